@@ -1,0 +1,1 @@
+"""The latent-Gaussian fit. This is the only package that imports PyMC."""

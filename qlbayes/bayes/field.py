@@ -1,0 +1,148 @@
+"""The Gaussian field, built from coarse to fine in coordinates that whiten its posterior.
+
+Its prior is Vecchia's approximation. On a lattice that is a multigrid of shared stencils over
+every cell, observed or not; at scattered sites each has weights of its own.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from qlbayes.bayes import ops
+from qlbayes.bayes.pilot import Pilot
+from qlbayes.bayes.table import RangeGrid, constant
+from qlbayes.data.lattice import Lattice
+from qlbayes.data.sites import Sites
+from qlbayes.errors import DataError
+from qlbayes.spatial.correlation import Correlation, kernel_matrix, with_ranges
+from qlbayes.spatial.neighbours import Neighbours, absorb, sweep
+
+AIM = 0.02  # neighbours are added until the largest error in correlation is below this
+MAX_TABLE_BYTES = 2e9
+
+
+class Field:
+    def __init__(self, sites: Sites, grid: RangeGrid, pilot: Pilot) -> None:
+        self._sites, self._grid, self._pilot = sites, grid, pilot
+        nodes, node = _nodes(sites)
+        largest = max(block.stop - block.start for block in nodes.blocks)
+        for count in (largest - 1,) if largest <= 70 else (20, 30, 44, 64):
+            self._graph = Neighbours(nodes, grid.model, count)
+            self._position = np.argsort(self._graph.order)[node]  # of each site, in the order
+            if self._error(pilot.model, *self._graph.conditionals(pilot.model)) < AIM:
+                break
+        kind = "lattice multigrid" if nodes.lattice else "Vecchia"
+        self.name = "full Cholesky factor" if largest <= 70 else f"{kind}, {count} neighbours"
+
+        stencils = int(self._graph.stencil.max()) + 1
+        if (needed := 12 * grid.size * stencils * (count + 1)) > MAX_TABLE_BYTES:
+            raise DataError(
+                f"The field's tables would need about {needed / 1e9:.1f} GB; the limit is "
+                f"{MAX_TABLE_BYTES / 1e9:.0f} GB. Use one range for both axes, fix a range, or "
+                f"narrow its prior."
+            )
+
+        def row(model: Correlation) -> np.ndarray:
+            weights, variance = self._graph.stencils(model)
+            return np.concatenate([np.log(variance) / 2, weights.ravel()])
+
+        tables = np.split(grid.tabulate(row), [stencils], axis=1)
+        self._log_sd, self._weights = map(np.ascontiguousarray, tables)
+
+    @property
+    def size(self) -> int:
+        return len(self._graph.order)
+
+    def worst_error(self, draws: Sequence[np.ndarray]) -> float:
+        """The largest `error` over the bulk of the posterior draws of each range."""
+        ends = [np.quantile(values, [0.025, 0.5, 0.975]) for values in draws]
+        return max(self.error(ranges) for ranges in itertools.product(*ends))
+
+    def error(self, ranges: Sequence[float]) -> float:
+        """The largest error in the correlation that the model really has at these ranges."""
+        stencil, count = self._graph.stencil, self._graph.parents.shape[1]
+        weights = self._grid.value(self._weights, ranges).reshape(-1, count)[stencil]
+        variance = np.exp(2 * self._grid.value(self._log_sd, ranges))[stencil]
+        return self._error(with_ranges(self._grid.model, ranges), weights, variance)
+
+    def _error(self, model: Correlation, weights: np.ndarray, variance: np.ndarray) -> float:
+        """Measured between every site and 40 probes, spread over all levels of the order."""
+        sites, parents = self._sites, self._graph.parents
+        probes = np.argsort(self._position)[np.linspace(0, len(sites) - 1, 40).astype(int)]
+        units = (np.arange(self.size)[:, None] == self._position[probes]) * 1.0
+        half = variance[:, None] * sweep(parents, weights, units, True, True)
+        found = sweep(parents, weights, half, True, False)[self._position]
+        same = sites.group[:, None] == sites.group[probes]
+        return float(np.abs(found - same * kernel_matrix(model, sites.xy, sites.xy[probes])).max())
+
+    def build(self, ranges: Sequence[Any], sd: Any, noise: Any, beta: Any) -> Any:
+        """Add the field to the current model, and return it at the sites.
+
+        `noise` (the nugget's variance) and `beta` only steer the coordinates: whatever they
+        are, the field has its prior.
+        """
+        pilot, parents, stencil = self._pilot, self._graph.parents, self._graph.stencil
+        precision, data = np.zeros(self.size), np.zeros((self.size, len(pilot.beta) + 1))
+        precision[self._position] = pilot.precision
+        data[self._position] = np.column_stack([pilot.value, pilot.columns])
+
+        # What the data at finer sites say of each site, frozen at the pilot's parameters.
+        nugget = pilot.model.nugget or 0.0
+        weights, variance = self._graph.conditionals(pilot.model)
+        variance *= pilot.sd**2 * (1 - nugget)
+        direct = precision / (1 + precision * pilot.sd**2 * nugget)
+        own, cross = absorb(parents, weights, variance, direct)
+        weights = (weights - variance[:, None] * cross) / (1 + variance * own)[:, None]
+        passed = sweep(parents, weights, direct[:, None] * data, True, True)
+        if nugget:  # a site's own data follow the nugget
+            own, passed = own - direct, passed - direct[:, None] * data
+
+        def residual(name: str, columns: np.ndarray) -> Any:
+            return constant(f"{name}_value", columns[:, 0]) - beta @ constant(name, columns[:, 1:].T)
+
+        own, pull = constant("passed_precision", own), residual("passed", passed)
+        if nugget:
+            live = constant("pilot_precision", precision)
+            live = live / (1 + live * noise)
+            own, pull = pt.maximum(own + live, 0), pull + live * residual("pilot", data)
+        lookup = self._grid.lookup(ranges)
+        fixed = constant("stencil", stencil), constant("parents", parents), constant("cross", cross)
+        step_sd = (sd * pt.exp(lookup("sd_table", self._log_sd)))[fixed[0]]
+        parameters = lookup("weight_table", self._weights), step_sd, own, pull
+
+        def logp(z: Any, weights: Any, sd: Any, own: Any, pull: Any) -> Any:
+            return ops.descend(z, weights, sd, own, pull, *fixed)[1][0]
+
+        def random(weights: Any, sd: Any, own: Any, pull: Any, rng: Any, size: Any) -> np.ndarray:
+            """Draw the field from its prior, then find the z that gives it."""
+            weights = weights.reshape(-1, parents.shape[1])[stencil]
+            innovation = rng.normal(size=len(sd))
+            field = sweep(parents, weights, (sd * innovation)[:, None], True, False)[:, 0]
+            drag = (cross * np.append(field, 0)[parents]).sum(axis=1)
+            left, spread = pull - drag - own * (field - sd * innovation), 1 + sd**2 * own
+            return (innovation - sd * left / spread) * np.sqrt(spread)
+
+        z = pm.CustomDist(
+            "field_z",
+            *parameters,
+            logp=logp,
+            random=random,
+            support_point=lambda z, size, weights, sd, *_: pt.zeros_like(sd),
+            signature="(w),(n),(n),(n)->(n)",
+        )
+        return ops.descend(z, *parameters, *fixed)[0][constant("position", self._position)]
+
+
+def _nodes(sites: Sites) -> tuple[Sites, np.ndarray]:
+    """Where the field lives, and each site's node. A few holes are cheaper filled."""
+    grid, groups = sites.lattice, len(sites.blocks)
+    if grid is None or grid.cells * groups > 1.25 * len(sites):
+        return sites, np.arange(len(sites))
+    index = np.tile(np.indices(grid.shape).reshape(2, -1).T, (groups, 1))
+    full = Lattice(grid.shape, grid.origin, grid.step, index)
+    nodes = Sites(index * grid.step, np.repeat(np.arange(groups), grid.cells), full)
+    return nodes, sites.group * grid.cells + grid.flat

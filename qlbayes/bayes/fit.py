@@ -1,0 +1,141 @@
+"""The entry point of the Bayesian fit. PyMC is imported only once it is called."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from joblib import cpu_count
+from threadpoolctl import threadpool_limits
+
+from qlbayes.bayes.settings import Settings
+from qlbayes.common.fit import warn_of
+from qlbayes.data.dataset import Coords, Data
+from qlbayes.data.design import Design, Roles, make_design
+from qlbayes.errors import DataError, as_seed, check_level
+from qlbayes.spatial.correlation import Correlation, as_correlation
+
+if TYPE_CHECKING:
+    from qlbayes.bayes.result import BayesFit
+
+MAX_SITES = 100_000
+MAX_BYTES = 8e9
+
+
+def fit_bayes(
+    formula: str,
+    data: Data,
+    *,
+    coords: Coords = None,
+    correlation: Correlation | None = None,
+    trials: str | None = None,
+    offset: str | None = None,
+    groups: str | None = None,
+    event: object = None,
+    priors: Mapping[str, Any] | None = None,
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    target_accept: float = 0.9,
+    field_draws: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    level: float = 0.95,
+) -> "BayesFit":
+    """Fit ``logit p = X @ beta + a Gaussian field`` with PyMC, by NUTS.
+
+    Parameters
+    ----------
+    formula, data, coords, trials, offset, groups, event, level
+        As in `fit_ql`.
+    correlation : Exponential, Matern, Spherical or Independent, optional
+        Of the latent field. With one 0/1 value a site, an unknown nugget is fixed at 0.
+    priors : dict of PreliZ distributions, optional
+        For any term, ``"field_sd"``, ``"range"`` or ``"nugget"``, in the data's units.
+        Coefficients' priors are on the conditional scale. The defaults are printed with the fit.
+    draws, tune, chains : int
+        Kept and warm-up draws in each chain, and the number of chains.
+    target_accept : float
+        Raise it towards 1 if there are divergences.
+    field_draws : int, optional
+        How many draws of the field to keep, in all; they serve prediction and predictive
+        checks. By default 1,000, or 400 above 5,000 rows.
+    seed : int, optional
+        By default a fresh one, which is kept in ``fit.seed``.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    BayesFit
+        With `summary`, `check`, `predict`, `plot`, `save`, ``model`` and ``idata``.
+
+    Warns
+    -----
+    FitWarning
+        If a check fails.
+
+    Examples
+    --------
+    >>> import preliz as pz
+    >>> fit = qb.fit_bayes(
+    ...     "lime ~ dist", qb.datasets.load("meuse"), priors={"dist": pz.Normal(0, 10)},
+    ...     seed=1, progress=False,
+    ... )
+    >>> bool(fit.summary().loc["dist", "upper"] < 0)
+    True
+    """
+    check_level(level)
+    design = make_design(formula, data, coords, Roles(trials, offset, groups, event))
+    if field_draws is None:
+        field_draws = default_field_draws(design)
+    settings = Settings(draws, tune, chains, as_seed(seed), target_accept, field_draws)
+    fit = fit_design(design, as_correlation(correlation), priors, settings, level, progress=progress)
+    warn_of(fit._checks())
+    return fit
+
+
+def default_field_draws(design: Design) -> int:
+    return 1000 if design.n_obs <= 5000 else 400
+
+
+def fit_design(
+    design: Design,
+    correlation: Correlation,
+    priors: Mapping[str, Any] | None,
+    settings: Settings,
+    level: float,
+    *,
+    progress: bool = False,
+    cores: int | None = None,
+) -> "BayesFit":
+    """`fit_bayes` on a design that is already made."""
+    _refuse_oversize(design, correlation, settings)
+    from qlbayes.bayes.inference_data import assemble
+    from qlbayes.bayes.model import build_model
+    from qlbayes.bayes.priors import latent_model, make_priors
+    from qlbayes.bayes.result import BayesFit
+    from qlbayes.bayes.sampler import sample
+
+    latent = latent_model(design, correlation)
+    chosen, cores = make_priors(design, latent, priors), cores or min(settings.chains, cpu_count())
+    with threadpool_limits(1):
+        built = build_model(design, latent, chosen)
+        draws, statistics = sample(built, settings, progress=progress, cores=cores)
+        idata = assemble(design, chosen, settings, draws, statistics)
+        solver, error = "no spatial field", 0.0
+        if built.field is not None:
+            solver, error = built.field.name, built.field.worst_error([draws[r] for r in chosen.ranges])
+    fit = BayesFit(design, correlation, level, chosen, settings, idata, solver, error)
+    fit.__dict__["model"] = built.model
+    return fit
+
+
+def _refuse_oversize(design: Design, correlation: Correlation, settings: Settings) -> None:
+    sites, kept = len(design.sites), len(settings.kept) * settings.chains
+    needed = 25_000 * sites + 14 * kept * design.n_obs
+    if (sites > MAX_SITES and correlation.nugget != 1) or needed > MAX_BYTES:
+        raise DataError(
+            f"Bayes on {sites:,} sites, keeping {kept:,} draws of the field, would need about "
+            f"{needed / 1e9:.0f} GB of memory; the limits are {MAX_SITES:,} sites and "
+            f"{MAX_BYTES / 1e9:.0f} GB. Use qb.fit_ql, lower field_draws, or pool the data into "
+            f"coarser cells and pass the counts with trials=."
+        )

@@ -1,0 +1,63 @@
+"""The compiled loops as PyTensor operations, for its Python, C and Numba back ends."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch import basic as numba_backend
+
+from qlbayes.bayes import kernels
+
+# PyTensor caches compiled graphs on disk; a changed kernel must not find an old one.
+_SOURCE_HASH = hashlib.sha256(Path(kernels.__file__).read_bytes()).hexdigest()
+
+
+class Kernel(Op):
+    """The function `name` of `kernels`, whose outputs have `ranks` dimensions."""
+
+    __props__ = ("name", "ranks")
+
+    def __init__(self, name: str, ranks: tuple[int, ...]) -> None:
+        self.name, self.ranks = name, ranks
+
+    def make_node(self, *inputs: Any) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks]
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
+
+    def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
+        results = getattr(kernels, self.name)(*inputs)
+        for cell, value in zip(storage, results if len(storage) > 1 else [results]):
+            cell[0] = value
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """The leading inputs have gradients; the rest are fixed data."""
+        varying = {"blend": 1, "descend": 5}.get(self.name, len(node.inputs))
+        return [[k < varying] * len(node.outputs) for k in range(len(node.inputs))]
+
+    def L_op(self, inputs: list[Any], outputs: list[Any], gradients: list[Any]) -> list[Any]:
+        gradients = [
+            pt.zeros_like(output) if isinstance(gradient.type, DisconnectedType) else gradient
+            for output, gradient in zip(outputs, gradients)
+        ]
+        if self.name == "blend":
+            found = [Kernel("blend_back", (1,))(gradients[0], *inputs[1:])]
+        elif self.name == "descend":
+            found = Kernel("descend_back", (1,) * 5)(*inputs, *outputs, *gradients[:2])
+        else:
+            raise NotImplementedError("The field has no second derivative.")
+        return [*found, *(DisconnectedType()() for _ in inputs[len(found) :])]
+
+    pullback = L_op  # its name from PyTensor 3
+
+
+@numba_backend.register_funcify_and_cache_key(Kernel)
+def _for_numba(op: Kernel, **_: Any) -> tuple[Any, str]:
+    return getattr(kernels, op.name), f"qlbayes-{op.name}-{_SOURCE_HASH}"
+
+
+blend = Kernel("blend", (1,))
+descend = Kernel("descend", (1, 1, 2))

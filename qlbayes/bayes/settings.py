@@ -1,0 +1,30 @@
+"""How long to sample, and what to keep."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlbayes.errors import DataError, check_count
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    tune: int
+    chains: int
+    seed: int
+    target_accept: float
+    field_draws: int
+
+    def __post_init__(self) -> None:
+        for name, least in [("draws", 10), ("tune", 10), ("chains", 1), ("seed", 0)]:
+            check_count(name, getattr(self, name), least)
+        check_count("field_draws", self.field_draws, 10)
+        if not 0 < self.target_accept < 1:
+            raise DataError(f"target_accept must lie between 0 and 1; got {self.target_accept!r}.")
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The draws of each chain whose field is stored."""
+        count = min(self.draws, -(-self.field_draws // self.chains))
+        return np.arange(count) * self.draws // count

@@ -1,0 +1,1 @@
+"""The two fits on one scale, tests of association, and the report."""

@@ -1,0 +1,385 @@
+"""The one validated design that both fits use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qlbayes.data.dataset import (
+    Coords,
+    Data,
+    Rows,
+    as_dataset,
+    declared_degrees,
+    find_coords,
+    to_lattice,
+    warn_if_named_like_degrees,
+)
+from qlbayes.data.formula import Formula
+from qlbayes.data.sites import Projection, Sites, find_sites
+from qlbayes.data.values import (
+    Locate,
+    as_counts,
+    as_covariate,
+    as_numbers,
+    as_response,
+    find_name,
+    fold,
+    is_numeric,
+    label,
+)
+from qlbayes.errors import DataError
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns with a special part, and the response value that counts as the event."""
+
+    trials: str | None = None
+    offset: str | None = None
+    groups: str | None = None
+    event: Any = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.trials, self.offset, self.groups) if name is not None]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """Complete rows, sorted by site so that the user's row order cannot matter."""
+
+    formula: Formula
+    roles: Roles
+    source: Rows  # every row of the columns that are used
+    rows: np.ndarray  # the positions in `source` of the rows below
+    y: np.ndarray  # successes
+    trials: np.ndarray
+    offset: np.ndarray
+    X: np.ndarray
+    site: np.ndarray  # each row's site
+    sites: Sites
+    terms: list[str]
+    spec: Any  # formulaic's memory of transforms and levels
+    event: str
+    group_names: list[str]
+    projection: Projection | None
+    left_out: dict[str, int]  # for each cause, the rows that have it
+    n_left_out: int
+    n_unobserved: int
+
+    @property
+    def n_obs(self) -> int:
+        return len(self.y)
+
+    @property
+    def response(self) -> str:
+        return str(self.formula.left.expr)
+
+    @property
+    def data(self) -> xr.Dataset:
+        return self.source.data
+
+    @property
+    def units(self) -> str:
+        """The unit of distances, or an empty string if the data do not say."""
+        units = str(self.data[self.source.coords[0]].attrs.get("units", "1"))
+        return "km" if self.projection else "" if units == "1" else units
+
+    @cached_property
+    def site_trials(self) -> np.ndarray:
+        return np.bincount(self.site, self.trials)
+
+    @cached_property
+    def replicated(self) -> bool:
+        """Whether any site has more than one trial."""
+        return bool(self.site_trials.max() > 1)
+
+    @cached_property
+    def intercept(self) -> int | None:
+        return self.terms.index("Intercept") if "Intercept" in self.terms else None
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """What centring subtracts from each column: nothing, without an intercept."""
+        centre = np.zeros(len(self.terms))
+        if self.intercept is not None:
+            centre = self.trials @ self.X / self.trials.sum()
+            centre[self.intercept] = 0
+        return centre
+
+    @cached_property
+    def basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """Well-scaled columns Q and the map T back: X @ T = Q, and beta = T @ gamma."""
+        centred = self.X - self.centre
+        weighted = centred * np.sqrt(self.trials / self.trials.sum())[:, None]
+        size = np.linalg.norm(weighted, axis=0)
+        flat = size <= 1e-13 * np.abs(self.X).max(axis=0)
+        r = np.linalg.qr(weighted / np.where(flat, np.inf, size), mode="r")
+        for k in np.flatnonzero(np.abs(np.diag(r)) < 1e-8):
+            weights = np.linalg.lstsq(r[:k, :k], r[:k, k])[0] if k else []
+            others = [term for term, w in zip(self.terms, weights) if abs(w) > 1e-6]
+            raise DataError(
+                f"The term {self.terms[k]} is "
+                + (f"collinear with {', '.join(others)}" if others else "constant (collinear)")
+                + " in the rows used, so its effect cannot be told apart. Remove it from the "
+                "formula; if it is a power of a large number, centre that first."
+            )
+        back = np.linalg.inv(r) / size[:, None]
+        columns = centred @ back
+        if self.intercept is not None:
+            back[self.intercept] -= self.centre @ back
+        return columns, back
+
+    @cached_property
+    def typical_step(self) -> np.ndarray:
+        """A usual change in each column: the gap if it has two values, else its SD."""
+        low, high = self.X.min(axis=0), self.X.max(axis=0)
+        weights = self.trials / self.trials.sum()
+        spread = np.sqrt(weights @ (self.X - weights @ self.X) ** 2)
+        two_valued = ((self.X == low) | (self.X == high)).all(axis=0)
+        return np.where(low == high, np.abs(high), np.where(two_valued, high - low, spread))
+
+    @cached_property
+    def term_columns(self) -> dict[str, list[int]]:
+        """The columns of X for each term of the formula: a factor has several."""
+        return {str(t): list(k) for t, k in self.spec.term_indices.items() if str(t) != "1"}
+
+    def site_mean(self, values: np.ndarray) -> np.ndarray:
+        """The mean over each site's trials, along the first axis."""
+        if len(self.sites) == self.n_obs:
+            return values
+        starts = np.searchsorted(self.site, np.arange(len(self.sites)))
+        return (np.add.reduceat(values.T * self.trials, starts, axis=-1) / self.site_trials).T
+
+    def at_sites(self, chosen: np.ndarray) -> tuple["Design", np.ndarray]:
+        """The rows at a mask of sites, and the map from coefficients on our basis to its."""
+        keep = chosen[self.site]
+        arrays = {name: getattr(self, name)[keep] for name in ("rows", "y", "trials", "offset", "X")}
+        site = (np.cumsum(chosen) - 1)[self.site[keep]]
+        part = replace(self, site=site, sites=self.sites.take(chosen), **arrays)
+        columns = self.basis[0][keep]
+        values, vectors = np.linalg.eigh(columns.T @ columns)
+        vectors = vectors[:, values > 1e-8 * values[-1]]  # a rare level may be absent
+        part.__dict__["basis"] = columns @ vectors, self.basis[1] @ vectors
+        return part, vectors.T
+
+    def to_map(self, columns: dict[str, np.ndarray]) -> xr.Dataset:
+        """Values for each row, in the layout of the data."""
+        return self.source.to_dataset(columns, self.rows)
+
+    def site_map(self, columns: dict[str, np.ndarray]) -> xr.Dataset:
+        """Values for each site, in the layout of the data, for drawing."""
+        result = self.to_map({name: values[self.site] for name, values in columns.items()})
+        return self.with_groups(result, self.source)
+
+    def with_groups(self, result: xr.Dataset, source: Rows) -> xr.Dataset:
+        """Label a result with the groups of its rows, so that each is drawn as its own map."""
+        for name in source.table:
+            if self.roles.groups and fold(name) == fold(self.roles.groups):
+                result = result.assign_coords({name: source.data[name].variable})
+                result.attrs["groups"] = name
+        return result
+
+    def observed_map(self, covariates: int = 0) -> xr.Dataset:
+        """The share of events at each site, and the first few columns of the model matrix."""
+        hidden = {"Intercept", *self.data.coords}
+        terms = [k for k, term in enumerate(self.terms) if term not in hidden][:covariates]
+        columns = {self.event: self.y / self.trials} | {self.terms[k]: self.X[:, k] for k in terms}
+        return self.site_map({name: self.site_mean(values) for name, values in columns.items()})
+
+    def encode(self, table: pd.DataFrame, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
+        """The model matrix and offset for complete new rows."""
+        covariates = table[[]].copy()
+        for name in self.formula.covariates:
+            trained = self.covariates[name]
+            if isinstance(trained.dtype, pd.CategoricalDtype):
+                known = {label(level): level for level in trained.cat.categories}
+                column = table[name].astype(object).map(lambda v, k=known: k.get(label(v), v))
+            else:
+                column = pd.Series(as_numbers(table[name], name, locate), table.index)
+                if trained.dtype.kind == "i" and (column % 1 == 0).all():
+                    column = column.astype(np.int64)
+            covariates[name] = column
+        X = self.formula.matrix(covariates, locate, self.spec).to_numpy(dtype=float)
+        return X, _offset(table, self.roles, locate)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The rows that are used, under the formula's names."""
+        return named(self.source.table, _names(self.formula, self.roles)).iloc[self.rows]
+
+    @cached_property
+    def covariates(self) -> pd.DataFrame:
+        return _covariates(self.formula, self.table, lambda bad: self.source.locate(self.rows[bad]))
+
+    def differs_from(self, other: "Design") -> str | None:
+        """What two designs disagree on, if anything. The order of rows and terms is free."""
+        if self.response != other.response or set(self.terms) != set(other.terms):
+            return f"formulas ({self.formula.text!r} and {other.formula.text!r})"
+        if self.n_obs != other.n_obs:
+            return f"data ({self.n_obs} and {other.n_obs} rows)"
+        columns = [other.terms.index(term) for term in self.terms]
+        for what, mine, theirs in [
+            ("coordinates or groups", self.site, other.site),
+            ("groups", self.sites.group, other.sites.group),
+            ("coordinates", np.sort(self.sites.xy, axis=0), np.sort(other.sites.xy, axis=0)),
+            ("coordinates", self.sites.xy - self.sites.xy[0], other.sites.xy - other.sites.xy[0]),
+            ("responses", self.y, other.y),
+            ("trials", self.trials, other.trials),
+            ("offsets", self.offset, other.offset),
+            ("covariates", self.X, other.X[:, columns]),
+        ]:
+            tolerance = 1e-9 * np.ptp(mine, axis=0) + 1e-14 * np.abs(mine).max(axis=0)
+            if mine.shape != theirs.shape or (np.abs(mine - theirs) > tolerance).any():
+                return f"data (the {what} differ)"
+        return None
+
+
+def make_design(formula: str, data: Data, coords: Coords, roles: Roles) -> Design:
+    """Check `data` against `formula`, and build the arrays that the fits need."""
+    parsed = Formula.parse(formula)
+    for role in ("trials", "offset", "groups"):
+        if not isinstance(getattr(roles, role), str | None):
+            raise DataError(f"{role}= takes the name of a column. Add the values to the data.")
+    names = _names(parsed, roles)
+    source = select(data, coords, names, roles.groups)
+    warn_if_named_like_degrees(source.data, source.coords)
+    table = named(source.table, names)
+    faults = table.isna()
+    own = [name for name in names if find_name(name, source.table) not in source.dims]
+    unobserved = faults[own].all(axis=1) & (len(source.dims) > 1)
+    if roles.trials:
+        faults["no trials"] = (table[roles.trials] == 0) & (table[parsed.response_columns[0]] == 0)
+    counts = faults[~unobserved].sum()
+    rows = np.flatnonzero(~faults.any(axis=1))
+    if not len(rows):
+        raise DataError(
+            f"No row is complete: values are missing in {', '.join(faults.columns[faults.any()])}."
+            f" Fill them in, or leave those columns out of the formula."
+        )
+    table = table.iloc[rows]
+
+    def locate(bad: np.ndarray) -> str:
+        return source.locate(rows[bad])
+
+    y, trials, event = _outcome(parsed, table, roles, locate)
+    matrix = parsed.matrix(_covariates(parsed, table, locate), locate)
+    X, offset = matrix.to_numpy(dtype=float), _offset(table, roles, locate)
+    group, group_names = np.zeros(len(rows), dtype=np.int64), []
+    if roles.groups:
+        column = table[roles.groups]
+        if not is_numeric(column) and column.dtype.kind not in "mM":
+            column = as_covariate(column, roles.groups, locate, factor=None)
+        group, group_names = pd.factorize(column, sort=True)
+    points, projection = source.points[rows], None
+    if declared_degrees(source.data, source.coords):
+        projection = Projection.around(np.unique(points, axis=0))
+        points = projection(points)
+    sites, site = find_sites(points, group)
+    if sites.extent == 0:
+        raise DataError(
+            f"There is only one distinct site{' in each group' * bool(roles.groups)}, so there "
+            f"is no map. Check that coords={source.coords} are the right columns."
+        )
+    if X.shape[1] >= min(len(y) + 1, trials.sum()):
+        raise DataError(
+            f"The formula has {X.shape[1]} coefficients but there are only {len(y)} rows. Use "
+            f"fewer terms; a text column with a level for each row is a common cause."
+        )
+    columns = np.argsort(list(matrix.columns))
+    repeats = len(sites) < len(rows)
+    order = np.lexsort((offset, *X.T[columns], trials, y, site) if repeats else (site,))
+    design = Design(
+        *(parsed, roles, source, rows[order], y[order], trials[order], offset[order], X[order]),
+        site=site[order],
+        sites=replace(sites, tilt=tuple((y - trials * y.sum() / trials.sum()) @ sites.xy[site])),
+        terms=list(matrix.columns),
+        spec=matrix.model_spec,
+        event=event,
+        group_names=[label(name) for name in group_names],
+        projection=projection,
+        left_out={str(name): int(count) for name, count in counts.items() if count},
+        n_left_out=len(faults) - len(rows) - int(unobserved.sum()),
+        n_unobserved=int(unobserved.sum()),
+    )
+    _ = design.basis  # refuses collinear terms
+    return design
+
+
+def select(
+    data: Data, coords: Coords, names: Sequence[str], groups: str | None, *, gridded: bool = True
+) -> Rows:
+    """A private copy of the named columns. A frame is laid on its lattice if `gridded`."""
+    full = as_dataset(data, coords)
+    groups = groups and find_name(groups, [*full.variables, *full.dims])
+    if groups and groups not in full.variables:
+        full = full.assign_coords({groups: np.arange(full.sizes[groups])})
+    keep = [*(find_name(name, full.variables) for name in names), *find_coords(full, None)]
+    part = full.drop_vars([n for n in full.variables if n not in keep and n not in full.dims])
+    part = part.drop_dims([d for d in part.dims if not any(d in part[n].dims for n in keep)])
+    part = part.compute().copy(deep=True)
+    part.encoding = dict(full.encoding)
+    if gridded and isinstance(data, pd.DataFrame):
+        part = to_lattice(part)
+    return Rows.of(part, keep, groups)
+
+
+def named(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Columns under the spelling that the formula uses."""
+    return pd.DataFrame({name: table[find_name(name, table)] for name in names}, table.index)
+
+
+def _names(formula: Formula, roles: Roles) -> list[str]:
+    return list(dict.fromkeys([*formula.response_columns, *formula.covariates, *roles.columns]))
+
+
+def _covariates(formula: Formula, table: pd.DataFrame, locate: Locate) -> pd.DataFrame:
+    columns = {
+        name: as_covariate(table[name], name, locate, factor=name in formula.factors)
+        for name in formula.covariates
+    }
+    for name, column in columns.items():
+        if column.dtype.kind != "f" and column.nunique() == 1:
+            raise DataError(
+                f"The factor {name!r} is constant: {label(column.iloc[0])!r} in every row used. "
+                f"Remove it from the formula."
+            )
+    return pd.DataFrame(columns, table.index)
+
+
+def _offset(table: pd.DataFrame, roles: Roles, locate: Locate) -> np.ndarray:
+    name = roles.offset
+    return np.zeros(len(table)) if name is None else as_numbers(table[name], name, locate)
+
+
+def _outcome(
+    formula: Formula, table: pd.DataFrame, roles: Roles, locate: Locate
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Successes, trials, and the event in words."""
+    name, column = str(formula.left.expr), formula.response(table)
+    if (bad := column.isna().to_numpy()).any():
+        raise DataError(f"The response {name} is undefined at {locate(bad)}. Correct those rows.")
+    if roles.trials is None:
+        y, value = as_response(column, name, locate, roles.event)
+        trials, event = np.ones(len(y)), f"{name} = {value}"
+    else:
+        if roles.event is not None:
+            raise DataError("With trials= the response counts the events, so leave out event=.")
+        y, trials = as_counts(column, name, locate), as_counts(table[roles.trials], roles.trials, locate)
+        if (bad := y > trials).any():
+            raise DataError(
+                f"The successes in {name!r} exceed the trials in {roles.trials!r} at "
+                f"{locate(bad)}. Correct those rows; trials is the total, not the failures."
+            )
+        event = f"{name} out of {roles.trials}"
+    if y.sum() in (0, trials.sum()):
+        raise DataError(
+            f"The response {name!r} is constant: it has the same outcome in all {len(y)} rows "
+            f"used, so nothing can be learned. Check the column and any filter on the data."
+        )
+    return y, trials, event

@@ -1,0 +1,136 @@
+"""The distinct places of a data set, in the coordinates that distances are measured in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from qlbayes.data.lattice import Lattice, find_lattice
+from qlbayes.errors import DataError, warn
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Distinct sites, sorted by group. Sites of different groups are independent."""
+
+    xy: np.ndarray  # (sites, 2)
+    group: np.ndarray  # (sites,), counted from 0
+    lattice: Lattice | None = None
+    tilt: tuple[float, float] = (2.0, 1.0)  # a direction that the data define; see `upright`
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """The sites of each group."""
+        edges = [0, *(np.flatnonzero(np.diff(self.group)) + 1), len(self)]
+        return [slice(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:])]
+
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """Width and height of the study area (of the largest, with groups)."""
+        return np.max([np.ptp(self.xy[block], axis=0) for block in self.blocks], axis=0)
+
+    @cached_property
+    def extent(self) -> float:
+        """The diagonal of the study area."""
+        return float(np.hypot(*self.sides))
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical distance from a site to its nearest neighbour."""
+        if self.lattice is not None:
+            return float(self.lattice.step[np.array(self.lattice.shape) > 1].min())
+        nearest = [
+            KDTree(xy).query(xy, k=2)[0][:, 1]
+            for xy in (self.xy[block] for block in self.blocks)
+            if len(xy) > 1
+        ]
+        return float(np.median(np.concatenate(nearest)))
+
+    def take(self, which: np.ndarray | slice) -> "Sites":
+        """Some of the sites, in the same order."""
+        grid = self.lattice
+        if grid is not None:
+            grid = Lattice(grid.shape, grid.origin, grid.step, grid.index[which])
+        return Sites(self.xy[which], self.group[which], grid, self.tilt)
+
+    def upright(self, which: slice = slice(None)) -> np.ndarray:
+        """Coordinates that are the same after a flip, a transpose, a shift or a change of units.
+
+        Approximations that order or sample the sites use these, so their answer is the same too.
+        """
+        xy = self.xy[which] * np.where(np.less(self.tilt, 0), -1, 1)
+        xy = xy if abs(self.tilt[0]) >= abs(self.tilt[1]) else xy[:, ::-1]
+        return ((xy - xy.min(axis=0)) / self.spacing).round(5)
+
+
+def find_sites(points: np.ndarray, group: np.ndarray) -> tuple[Sites, np.ndarray]:
+    """The distinct sites among `points`, and the site of each point."""
+    grid = find_lattice(points)
+    if grid is None and group.max() > 0:
+        grid = _lattice_by_group(points, group)
+    keys = points if grid is None else grid.index
+    order = np.lexsort((keys[:, 1], keys[:, 0], group))
+    new = np.ones(len(order), dtype=bool)
+    new[1:] = np.diff(keys[order], axis=0).any(axis=1) | (np.diff(group[order]) != 0)
+    site = np.empty(len(order), dtype=np.int64)
+    site[order] = np.cumsum(new) - 1
+    first = order[new]
+    if grid is None:
+        return Sites(points[first], group[first]), site
+    origin = grid.origin if grid.origin.ndim == 1 else grid.origin[first]
+    grid = Lattice(grid.shape, origin.reshape(-1, 2)[0], grid.step, grid.index[first])
+    return Sites(origin + grid.step * grid.index, group[first], grid), site
+
+
+def _lattice_by_group(points: np.ndarray, group: np.ndarray) -> Lattice | None:
+    """A lattice that fits each group once moved to a common corner, with an origin a point."""
+    corner = np.full((group.max() + 1, 2), np.inf)
+    np.minimum.at(corner, group, points)
+    moved = points - corner[group]
+    grid = find_lattice(moved.round(9 - int(np.log10(moved.max() or 1.0))))
+    return grid and Lattice(grid.shape, corner[group] + grid.origin, grid.step, grid.index)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Azimuthal equidistant projection of a sphere, from degrees to kilometres."""
+
+    longitude: float
+    latitude: float
+
+    @classmethod
+    def around(cls, degrees: np.ndarray) -> "Projection":
+        """The projection centred on the points; it warns if they span too much of the globe."""
+        x, y, z = _unit_vectors(degrees).mean(axis=0)
+        projection = cls(np.arctan2(y, x), np.arctan2(z, np.hypot(x, y)))
+        angle = np.hypot(*projection(degrees).T).max() / EARTH_RADIUS_KM
+        if (stretch := 1 / np.sinc(angle / np.pi) - 1) > 0.01:
+            warn(
+                f"The sites span so much of the globe that a flat map stretches distances by up "
+                f"to {stretch:.0%}. Fit regions as groups, or give your own projected coordinates."
+            )
+        return projection
+
+    def __call__(self, degrees: np.ndarray) -> np.ndarray:
+        lon, lat = self.longitude, self.latitude
+        east = np.array([-np.sin(lon), np.cos(lon), 0])
+        north = np.array([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)])
+        local = _unit_vectors(degrees) @ np.column_stack([east, north, np.cross(east, north)])
+        angle = np.arctan2(np.hypot(local[:, 0], local[:, 1]), local[:, 2])
+        return EARTH_RADIUS_KM * local[:, :2] / np.sinc(angle / np.pi)[:, None]
+
+
+def _unit_vectors(degrees: np.ndarray) -> np.ndarray:
+    if (np.abs(degrees) > [360, 90]).any():
+        raise DataError(
+            "The coordinates are declared as degrees, but a longitude lies beyond 360 or a "
+            "latitude beyond 90. Give coords as (longitude, latitude), or say degrees=False."
+        )
+    lon, lat = np.radians(degrees).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

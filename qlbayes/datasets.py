@@ -1,0 +1,110 @@
+"""The bundled data sets. Their credits and licences are in ``data/README.md``."""
+
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from qlbayes.data.dataset import from_frame
+from qlbayes.data.points import from_points
+from qlbayes.errors import check_choice
+
+__all__ = ["catalog", "load", "points"]
+
+_CATALOG = {
+    "lansing": (
+        "maple ~ hickory",
+        "Tree presence in Lansing Woods, Michigan, on a 24 x 24 grid",
+        "Gerrard (1969), via the R package spatstat.data (GPL >= 2)",
+    ),
+    "bei": (
+        "presence ~ elev + slope",
+        "Beilschmiedia trees on Barro Colorado Island, 200 x 100 cells of 5 m",
+        "Hubbell, Condit and Foster, via the R package spatstat.data (GPL >= 2)",
+    ),
+    "meuse": (
+        "lime ~ dist + elev",
+        "Lime in the topsoil at 155 scattered sites by the river Meuse",
+        "van Rijn and Rikken (1993), via the R package sp (GPL >= 2)",
+    ),
+}
+
+
+def catalog() -> pd.DataFrame:
+    """List the bundled data sets.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By name: the default ``formula``, a ``title`` and the ``source``.
+
+    Examples
+    --------
+    >>> list(qb.datasets.catalog().index)
+    ['lansing', 'bei', 'meuse']
+    """
+    names = pd.Index(list(_CATALOG), name="name")
+    return pd.DataFrame(list(_CATALOG.values()), names, ["formula", "title", "source"])
+
+
+def load(name: str) -> xr.Dataset:
+    """Load a bundled data set.
+
+    Parameters
+    ----------
+    name : {"lansing", "bei", "meuse"}
+        Which one.
+
+    Returns
+    -------
+    xarray.Dataset
+        With the attributes ``formula``, ``title`` and ``source``.
+
+    Examples
+    --------
+    >>> woods = qb.datasets.load("lansing")
+    >>> woods["maple"].shape, woods.attrs["formula"]
+    ((24, 24), 'maple ~ hickory')
+    """
+    check_choice("bundled data set", name, _CATALOG)
+    if name == "lansing":
+        trees = points(name)
+        data = from_points(trees, coords=("x", "y"), mark="species", shape=(24, 24), numbered=True)
+        data.attrs["points"] = name
+        unit = "cells"
+    else:
+        data, unit = from_frame(_table(name), coords=("x", "y")), "m"
+    for variable in data.coords.values():
+        if "axis" in variable.attrs:
+            variable.attrs["units"] = unit
+    return data.assign_attrs(catalog().loc[name].to_dict())
+
+
+def points(name: str) -> pd.DataFrame:
+    """Load the point pattern behind a bundled grid.
+
+    Parameters
+    ----------
+    name : {"lansing"}
+        Which one. Its plot of 924 x 924 feet is scaled to the unit square.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each tree: ``x``, ``y`` and ``species``.
+
+    Examples
+    --------
+    >>> len(qb.datasets.points("lansing"))
+    2251
+    """
+    check_choice("bundled point pattern", name, ["lansing"])
+    frame = _table(name)
+    frame.attrs["bounds"] = (0.0, 0.0, 1.0, 1.0)
+    return frame
+
+
+def _table(name: str) -> pd.DataFrame:
+    package = Path(__file__).parent
+    folder = package / "_bundled"  # in a wheel; a checkout has the files at its top level
+    return pd.read_csv((folder if folder.is_dir() else package.parent / "data") / f"{name}.csv")

@@ -1,0 +1,1 @@
+"""Arrays and Datasets in, Matplotlib figures out."""

@@ -1,0 +1,121 @@
+"""The two estimators, from a design to numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from qlbayes.common.logistic import fit_logistic
+from qlbayes.data.design import Design
+from qlbayes.errors import DataError
+from qlbayes.ql import reml
+from qlbayes.ql.inference import Inference
+from qlbayes.ql.parameters import Parameters
+from qlbayes.ql.working import score, trial_correlation, working_columns
+from qlbayes.spatial import variogram
+from qlbayes.spatial.correlation import Correlation, Independent, ranges_of
+from qlbayes.spatial.solvers import Solver, choose_solver, refuse_oversize
+
+MAX_LIKELIHOOD_SITES = 60_000  # on larger maps, range and nugget come from tiles with this many
+
+
+@dataclass(frozen=True)
+class Estimate:
+    correlation: Correlation
+    dispersion: float
+    inference: Inference
+    solver: str
+    steps: int
+    longest_range: float  # that was allowed
+    information: np.ndarray  # on the REML parameters and the log dispersion; may be empty
+
+    def gamma_on(self, design: Design) -> np.ndarray:
+        """The coefficients on the design's basis; a loaded fit may have been made on another."""
+        return np.linalg.solve(design.basis[1], self.inference.back) @ self.inference.gamma
+
+    def mean(self, design: Design) -> np.ndarray:
+        """The fitted probability of each row."""
+        return special.expit(design.basis[0] @ self.gamma_on(design) + design.offset)
+
+
+def estimate(design: Design, model: Correlation, method: str) -> Estimate:
+    refuse_oversize(design.sites, len(design.terms))
+    if method == "lin-clayton" and model.nugget is None:
+        model = model.replace(nugget=0)
+    if model.nugget == 1 and not model.site_share:
+        model = Independent()
+    _refuse_impossible(design, model)
+    start = fit_logistic(design).gamma
+    return (_restricted if method == "reml" else _as_published)(design, model, start)
+
+
+def exact_solver(design: Design, model: Correlation) -> Solver:
+    """The most accurate solver for a known correlation."""
+    return choose_solver(design.sites, model, even=_even(design), likelihood=False)
+
+
+def _as_published(design: Design, model: Correlation, start: np.ndarray) -> Estimate:
+    if None in ranges_of(model):
+        model = variogram.fit_model(design, variogram.site_sums(design), model)[0]
+    solver = exact_solver(design, model)
+    gamma, step, steps = score(design, trial_correlation(design, solver, model), start)
+    inference = Inference.asymptotic(gamma, design.basis[1], step.covariance)
+    longest = variogram.range_bounds(design)[1]
+    return Estimate(model, 1.0, inference, solver.name, steps, longest, np.zeros((0, 0)))
+
+
+def _restricted(design: Design, model: Correlation, gamma: np.ndarray) -> Estimate:
+    free, theta, found = Parameters.of(design, model), np.zeros(0), None
+    solver, name = None, ""
+    if free.names:
+        part, to_part = _sample(design, MAX_LIKELIHOOD_SITES)
+        search = choose_solver(part.sites, model, even=_even(part), likelihood=True)
+        problem = reml.Problem(part, search, free)
+        tolerance = 1e-3 if search.exact else 0.02
+        theta = reml.first_guess(problem, to_part @ gamma)
+        found, moved = reml.estimate(problem, theta, to_part @ gamma, tolerance)
+        theta, gamma = found.theta, moved if part is design else gamma
+        if search.exact and part is design:
+            solver = search
+        else:
+            name = f"; correlation estimated by {search.name}"
+            name += f" on {len(part.sites):,} of the sites" * (part is not design)
+    solver = solver or exact_solver(design, model)
+    problem = reml.Problem(design, solver, free)
+    correlation = problem.correlation(theta)
+    gamma, step, steps = score(design, correlation, gamma)
+    point = reml.Point(problem, theta, working_columns(design, gamma), correlation, step)
+    information = (found or point).information
+    longest = variogram.range_bounds(design)[1]
+    if found and free.ranges:
+        longest = float(np.exp(found.problem.free.upper[0]))
+    inference = Inference.corrected(gamma, point, information)
+    return Estimate(
+        free.at(theta), point.dispersion, inference, solver.name + name, steps, longest, information
+    )
+
+
+def _even(design: Design) -> bool:
+    return bool(np.ptp(design.site_trials) == 0)
+
+
+def _sample(design: Design, most: int) -> tuple[Design, np.ndarray]:
+    """Small tiles spread evenly over the map, so that both short and long lags are present."""
+    if len(design.sites) <= most:
+        return design, np.eye(len(design.terms))
+    tile = np.floor(design.sites.upright() / 12 + 0.01)
+    rank = (tile @ [0.7548776662, 0.5698402910] + 0.6180339887 * design.sites.group) % 1
+    return design.at_sites(rank <= np.partition(rank, most)[most])
+
+
+def _refuse_impossible(design: Design, model: Correlation) -> None:
+    if design.replicated and (model.nugget == 0 or model.site_share == 1):
+        raise DataError(
+            "Some sites are repeated, or have several trials. With no nugget of their own, the "
+            "outcomes at one site would have to be identical. Give one, as in "
+            'correlation=qb.Exponential(nugget=0.5), or let method="reml" estimate it.'
+        )
+    if isinstance(model.range, tuple):
+        for name, value, side in zip(design.source.coords, model.range, design.sites.sides):
+            if value is None and side == 0:
+                raise DataError(f"All sites have the same {name!r}, so it has no range. Use one range.")

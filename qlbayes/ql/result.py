@@ -1,0 +1,310 @@
+"""The result of a QL fit."""
+
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from qlbayes.common import storage
+from qlbayes.common.display import Block
+from qlbayes.common.fit import Check, Fit, describe, restore_call
+from qlbayes.common.logistic import logistic_table
+from qlbayes.common.prediction import Targets
+from qlbayes.data.design import Design
+from qlbayes.data.hypothesis import Hypothesis, parse_hypothesis
+from qlbayes.errors import check_choice
+from qlbayes.ql import checks, subsampling
+from qlbayes.ql.estimate import Estimate
+from qlbayes.ql.inference import Inference, two_sided
+from qlbayes.ql.parameters import Parameters
+from qlbayes.ql.predict import predict
+from qlbayes.spatial import correlation as correlations
+from qlbayes.spatial import variogram
+from qlbayes.spatial.correlation import Correlation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class QLFit(Fit):
+    """A quasi-likelihood fit. Its coefficients are marginal: population-averaged log odds."""
+
+    _kind = "ql"
+
+    def __init__(
+        self, design: Design, requested: Correlation, level: float, method: str, found: Estimate
+    ) -> None:
+        super().__init__(design, requested, level)
+        self._method, self._estimate = method, found
+
+    @property
+    def method(self) -> str:
+        """Either "reml" or "lin-clayton"."""
+        return self._method
+
+    @property
+    def correlation(self) -> Correlation:
+        """The fitted correlation of the outcomes."""
+        return self._estimate.correlation
+
+    @property
+    def dispersion(self) -> float:
+        """The factor on the binomial variance."""
+        return float(self._estimate.dispersion)
+
+    @property
+    def solver(self) -> str:
+        """How the linear algebra was done, and where it was approximate."""
+        return self._estimate.solver
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients."""
+        found, terms = self._estimate.inference, self._design.terms
+        return pd.DataFrame(found.back @ found.covariance @ found.back.T, terms, terms)
+
+    def summary(self, *, level: float | None = None) -> pd.DataFrame:
+        """The coefficients, with their tests.
+
+        Parameters
+        ----------
+        level : float, optional
+            Of the intervals. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: ``estimate, se, statistic, df, p, lower, upper``. The statistic is
+            estimate / se; with the paper's method df is infinite, and its square is the Wald χ².
+
+        Examples
+        --------
+        >>> float(ql.summary().loc["hickory", "estimate"].round(1))
+        -0.3
+        """
+        found, rows = self._estimate.inference, np.eye(len(self._design.terms))
+        beta, se, df = found.beta, found.se(rows), found.df(rows)
+        half = found.half_width(rows, self._resolve(level))
+        columns = {"estimate": beta, "se": se, "statistic": beta / se, "df": df}
+        columns |= {"p": two_sided(beta / se, df), "lower": beta - half, "upper": beta + half}
+        return pd.DataFrame(columns, pd.Index(self._design.terms, name="term"))
+
+    def odds_ratios(self, *, level: float | None = None) -> pd.DataFrame:
+        """The coefficients as odds ratios for one unit; the intercept's is the baseline odds.
+
+        Parameters
+        ----------
+        level : float, optional
+            Of the intervals. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: ``odds_ratio, lower, upper``.
+
+        Examples
+        --------
+        >>> float(ql.odds_ratios().loc["hickory", "odds_ratio"].round(1))
+        0.7
+        """
+        table = self.summary(level=level)[["estimate", "lower", "upper"]]
+        return table.rename(columns={"estimate": "odds_ratio"}).apply(np.exp)
+
+    def wald(self, hypothesis: Hypothesis, *, level: float | None = None) -> pd.Series:
+        """Test a linear hypothesis about the coefficients.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str or matrix
+            Such as ``"hickory = 0"`` or ``"a - b = 0, c = 1"``. The name of a factor, or of any
+            term of the formula, tests all its coefficients. A matrix L tests ``L @ beta = 0``.
+        level : float, optional
+            Of the interval. By default the fit's.
+
+        Returns
+        -------
+        pandas.Series
+            ``statistic`` (F, or χ² with the paper's method), ``df_num``, ``df_den`` and ``p``.
+            For one constraint also ``estimate, se, lower, upper``, of left side minus right.
+
+        Examples
+        --------
+        >>> test = ql.wald("hickory = 0")
+        >>> bool(np.isclose(test["p"], ql.summary().loc["hickory", "p"]))
+        True
+        """
+        found, level = self._estimate.inference, self._resolve(level)
+        rows, values = parse_hypothesis(self._design, hypothesis)
+        statistic, df, p = found.test(rows, values)
+        result = {"statistic": statistic, "df_num": len(rows), "df_den": df, "p": p}
+        if len(rows) == 1:
+            gap, half = (rows @ found.beta - values)[0], found.half_width(rows, level)[0]
+            result |= {"estimate": gap, "se": found.se(rows)[0]}
+            result |= {"lower": gap - half, "upper": gap + half}
+        return pd.Series(result, name="chi2" if np.isinf(df) else "F")
+
+    def correlation_summary(self, *, level: float | None = None) -> pd.DataFrame:
+        """The range, nugget and dispersion, with approximate intervals where REML estimated them.
+
+        Parameters
+        ----------
+        level : float, optional
+            Of the intervals. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: ``estimate, se, lower, upper``. The last three are NaN for a value
+            that was fixed or came from the semivariogram.
+
+        Examples
+        --------
+        >>> list(ql.correlation_summary().index)
+        ['range', 'nugget', 'dispersion']
+        """
+        model, information = self.correlation, self._estimate.information
+        z, values = special.ndtri((1 + self._resolve(level)) / 2), {}
+        if not isinstance(model, correlations.Independent):
+            names = correlations.range_names(model, self._design.source.coords)
+            values = dict(zip(names, correlations.ranges_of(model)))
+            values |= {"nugget": model.nugget, "site_share": model.site_share}
+        estimates = pd.Series(values | {"dispersion": self.dispersion}, dtype=float).dropna()
+        table = pd.DataFrame({"estimate": estimates, "se": np.nan, "lower": np.nan, "upper": np.nan})
+        if len(information):
+            free = Parameters.of(self._design, self._requested).names if len(information) > 1 else []
+            size = np.sqrt(np.maximum(np.diag(information), 1e-300))
+            scaled = information / np.outer(size, size) + 1e-12 * np.eye(len(size))
+            sds = np.sqrt(np.abs(np.diag(np.linalg.inv(scaled)))) / size
+            for name, sd in zip([*free, "dispersion"], sds):
+                value = estimates[name]
+                if name in ("nugget", "site_share"):  # on its own scale, as it may be at a bound
+                    se = sd * value * (1 - value)
+                    ends = np.clip([value - z * se, value + z * se], 0, 1)
+                else:
+                    se, factor = sd * value, np.exp(z * sd) if z * sd < 20 else np.inf
+                    ends = np.array([value / factor, value * factor])
+                table.loc[name, ["se", "lower", "upper"]] = se, *ends
+        return table.rename_axis("parameter")
+
+    def subsample(self, *, window: float | None = None) -> pd.DataFrame:
+        """Standard errors by window subsampling, which do not rely on the correlation model.
+
+        They are noisy on small maps, and too small if the window is not well above the range.
+
+        Parameters
+        ----------
+        window : float, optional
+            The side of the square windows, in the units of the coordinates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: ``estimate``, ``se``, the fit's own ``model_se``, their ``ratio``, and the
+            ``window``.
+
+        Examples
+        --------
+        >>> bool(0.7 < ql.subsample().loc["hickory", "ratio"] < 1.4)
+        True
+        """
+        window = subsampling.default_window(self._design) if window is None else window
+        table, se = self.summary(), subsampling.subsampled_se(self._design, self._estimate, window)
+        columns = {"se": se, "model_se": table["se"], "ratio": se / table["se"], "window": window}
+        return table[["estimate"]].assign(**columns)
+
+    def plot(self, kind: str = "summary") -> "Figure":
+        """Draw the fit.
+
+        Parameters
+        ----------
+        kind : {"summary", "variogram", "residuals", "prediction"}
+            "summary" has the data, the semivariogram with its fit, and the coefficients.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = ql.plot("variogram")
+        """
+        from qlbayes.plots import effects, maps, variograms
+
+        check_choice("kind of plot", kind, ["summary", "variogram", "residuals", "prediction"])
+        design = self._design
+        if kind == "variogram":
+            return variograms.plot_variogram(self._variogram())
+        if kind == "prediction":
+            return maps.plot_prediction(self.predict())
+        if kind == "residuals":
+            residual = variogram.site_sums(design, self._mean())[0] / np.sqrt(design.site_trials)
+            return maps.plot_maps(design.site_map({"Pearson residual": residual}), signed=True)
+        tables = {"plain logistic": logistic_table(design, self._level), "QL": self.summary()}
+        return effects.plot_fit(design.observed_map(), self._variogram(), tables, self._level)
+
+    def _mean(self) -> np.ndarray:
+        return self._estimate.mean(self._design)
+
+    def _variogram(self, **options: Any) -> xr.Dataset:
+        """The semivariogram of the Pearson residuals, beside the fitted one."""
+        if isinstance(self.correlation.range, tuple):
+            options.setdefault("directions", (0, 90))
+        return variogram.empirical(
+            self._design,
+            variogram.site_sums(self._design, self._mean()),
+            of="Pearson residuals",
+            fitted=(self.correlation, self.dispersion),
+            **{"p": self.correlation.p} | options,
+        )
+
+    @cached_property
+    def _residual_check(self) -> Check:
+        return checks.residual_check(self._design, self._estimate)
+
+    def _checks(self) -> list[Check]:
+        quick = checks.quick_checks(self._design, self._requested, self._estimate)
+        return [*quick, self._residual_check]
+
+    def _predict(
+        self, targets: Targets, local: bool, level: float
+    ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        return predict(self._design, self._estimate, targets, local, level)
+
+    def _blocks(self) -> list[Block]:
+        design, how = self._design, "restricted pseudo-likelihood, with t tests"
+        if self.method != "reml":
+            how = "Lin and Clayton's recipe, whose tests reject true nulls too often"
+        units = f" (range in {design.units})" if design.units else ""
+        blocks: list[Block] = [
+            f"Quasi-likelihood fit of {self.formula}",
+            f"{describe(design)}\nMethod: {how}\nCorrelation: {self.correlation}{units}, "
+            f"dispersion {self.dispersion:.3g}\nSolver: {self.solver}",
+            f"Marginal log odds, with {100 * self._level:g}% intervals:",
+            self.summary(),
+        ]
+        if factors := [term for term, k in design.term_columns.items() if len(k) > 1]:
+            joint = pd.DataFrame({term: self.wald(term) for term in factors}).T
+            blocks += ["Joint tests:", joint.astype({"df_num": int}).rename_axis("term")]
+        return blocks + self._verdict_blocks()
+
+    def _groups(self) -> storage.Groups:
+        values = asdict(self._estimate) | {"correlation": correlations.to_dict(self.correlation)}
+        values |= values.pop("inference")
+        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        stored = xr.Dataset(
+            {name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()},
+            attrs={"method": self.method} | {k: v for k, v in values.items() if k not in arrays},
+        )
+        return super()._groups() | {"estimate": stored}
+
+    @classmethod
+    def _restore(cls, groups: storage.Groups) -> Self:
+        stored = groups["estimate"]
+        values = stored.attrs | {name: array.values for name, array in stored.items()}
+        inference = Inference(**{name: values.pop(name) for name in Inference.__dataclass_fields__})
+        method, model = values.pop("method"), correlations.from_dict(values.pop("correlation"))
+        return cls(*restore_call(groups), method, Estimate(model, inference=inference, **values))

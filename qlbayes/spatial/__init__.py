@@ -1,0 +1,1 @@
+"""Correlation models, variograms, field simulation, and the solvers."""

@@ -1,0 +1,66 @@
+"""Linear algebra with the covariance of the sites, and the choice of method from the data."""
+
+import numpy as np
+
+from qlbayes.data.sites import Sites
+from qlbayes.errors import DataError
+from qlbayes.spatial.correlation import Correlation, Exponential
+from qlbayes.spatial.solvers.base import Covariance, Diagonal, Solver
+from qlbayes.spatial.solvers.dense import Dense
+from qlbayes.spatial.solvers.fft import Fourier
+from qlbayes.spatial.solvers.kronecker import Kronecker
+
+__all__ = ["Covariance", "Solver", "choose_solver", "refuse_oversize"]
+
+DENSE_REPEATED = 1_200  # sites up to which the matrix is factored again and again
+DENSE_ONCE = 4_000  # and up to which it is factored a few times
+KRONECKER_SIDE = 2_000
+
+# The most that QL takes on, and the bytes that each needs.
+MAX_CELLS, BYTES_PER_CELL = 10_000_000, 1_000
+MAX_SITES, BYTES_PER_SITE = 500_000, 10_000
+
+
+def choose_solver(sites: Sites, model: Correlation, *, even: bool, likelihood: bool) -> Solver:
+    """The best solver for these sites.
+
+    `even` says that all sites have the same noise. `likelihood` asks for one that gives
+    log-determinants, and is cheap enough to be called for many parameter values.
+    """
+    grid = sites.lattice
+    if model.nugget == 1:
+        return Diagonal()
+    complete = grid is not None and grid.cells * len(sites.blocks) == len(sites)
+    if grid and complete and even and isinstance(model, Exponential) and model.p == 1:
+        needs_eigenvalues = likelihood or model.nugget != 0
+        if max(grid.shape) <= KRONECKER_SIDE or not needs_eigenvalues:
+            return Kronecker(sites)
+    size = np.cbrt(sum(float(block.stop - block.start) ** 3 for block in sites.blocks))
+    if size <= DENSE_REPEATED:
+        return Dense(sites, model)
+    if grid and not likelihood and _grid_cells(sites) <= 8 * len(sites):
+        return Fourier(sites)
+    if not likelihood and size <= DENSE_ONCE:
+        return Dense(sites, model)
+    from qlbayes.spatial.solvers.vecchia import Vecchia  # imports Numba, which is slow
+
+    return Vecchia(sites, model, neighbours=20 if likelihood else 30)
+
+
+def refuse_oversize(sites: Sites, terms: int) -> None:
+    """Stop before allocating for a QL fit that is past the limits."""
+    if sites.lattice and _grid_cells(sites) <= 8 * len(sites):
+        count, most, each, kind = _grid_cells(sites), MAX_CELLS, BYTES_PER_CELL, "lattice cells"
+    else:
+        count, most, each, kind = len(sites), MAX_SITES, BYTES_PER_SITE, "scattered sites"
+    needed = count * (each + 100 * terms)
+    if count > most or needed > 16e9:
+        raise DataError(
+            f"QL on {count:,} {kind} with {terms} coefficients would need about "
+            f"{needed / 1e9:.0f} GB of memory; the limits are {most:,} {kind} and 16 GB. Pool the "
+            f"data into coarser cells and pass the counts with trials=, or fit a part of the map."
+        )
+
+
+def _grid_cells(sites: Sites) -> int:
+    return sites.lattice.cells * len(sites.blocks) if sites.lattice else 0

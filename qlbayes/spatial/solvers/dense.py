@@ -1,0 +1,56 @@
+"""Cholesky factors of the full matrix, one for each group."""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from qlbayes.data.sites import Sites
+from qlbayes.spatial.correlation import Correlation, Lags
+from qlbayes.spatial.solvers.base import Covariance, singular
+
+
+class Dense:
+    name, exact = "dense Cholesky", True
+
+    def __init__(self, sites: Sites, model: Correlation) -> None:
+        self._blocks = sites.blocks
+        self._lookup = None
+        if (grid := sites.lattice) is not None:  # few distinct lags: evaluate each once
+            i, j = np.indices(grid.shape).reshape(2, -1)
+            self._lags = [Lags(i * grid.step[0], j * grid.step[1], model)]
+            self._lookup = [
+                _gaps(grid.index[b, 0]) * grid.shape[1] + _gaps(grid.index[b, 1])
+                for b in self._blocks
+            ]
+        else:
+            self._lags = [Lags(*map(_gaps, sites.xy[b].T), model) for b in self._blocks]
+
+    def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
+        matrices = [signal * lags.kernel(model) for lags in self._lags]
+        if self._lookup is not None:
+            matrices = [matrices[0].take(lookup, mode="clip") for lookup in self._lookup]
+        for matrix, block in zip(matrices, self._blocks):
+            matrix.flat[:: len(matrix) + 1] += noise[block]
+
+        @cache
+        def factors() -> list[np.ndarray]:
+            results = [lapack.dpotrf(matrix.T, lower=True, clean=False) for matrix in matrices]
+            if any(failed or factor.diagonal().min() < 1e-6 for factor, failed in results):
+                raise singular()
+            return [factor for factor, _ in results]
+
+        def multiply(b: np.ndarray) -> np.ndarray:
+            return np.vstack([m @ b[block] for m, block in zip(matrices, self._blocks)])
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            pairs = zip(factors(), self._blocks)
+            return np.vstack([lapack.dpotrs(f, b[block], lower=True)[0] for f, block in pairs])
+
+        return Covariance(
+            multiply, solve, lambda: 2 * sum(np.log(f.diagonal()).sum() for f in factors())
+        )
+
+
+def _gaps(values: np.ndarray) -> np.ndarray:
+    return np.abs(values[:, None] - values)

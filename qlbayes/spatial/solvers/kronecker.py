@@ -1,0 +1,71 @@
+"""The exponential kernel under the L1 metric on a full lattice: a Kronecker product."""
+
+from functools import cache
+
+import numpy as np
+from scipy import linalg
+
+from qlbayes.data.sites import Sites
+from qlbayes.spatial.correlation import Correlation, ranges_of
+from qlbayes.spatial.solvers.base import Covariance
+
+
+class Kronecker:
+    name, exact = "Kronecker product", True
+
+    def __init__(self, sites: Sites) -> None:
+        assert sites.lattice is not None
+        self._grid, self._groups = sites.lattice, len(sites.blocks)
+
+    def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
+        shape, ranges = self._grid.shape, ranges_of(model)
+        rates = self._grid.step / [ranges[0], ranges[-1]]
+        bands = [_inverse_bands(size, rate) for size, rate in zip(shape, rates)]
+
+        def stacked(b: np.ndarray) -> np.ndarray:
+            return b.T.reshape(-1, *shape)
+
+        @cache
+        def spectrum() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            (wx, ux), (wy, uy) = (linalg.eigh_tridiagonal(*band) for band in bands)
+            return ux, uy, signal / np.outer(wx, wy) + noise[0]
+
+        def multiply(b: np.ndarray) -> np.ndarray:
+            z = stacked(b)
+            for axis, band in zip((1, 2), bands):
+                z = np.moveaxis(_solve_bands(*band, np.moveaxis(z, axis, 0)), 0, axis)
+            return signal * z.reshape(b.shape[::-1]).T + noise[0] * b
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            z = stacked(b)
+            if noise[0] == 0:  # equation 2.2 of the paper, along each axis in turn
+                for axis, band in zip((1, 2), bands):
+                    z = np.moveaxis(_times_bands(*band, np.moveaxis(z, axis, -1)), -1, axis)
+                return z.reshape(b.shape[::-1]).T / signal
+            ux, uy, values = spectrum()
+            return (ux @ (ux.T @ z @ uy / values) @ uy.T).reshape(b.shape[::-1]).T
+
+        return Covariance(multiply, solve, lambda: self._groups * np.log(spectrum()[2]).sum())
+
+
+def _inverse_bands(size: int, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Diagonal and off-diagonal of the inverse of the matrix rho ** |i - j|."""
+    rho, scale = np.exp(-rate), -np.expm1(-2 * rate)
+    diagonal = np.full(size, 1 + rho**2)
+    diagonal[0] -= rho**2
+    diagonal[-1] -= rho**2
+    return diagonal / scale, np.full(size - 1, -rho / scale)
+
+
+def _times_bands(diagonal: np.ndarray, off: np.ndarray, z: np.ndarray) -> np.ndarray:
+    result = z * diagonal
+    result[..., 1:] += off * z[..., :-1]
+    result[..., :-1] += off * z[..., 1:]
+    return result
+
+
+def _solve_bands(diagonal: np.ndarray, off: np.ndarray, z: np.ndarray) -> np.ndarray:
+    if len(diagonal) == 1:
+        return z
+    banded = np.array([np.append(0, off), diagonal])
+    return linalg.solveh_banded(banded, z.reshape(len(z), -1)).reshape(z.shape)

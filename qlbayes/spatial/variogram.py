@@ -1,0 +1,106 @@
+"""Empirical semivariograms, and least-squares fits of a correlation model to them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import optimize
+
+from qlbayes.data.design import Design
+from qlbayes.errors import DataError, FitError
+from qlbayes.spatial.correlation import Correlation, ranges_of, with_ranges
+from qlbayes.spatial.pairs import Pairs
+
+Sums = tuple[np.ndarray, np.ndarray]  # over each site's trials: the values, and their squares
+
+
+def site_sums(design: Design, mean: np.ndarray | None = None, y: np.ndarray | None = None) -> Sums:
+    """Sums of the 0/1 outcomes, or of their Pearson residuals about each row's `mean`."""
+    y = design.y if y is None else y
+    if mean is None:
+        return (np.bincount(design.site, y),) * 2
+    variance = mean * (1 - mean)
+    sums = (y - design.trials * mean) / np.sqrt(variance)
+    squares = (y * (1 - mean) ** 2 + (design.trials - y) * mean**2) / variance
+    return np.bincount(design.site, sums), np.bincount(design.site, squares)
+
+
+def range_bounds(design: Design) -> tuple[float, float]:
+    """The shortest and longest range that is searched."""
+    return design.sites.spacing / 4, design.sites.extent * 3
+
+
+def empirical(
+    design: Design,
+    sums: Sums,
+    *,
+    of: str,
+    fitted: tuple[Correlation, float] | None = None,
+    directions: Sequence[float] | None = None,
+    tolerance: float = 22.5,
+    **classes: Any,
+) -> xr.Dataset:
+    """The semivariogram as a Dataset, beside that of a `fitted` model and its sill."""
+    parts = []
+    for angle in [None] if directions is None else directions:
+        pairs = _pairs(design, None if angle is None else (angle, tolerance), **classes)
+        part = {
+            "semivariance": pairs.semivariance(*sums),
+            "pairs": pairs.distinct,
+            "distance": np.where(pairs.count > 0, pairs.distance, np.nan),
+        }
+        if fitted is not None:
+            part["fitted"] = fitted[1] * (1 - pairs.average(fitted[0]))
+        parts.append(xr.Dataset({name: ("lag", values) for name, values in part.items()}))
+    result = xr.concat(parts, "direction")
+    result.coords["lag"] = (result.distance * result.pairs).sum("direction") / result.pairs.sum(
+        "direction"
+    )
+    result = result.isel(lag=np.isfinite(result.lag.values))
+    if not result.sizes["lag"]:
+        raise DataError("No pair of sites falls in any class. Raise max_distance or tolerance.")
+    if directions is None:
+        result = result.isel(direction=0).drop_vars("distance")
+    else:
+        result.coords["direction"] = list(directions)
+    result.lag.attrs["units"] = design.units
+    result.attrs = {"kind": "variogram", "of": of, "sites_paired": len(pairs.anchors)}
+    if fitted is not None:
+        result.attrs |= {"model": repr(fitted[0]), "sill": fitted[1]}
+    return result
+
+
+def fit_model(
+    design: Design, sums: Sums, model: Correlation, **classes: Any
+) -> tuple[Correlation, float]:
+    """Fill in `model`, and give the sill, by least squares with weights pairs / distance²."""
+    angles = (0, 45, 90, 135) if len(ranges_of(model)) == 2 else (None,)
+    sets = [_pairs(design, None if a is None else (a, 22.5), p=model.p, **classes) for a in angles]
+    distance = np.concatenate([pairs.distance for pairs in sets])
+    count = np.concatenate([pairs.count for pairs in sets])
+    used = (count > 0) & (distance > 0)
+    root = np.sqrt(count[used]) / np.maximum(distance[used] / design.sites.spacing, 1)
+    target = root * np.concatenate([pairs.semivariance(*sums) for pairs in sets])[used]
+    k, free_nugget = ranges_of(model).count(None), int(model.nugget is None)
+    if used.sum() <= k + free_nugget:
+        raise FitError("Too few distance classes to fit the semivariogram. Fix the range yourself.")
+
+    def at(theta: np.ndarray) -> tuple[Correlation, float, np.ndarray]:
+        trial = with_ranges(model, design.sites.spacing * np.exp(theta[:k]))
+        trial = trial.replace(nugget=theta[k]) if free_nugget else trial
+        curve = root * (1 - np.concatenate([pairs.average(trial) for pairs in sets])[used])
+        sill = float(curve @ target / (curve @ curve))
+        return trial, sill, (sill * curve - target) / np.linalg.norm(target)
+
+    low, high = np.log(np.divide(range_bounds(design), design.sites.spacing))
+    starts = [np.array([r] * k + [0.5] * free_nugget) for r in np.linspace(low, high, 12)[1:-1]]
+    theta = min(starts, key=lambda start: float(np.linalg.norm(at(start)[2])))
+    if len(theta):
+        bounds = [low] * k + [0] * free_nugget, [high] * k + [1] * free_nugget
+        theta = optimize.least_squares(lambda t: at(t)[2], theta, bounds=bounds, gtol=1e-14).x
+    return at(theta)[:2]
+
+
+def _pairs(design: Design, direction: tuple[float, float] | None, **classes: Any) -> Pairs:
+    return Pairs(design.sites, design.site_trials, direction=direction, **classes)
