@@ -1,9 +1,9 @@
 """Rebuild the bundled CSV files from Debian's R packages, without R.
 
-    pip install rdata
-    apt-get download r-cran-spatstat.data r-cran-sp
-    for deb in r-cran-*.deb; do dpkg-deb -x "$deb" unpacked; done
-    python data/rebuild.py unpacked/usr/lib/R/site-library
+pip install rdata
+apt-get download r-cran-spatstat.data r-cran-sp
+for deb in r-cran-*.deb; do dpkg-deb -x "$deb" unpacked; done
+python data/rebuild.py unpacked/usr/lib/R/site-library
 """
 
 import lzma

@@ -1,5 +1,6 @@
 """Does a covariate matter for a yes/no outcome on a map? Quasi-likelihood and Bayes, on one scale."""
 
+from qlbayes import accessor as _accessor  # noqa: F401  (registers Dataset.qb)
 from qlbayes import datasets
 from qlbayes._version import __version__
 from qlbayes.bayes.fit import fit_bayes
@@ -13,3 +14,32 @@ from qlbayes.errors import DataError, FitError, FitWarning
 from qlbayes.ql.fit import fit_ql
 from qlbayes.saved import load
 from qlbayes.spatial.correlation import Exponential, Independent, Matern, Spherical
+from qlbayes.studies.cross_validation import cross_validate
+from qlbayes.studies.sensitivity import sensitivity
+from qlbayes.studies.simulate import simulate
+from qlbayes.studies.study import study
+
+__all__ = [
+    "DataError",
+    "Exponential",
+    "FitError",
+    "FitWarning",
+    "Independent",
+    "Matern",
+    "Spherical",
+    "__version__",
+    "association",
+    "compare",
+    "cross_validate",
+    "datasets",
+    "fit_bayes",
+    "fit_ql",
+    "from_frame",
+    "from_points",
+    "load",
+    "read",
+    "sensitivity",
+    "simulate",
+    "study",
+    "variogram",
+]

@@ -102,7 +102,9 @@ class Field:
             own, passed = own - direct, passed - direct[:, None] * data
 
         def residual(name: str, columns: np.ndarray) -> Any:
-            return constant(f"{name}_value", columns[:, 0]) - beta @ constant(name, columns[:, 1:].T)
+            return constant(f"{name}_value", columns[:, 0]) - beta @ constant(
+                name, columns[:, 1:].T
+            )
 
         own, pull = constant("passed_precision", own), residual("passed", passed)
         if nugget:

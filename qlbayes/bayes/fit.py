@@ -88,7 +88,9 @@ def fit_bayes(
     if field_draws is None:
         field_draws = default_field_draws(design)
     settings = Settings(draws, tune, chains, as_seed(seed), target_accept, field_draws)
-    fit = fit_design(design, as_correlation(correlation), priors, settings, level, progress=progress)
+    fit = fit_design(
+        design, as_correlation(correlation), priors, settings, level, progress=progress
+    )
     warn_of(fit._checks())
     return fit
 
@@ -123,7 +125,10 @@ def fit_design(
         idata = assemble(design, chosen, settings, draws, statistics)
         solver, error = "no spatial field", 0.0
         if built.field is not None:
-            solver, error = built.field.name, built.field.worst_error([draws[r] for r in chosen.ranges])
+            solver, error = (
+                built.field.name,
+                built.field.worst_error([draws[r] for r in chosen.ranges]),
+            )
     fit = BayesFit(design, correlation, level, chosen, settings, idata, solver, error)
     fit.__dict__["model"] = built.model
     return fit

@@ -37,8 +37,12 @@ def assemble(
     stated = beta.copy()
     if priors.centred:
         stated[..., design.intercept] += beta @ design.centre
-    densities = [prior.logpdf(stated[..., k].ravel()) for k, prior in enumerate(priors.coefficients.values())]
-    log_prior = xr.Dataset({"beta": ((*SAMPLE, "term"), np.stack(densities, -1).reshape(beta.shape))}, by_term)
+    densities = [
+        prior.logpdf(stated[..., k].ravel()) for k, prior in enumerate(priors.coefficients.values())
+    ]
+    log_prior = xr.Dataset(
+        {"beta": ((*SAMPLE, "term"), np.stack(densities, -1).reshape(beta.shape))}, by_term
+    )
     for name, prior in priors.field.items():
         log_prior[name] = SAMPLE, np.reshape(prior.logpdf(draws[name].ravel()), beta.shape[:2])
 
@@ -62,7 +66,11 @@ def assemble(
         "posterior_predictive": xr.Dataset({"y": ((*SAMPLE, "obs"), replicates)}, by_row),
         "observed_data": xr.Dataset({"y": ("obs", y.astype(int))}, {"obs": design.rows}),
         "constant_data": xr.Dataset(
-            {"location": (("obs", "axis"), location), "site": ("obs", design.site), "trials": ("obs", n)},
+            {
+                "location": (("obs", "axis"), location),
+                "site": ("obs", design.site),
+                "trials": ("obs", n),
+            },
             {"obs": design.rows, "axis": list(design.source.coords)},
         ),
     }
@@ -81,4 +89,6 @@ def prior_draws(design: Design, priors: Priors, count: int, rng: np.random.Gener
         {"beta": ((*SAMPLE, "term"), beta[None])},
         {"chain": [0], "draw": np.arange(count), "term": design.terms},
     )
-    return result.assign({k: (SAMPLE, p.ppf(rng.random(count))[None]) for k, p in priors.field.items()})
+    return result.assign(
+        {k: (SAMPLE, p.ppf(rng.random(count))[None]) for k, p in priors.field.items()}
+    )

@@ -3,7 +3,9 @@
 import numpy as np
 from numba import njit
 
-_compile = njit(cache=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy", nogil=True)
+_compile = njit(
+    cache=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy", nogil=True
+)
 
 
 @_compile

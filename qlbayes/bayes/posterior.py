@@ -29,7 +29,9 @@ class Draws:
     field: np.ndarray | None
 
     @classmethod
-    def of(cls, group: xr.Dataset, model: Correlation, ranges: list[str], field: Any = None) -> "Draws":
+    def of(
+        cls, group: xr.Dataset, model: Correlation, ranges: list[str], field: Any = None
+    ) -> "Draws":
         count = group.sizes["chain"] * group.sizes["draw"]
 
         def flat(name: str, default: Any) -> np.ndarray:
@@ -47,14 +49,18 @@ class Draws:
     def correlation(self, which: Any) -> Correlation:
         """The field's correlation in one draw, or typical of several."""
         model = with_ranges(self.model, np.exp(np.log(np.atleast_2d(self.ranges[which])).mean(0)))
-        return model if model.nugget is not None else model.replace(nugget=np.mean(self.nugget[which]))
+        return (
+            model if model.nugget is not None else model.replace(nugget=np.mean(self.nugget[which]))
+        )
 
     def alike(self, splits: int = 5) -> list[np.ndarray]:
         """Sets of draws with similar ranges and nuggets, which can share kriging weights."""
         keys = np.column_stack([np.log(self.ranges), np.log(self.nugget + 0.05)])
         sets = [np.arange(len(keys))]
         for _ in range(splits if np.ptp(keys, axis=0).any() else 0):
-            ordered = [s[np.argsort(keys[s, keys[s].std(axis=0).argmax()], kind="stable")] for s in sets]
+            ordered = [
+                s[np.argsort(keys[s, keys[s].std(axis=0).argmax()], kind="stable")] for s in sets
+            ]
             sets = [half for s in ordered for half in np.array_split(s, 2) if len(half)]
         return sets
 
@@ -78,13 +84,17 @@ def predict(
         part = slice(start, start + CHUNK)
         X, offset, extra = targets.X[part], targets.offset[part], {}
         if local:
-            field = _field_at(design, draws, targets.xy[part], targets.group[part], targets.site[part])
+            field = _field_at(
+                design, draws, targets.xy[part], targets.group[part], targets.site[part]
+            )
             p = special.expit(draws.beta @ X.T + offset + field)
             extra = {"field": field.mean(axis=0), "field_sd": field.std(axis=0)}
         else:
             p = draws.population(X, offset)
         lower, upper = np.quantile(p, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        parts.append({"probability": p.mean(0), "sd": p.std(0), "lower": lower, "upper": upper, **extra})
+        parts.append(
+            {"probability": p.mean(0), "sd": p.std(0), "lower": lower, "upper": upper, **extra}
+        )
     description = "the population average, which ignores the neighbours"
     if local:
         description = "the local value, which includes the posterior field"
@@ -115,10 +125,14 @@ def implied_correlogram(design: Design, draws: Draws, pairs: Pairs) -> np.ndarra
     result, grid = [], np.linspace(0, 1, 101)
     for k in range(0, len(draws.sd), max(len(draws.sd) // 200, 1)):
         eta = design.X @ draws.beta[k] + design.offset
-        eta = np.quantile(eta, (np.arange(20) + 0.5) / 20, weights=design.trials, method="inverted_cdf")
+        eta = np.quantile(
+            eta, (np.arange(20) + 0.5) / 20, weights=design.trials, method="inverted_cdf"
+        )
         curve, model = outcome_correlation(eta, draws.sd[k], grid), draws.correlation(k)
 
-        def at(dx: np.ndarray, dy: np.ndarray, model: Correlation = model, curve: np.ndarray = curve) -> np.ndarray:
+        def at(
+            dx: np.ndarray, dy: np.ndarray, model: Correlation = model, curve: np.ndarray = curve
+        ) -> np.ndarray:
             return np.interp(np.where((dx == 0) & (dy == 0), 1, model(dx, dy)), grid, curve)
 
         result.append(pairs.average(at))

@@ -10,7 +10,13 @@ import preliz as pz
 
 from qlbayes.data.design import Design
 from qlbayes.errors import DataError, unknown
-from qlbayes.spatial.correlation import Correlation, Independent, range_names, ranges_of, with_ranges
+from qlbayes.spatial.correlation import (
+    Correlation,
+    Independent,
+    range_names,
+    ranges_of,
+    with_ranges,
+)
 
 
 @dataclass(frozen=True)
@@ -40,16 +46,17 @@ class Priors:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Priors":
         parts = ("coefficients", "field", "given")
-        coefficients, field, given = ({k: from_dict(v) for k, v in values[p].items()} for p in parts)
+        coefficients, field, given = (
+            {k: from_dict(v) for k, v in values[p].items()} for p in parts
+        )
         return cls(coefficients, field, given, values["own_terms"])
 
     def table(self, units: str) -> pd.DataFrame:
         rows = []
         for name, prior in [*self.coefficients.items(), *self.field.items()]:
-            values = ", ".join(f"{k}={float(v):.3g}" for k, v in _parameters(prior).items())
             note = "at the covariates' means" if name == "Intercept" and self.centred else ""
             note = units if name in self.ranges and prior is self.field[name] else note
-            rows.append((name, f"{type(prior).__name__}({values})", *prior.ppf([0.025, 0.975]), note))
+            rows.append((name, in_words(prior), *prior.ppf([0.025, 0.975]), note))
         columns = ["parameter", "prior", "2.5%", "97.5%", "note"]
         return pd.DataFrame(rows, columns=columns).set_index("parameter")
 
@@ -129,6 +136,14 @@ def _check(name: str, prior: Any, support: tuple[float, float] | None) -> None:
 
 def _parameters(prior: Any) -> dict[str, float]:
     return {name: float(value) for name, value in zip(prior.param_names, prior.params)}
+
+
+def in_words(prior: Any) -> str:
+    """Such as ``Normal(mu=0, sigma=2.5)``."""
+    plain = to_dict(prior)
+    parts = [f"{name}={value:.4g}" for name, value in plain["parameters"].items()]
+    inner = [in_words(prior.dist)] if "of" in plain else []
+    return f"{plain['family']}({', '.join(inner + parts)})"
 
 
 def to_dict(prior: Any) -> dict[str, Any]:

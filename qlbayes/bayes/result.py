@@ -131,7 +131,11 @@ class BayesFit(Fit):
         ['field_sd', 'range']
         """
         draws = {name: self.idata["posterior"][name].values for name in self._priors.field}
-        return checks.summarise(draws, self._resolve(level)).drop(columns="pd").rename_axis("parameter")
+        return (
+            checks.summarise(draws, self._resolve(level))
+            .drop(columns="pd")
+            .rename_axis("parameter")
+        )
 
     def loo(self) -> Any:
         """Leave-one-row-out predictive accuracy, by Pareto-smoothed importance sampling.
@@ -191,14 +195,21 @@ class BayesFit(Fit):
         (3, 24, 24)
         """
         check_count("draws", draws)
-        design, rng = self._design, np.random.default_rng(self.seed if seed is None else as_seed(seed))
+        design, rng = (
+            self._design,
+            np.random.default_rng(self.seed if seed is None else as_seed(seed)),
+        )
         drawn = prior_draws(design, self._priors, draws, rng)
         prior, parts = posterior.Draws.of(drawn, self._latent, self._priors.ranges), []
         for k in range(draws):
             field = prior.sd[k] * draw_field(design.sites, prior.correlation(k), rng)
             p = special.expit(design.X @ prior.beta[k] + design.offset + field[design.site])
             share = rng.binomial(design.trials.astype(int), p) / design.trials
-            parts.append(design.site_map({"probability": design.site_mean(p), "share": design.site_mean(share)}))
+            parts.append(
+                design.site_map(
+                    {"probability": design.site_mean(p), "share": design.site_mean(share)}
+                )
+            )
         return xr.concat(parts, "draw").assign_attrs(kind="prior_predictive")
 
     def plot(self, kind: str = "summary") -> "Figure":
@@ -284,4 +295,6 @@ class BayesFit(Fit):
     def _restore(cls, groups: storage.Groups) -> Self:
         run, idata = groups["run"].attrs, xr.DataTree.from_dict(storage.under("idata", groups))
         priors, settings = Priors.from_dict(run["priors"]), Settings(**run["settings"])
-        return cls(*restore_call(groups), priors, settings, idata, run["solver"], run["field_error"])
+        return cls(
+            *restore_call(groups), priors, settings, idata, run["solver"], run["field_error"]
+        )

@@ -1,6 +1,5 @@
 """Anything that depends on the range, computed once on a grid and interpolated by a spline."""
 
-
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -43,8 +42,12 @@ class RangeGrid:
             table[node] = function(with_ranges(self.model, ranges)).ravel()
         for axis, logs in enumerate(self.logs):
             n = len(logs)
-            spline = make_interp_spline(np.arange(n), np.eye(n), t=np.arange(-3, n + 3), bc_type="natural")
-            table = np.moveaxis(np.tensordot(spline.c.astype(np.float32), table, (1, axis)), 0, axis)
+            spline = make_interp_spline(
+                np.arange(n), np.eye(n), t=np.arange(-3, n + 3), bc_type="natural"
+            )
+            table = np.moveaxis(
+                np.tensordot(spline.c.astype(np.float32), table, (1, axis)), 0, axis
+            )
         return np.ascontiguousarray(table.reshape(-1, first.size))
 
     def value(self, table: np.ndarray, ranges: Sequence[float]) -> np.ndarray:

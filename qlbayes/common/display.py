@@ -87,7 +87,11 @@ def as_html(blocks: list[Block]) -> str:
             parts.append(f"<p>{html.escape(block).replace(chr(10), '<br>')}</p>")
         else:
             with pd.option_context("display.max_colwidth", None):
-                parts.append(formatted(block).rename_axis(index=[None] * block.index.nlevels).to_html(border=0))
+                parts.append(
+                    formatted(block)
+                    .rename_axis(index=[None] * block.index.nlevels)
+                    .to_html(border=0)
+                )
     return "".join(parts)
 
 

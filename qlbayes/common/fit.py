@@ -154,7 +154,9 @@ class Fit(Shown):
         failed = checks[~checks["passed"]]
         if failed.empty:
             return [f"All {len(checks)} checks passed."]
-        return ["\n".join(f"FAILED CHECK, {name}: {text}" for name, text in failed["detail"].items())]
+        return [
+            "\n".join(f"FAILED CHECK, {name}: {text}" for name, text in failed["detail"].items())
+        ]
 
 
 def restore_call(groups: storage.Groups) -> tuple[Design, Correlation, float]:

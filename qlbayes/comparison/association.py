@@ -46,7 +46,9 @@ class Association(Shown):
 
     def _blocks(self) -> list[Block]:
         first, second = self.table.index.name, self.table.columns.name
-        counts = self.table.rename(index=lambda v: f"{first} {v}", columns=lambda v: f"{second} {v}")
+        counts = self.table.rename(
+            index=lambda v: f"{first} {v}", columns=lambda v: f"{second} {v}"
+        )
         return [
             f"Association of {first} and {second}: {self.direction}",
             self._notes[0],
@@ -105,7 +107,9 @@ def association(
     rows = select(full, None, [second], groups)
     column = named(rows.table, [second])[second].dropna()
     try:
-        yes, event = as_response(column, second, lambda bad: rows.locate(column.index[bad].to_numpy()), events[1])
+        yes, event = as_response(
+            column, second, lambda bad: rows.locate(column.index[bad].to_numpy()), events[1]
+        )
     except DataError as error:
         raise DataError(f"{error} Here it is the second of events=(..., ...).") from None
     recoded = rows.to_dataset({"yes": yes}, column.index.to_numpy())["yes"].variable

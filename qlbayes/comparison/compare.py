@@ -122,7 +122,9 @@ class Comparison(Shown):
         rows, values = parse_hypothesis(self.ql._design, hypothesis)
         test = self.ql.wald(hypothesis)
         result = {"df_num": test["df_num"], **test[["statistic", "df_den", "p"]].add_prefix("ql_")}
-        return pd.Series(result | {"bayes_p": contrasts.tail_probability(self._draws @ rows.T - values)})
+        return pd.Series(
+            result | {"bayes_p": contrasts.tail_probability(self._draws @ rows.T - values)}
+        )
 
     def risk_differences(self) -> pd.DataFrame:
         """The average change in probability when a covariate is changed in every row.
@@ -256,7 +258,9 @@ class Comparison(Shown):
         wald = ["estimate", "se", "lower", "upper", "p"]
         marginal = marginal[["mean", "sd", "lower", "upper", "pd"]].assign(
             p=2 * (1 - marginal["pd"]),
-            negligible=np.mean(np.abs(self._draws) * self.ql._design.typical_step < self._negligible, 0),
+            negligible=np.mean(
+                np.abs(self._draws) * self.ql._design.typical_step < self._negligible, 0
+            ),
         )
         parts = {"logistic": plain[wald], "ql": ql[wald], "bayes": marginal}
         parts["conditional"] = conditional[["mean", "sd"]]

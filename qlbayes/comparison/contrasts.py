@@ -33,7 +33,9 @@ def risk_differences(ql: QLFit, bayes: "BayesFit", level: float) -> pd.DataFrame
             estimate += sign * weights @ p
             gradient += sign * (weights * p * (1 - p)) @ X
             if np.isfinite(estimate):
-                draws = draws + sign * bayes._draws.average_risk(X[:, order], design.offset, weights)
+                draws = draws + sign * bayes._draws.average_risk(
+                    X[:, order], design.offset, weights
+                )
         half = found.half_width(gradient[None], level)[0]
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
         shown = [f"{v:.4g}" if isinstance(v, float) else label(v) for v in (before, after)]
@@ -53,7 +55,9 @@ def _changes(design: Design) -> list[tuple[str, Any, Any]]:
             first, *others = column.drop_duplicates().sort_values()
             changes += [(name, first, other) for other in others]
         else:
-            low, high = np.quantile(column, [0.25, 0.75], weights=design.trials, method="inverted_cdf")
+            low, high = np.quantile(
+                column, [0.25, 0.75], weights=design.trials, method="inverted_cdf"
+            )
             changes.append((name, *((low, high) if low < high else (column.min(), column.max()))))
     return changes
 

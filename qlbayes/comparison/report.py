@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 def render(both: "Comparison") -> str:
     source = resources.files("qlbayes.comparison").joinpath("report.html").read_text("utf-8")
-    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
+        source
+    )
     with plt.ioff():
         return template.render(
             both=both,
@@ -35,7 +37,9 @@ def render(both: "Comparison") -> str:
 
 
 def _table(table: pd.DataFrame) -> Markup:
-    return Markup('<div class="table">{}</div>').format(Markup(as_html([table])))  # cells are escaped
+    return Markup('<div class="table">{}</div>').format(
+        Markup(as_html([table]))
+    )  # cells are escaped
 
 
 def _picture(figure: Figure, description: str) -> Markup:

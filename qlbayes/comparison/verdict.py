@@ -39,7 +39,9 @@ def verdict(row: pd.Series, alpha: float) -> str:
     return finding if near else f"{finding}, but estimates or widths differ"
 
 
-def reasons(ql: QLFit, bayes: "BayesFit", table: pd.DataFrame, correlogram: xr.Dataset) -> list[str]:
+def reasons(
+    ql: QLFit, bayes: "BayesFit", table: pd.DataFrame, correlogram: xr.Dataset
+) -> list[str]:
     """For each term whose two answers differ, every cause that the fits give evidence for."""
     design, found = ql._design, []
     df, inflation = effective_df(design, ql._estimate), variance_inflation(design, ql._estimate)
@@ -56,7 +58,10 @@ def reasons(ql: QLFit, bayes: "BayesFit", table: pd.DataFrame, correlogram: xr.D
         absorbed = abs(row["logistic_estimate"] - row["ql_estimate"]) / row["ql_se"]
         evidence = [
             (abs(pull) > 0.25, f"the prior (it moves the posterior by about {pull:+.1f} SD)"),
-            (abs(pull) <= 0.25 and abs(squeeze) > 0.15, f"the prior (it changes the width by about {squeeze:+.0%})"),
+            (
+                abs(pull) <= 0.25 and abs(squeeze) > 0.15,
+                f"the prior (it changes the width by about {squeeze:+.0%})",
+            ),
             (abs(skew) > 0.5, f"a skewed posterior (skewness {skew:.1f})"),
             (gap > 0.05, f"different fitted correlation (by up to {gap:.2f})"),
             (
@@ -65,9 +70,14 @@ def reasons(ql: QLFit, bayes: "BayesFit", table: pd.DataFrame, correlogram: xr.D
                 f"moves the estimate by {absorbed:.1f} SE)",
             ),
             (df[k] < 10, f"few effective observations ({df[k]:.1f} degrees of freedom)"),
-            (ql.method != "reml", "the paper's recipe, which ignores the uncertainty in the correlation"),
+            (
+                ql.method != "reml",
+                "the paper's recipe, which ignores the uncertainty in the correlation",
+            ),
         ]
-        causes = "; ".join(text for present, text in evidence if present) or "no one cause stands out"
+        causes = (
+            "; ".join(text for present, text in evidence if present) or "no one cause stands out"
+        )
         differ = not near_equal(row) or row["verdict"].startswith("conflict")
         found.append(causes if differ else "")
     return found

@@ -37,7 +37,10 @@ def answer(both: "Comparison", term: str) -> list[str]:
     )
     if row["reason"]:
         lines.append(f"Likely reason for the difference: {row['reason']}.")
-    if term != "Intercept" and abs(row["logistic_estimate"] - row["ql_estimate"]) > 2 * row["ql_se"]:
+    if (
+        term != "Intercept"
+        and abs(row["logistic_estimate"] - row["ql_estimate"]) > 2 * row["ql_se"]
+    ):
         lines.append(
             f"Plain logistic regression gives {number(row['logistic_estimate'])}, because it "
             f"credits {term} with broad patterns that the spatial fits assign to location (spatial "
@@ -49,7 +52,12 @@ def answer(both: "Comparison", term: str) -> list[str]:
 def term_table(both: "Comparison", term: str) -> pd.DataFrame:
     """One row for each method."""
     rows, draws = {}, len(both._draws)
-    labels = ["plain logistic (ignores space)", "QL, marginal", "Bayes, marginal", "Bayes, conditional on field"]
+    labels = [
+        "plain logistic (ignores space)",
+        "QL, marginal",
+        "Bayes, marginal",
+        "Bayes, conditional on field",
+    ]
     for name, table in zip(labels, both._tables.values()):
         row = table.loc[term]
         p = row["p"] if "p" in row else 2 * (1 - row["pd"]) or f"<{2 / draws:.1g}"
@@ -85,4 +93,8 @@ def blocks(both: "Comparison") -> list[Block]:
         result += ["\n".join(answer(both, term)), term_table(both, term)]
     if len(joint := joint_tests(both)):
         result += ["Joint tests:", joint]
-    return [*result, legend(both), "\n".join(failures(both)) or "Both fits passed all their checks."]
+    return [
+        *result,
+        legend(both),
+        "\n".join(failures(both)) or "Both fits passed all their checks.",
+    ]

@@ -159,7 +159,9 @@ class Design:
     def at_sites(self, chosen: np.ndarray) -> tuple["Design", np.ndarray]:
         """The rows at a mask of sites, and the map from coefficients on our basis to its."""
         keep = chosen[self.site]
-        arrays = {name: getattr(self, name)[keep] for name in ("rows", "y", "trials", "offset", "X")}
+        arrays = {
+            name: getattr(self, name)[keep] for name in ("rows", "y", "trials", "offset", "X")
+        }
         site = (np.cumsum(chosen) - 1)[self.site[keep]]
         part = replace(self, site=site, sites=self.sites.take(chosen), **arrays)
         columns = self.basis[0][keep]
@@ -370,7 +372,10 @@ def _outcome(
     else:
         if roles.event is not None:
             raise DataError("With trials= the response counts the events, so leave out event=.")
-        y, trials = as_counts(column, name, locate), as_counts(table[roles.trials], roles.trials, locate)
+        y, trials = (
+            as_counts(column, name, locate),
+            as_counts(table[roles.trials], roles.trials, locate),
+        )
         if (bad := y > trials).any():
             raise DataError(
                 f"The successes in {name!r} exceed the trials in {roles.trials!r} at "

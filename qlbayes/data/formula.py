@@ -16,7 +16,17 @@ from qlbayes.data.values import Locate, quote
 from qlbayes.errors import DataError
 
 _MATHS = "abs sqrt exp log log2 log10 log1p sin cos tan arcsin arctan tanh floor ceil sign"
-_NUMPY = {*_MATHS.split(), "square", "power", "minimum", "maximum", "clip", "where", "radians", "pi"}
+_NUMPY = {
+    *_MATHS.split(),
+    "square",
+    "power",
+    "minimum",
+    "maximum",
+    "clip",
+    "where",
+    "radians",
+    "pi",
+}
 _TRANSFORMS = {"I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cc"}
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _CONTEXT = {name: getattr(np, name) for name in _MATHS.split()}

@@ -106,6 +106,7 @@ def from_points(
         {
             "coords": rows.coords,
             "mark": mark,
+            "shape": [int(side) for side in shape],
             "bounds": [*low, *high],
             "numbered": numbered,
             "degrees": degrees,

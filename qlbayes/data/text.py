@@ -159,7 +159,9 @@ def as_table(
                 f"Line {number} has {len(cells)} cells, but the header has {len(names)}. "
                 f"Look there for a stray delimiter, a cut-off row or a note below the table."
             )
-        if delimiter and any(cell.count(delimiter) >= len(names) - 1 and "\n" in cell for cell in cells):
+        if delimiter and any(
+            cell.count(delimiter) >= len(names) - 1 and "\n" in cell for cell in cells
+        ):
             raise DataError(f"A quote before line {number} swallows whole rows. Close it.")
     frame = pd.DataFrame(
         [cells[: len(names)] for _, cells in body],
@@ -181,9 +183,7 @@ def _with_decimal_points(frame: pd.DataFrame, decimal: str | None, delimiter: st
         readings.append(
             {m: {c: t for c, t in cells.items() if _NUMBER[m].fullmatch(t)} for m in ".,"}
         )
-    votes = [
-        {m: len(r[m].keys() - r[other].keys()) for m, other in (".,", ",.")} for r in readings
-    ]
+    votes = [{m: len(r[m].keys() - r[other].keys()) for m, other in (".,", ",.")} for r in readings]
     in_file = {mark for vote in votes for mark in ".," if vote[mark]}
     for k, (reading, vote) in enumerate(zip(readings, votes)):
         mark = decimal or ("," if vote[","] > vote["."] else "." if vote["."] else None)

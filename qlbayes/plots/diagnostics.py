@@ -23,7 +23,9 @@ def plot_chains(idata: xr.DataTree, kind: str, names: list[str]) -> Figure:
     scalars = _scalars(idata["posterior"], names)
     # Numbered, since ArviZ would take a / in a name for a path and a $ for mathematics.
     numbered = xr.Dataset({f"v{k}": values for k, values in enumerate(scalars.values())})
-    tree = xr.DataTree.from_dict({"posterior": numbered, "sample_stats": idata["sample_stats"].to_dataset()})
+    tree = xr.DataTree.from_dict(
+        {"posterior": numbered, "sample_stats": idata["sample_stats"].to_dataset()}
+    )
     options: dict[str, Any] = {"backend": "matplotlib"}
     size = (7.5, 2.8)
     if kind == "energy":
@@ -32,7 +34,11 @@ def plot_chains(idata: xr.DataTree, kind: str, names: list[str]) -> Figure:
         plot = arviz_plots.plot_trace if kind == "trace" else arviz_plots.plot_rank
         options["col_wrap"] = columns = min(len(scalars), 2 if len(scalars) <= 4 else 3)
         size = (4 * columns, 2.1 * -(-len(scalars) // columns))
-    figure = plot(tree, figure_kwargs={"figsize": size, "layout": "constrained"}, **options).viz["figure"].item()
+    figure = (
+        plot(tree, figure_kwargs={"figsize": size, "layout": "constrained"}, **options)
+        .viz["figure"]
+        .item()
+    )
     titles = dict(zip(numbered, scalars))
     for ax in figure.axes:
         ax.set_title(titles.get(ax.get_title(), ax.get_title()))
@@ -61,7 +67,9 @@ def plot_pareto(loo: Any) -> Figure:
     figure, (ax,) = panels(1, 5.2, 3.2)
     ax.scatter(loo.pareto_k["obs"], loo.pareto_k, s=8, color=BLUE)
     ax.axhline(loo.good_k, color=RED, linestyle="--", label="unreliable above")
-    ax.set(xlabel="row", ylabel="Pareto k", title=f"PSIS-LOO: elpd {loo.elpd:.1f} (SE {loo.se:.1f})")
+    ax.set(
+        xlabel="row", ylabel="Pareto k", title=f"PSIS-LOO: elpd {loo.elpd:.1f} (SE {loo.se:.1f})"
+    )
     ax.legend(loc="lower right")
     return figure
 
@@ -70,7 +78,9 @@ def plot_pareto(loo: Any) -> Figure:
 def plot_calibration(bins: xr.Dataset) -> Figure:
     figure, (ax,) = panels(1, 4.2, 3.8)
     label = f"{bins.attrs['level']:.0%} of replicated maps"
-    ax.vlines(bins["predicted"], bins["lower"], bins["upper"], color=RED, alpha=0.4, lw=5, label=label)
+    ax.vlines(
+        bins["predicted"], bins["lower"], bins["upper"], color=RED, alpha=0.4, lw=5, label=label
+    )
     ax.scatter(bins["predicted"], bins["observed"], color="black", zorder=3, label="observed")
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
     top = min(1.02, 1.3 * float(bins.to_dataarray().max()))

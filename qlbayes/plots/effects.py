@@ -24,7 +24,9 @@ def draw_forest(ax: Any, tables: Tables, term: str, level: float) -> None:
     """One term to an axis, since terms have different units."""
     for k, (method, table) in enumerate(tables.items()):
         row = table.loc[term]
-        interval(ax, -k, row.get("estimate", row.get("mean")), row["lower"], row["upper"], **look(method))
+        interval(
+            ax, -k, row.get("estimate", row.get("mean")), row["lower"], row["upper"], **look(method)
+        )
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_yticks(-np.arange(len(tables)), list(tables))
     ax.locator_params(axis="x", nbins=5)
@@ -35,7 +37,14 @@ def draw_densities(ax: Any, wald: pd.Series, draws: np.ndarray) -> None:
     low, high = np.quantile(draws, [0.001, 0.999])
     centre, se = wald["estimate"], wald["se"]
     x = np.linspace(min(low, centre - 3.5 * se), max(high, centre + 3.5 * se), 300)
-    ax.hist(draws, np.linspace(low, high, 36), density=True, color=RED, alpha=0.4, label="marginal\nposterior")
+    ax.hist(
+        draws,
+        np.linspace(low, high, 36),
+        density=True,
+        color=RED,
+        alpha=0.4,
+        label="marginal\nposterior",
+    )
     ax.plot(x, stats.t.pdf(x, min(wald["df"], 1e9), centre, se), color=BLUE, label="Wald\n(QL)")
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.locator_params(axis="x", nbins=5)
@@ -56,7 +65,9 @@ def plot_fit(observed: xr.Dataset, variogram: xr.Dataset, tables: Tables, level:
 
 
 @styled
-def plot_contrast(tables: Tables, draws: np.ndarray, level: float, parts: tuple[str, ...]) -> Figure:
+def plot_contrast(
+    tables: Tables, draws: np.ndarray, level: float, parts: tuple[str, ...]
+) -> Figure:
     """For each term, the "forest", the "density", or both side by side."""
     wald = tables["QL"]
     cells = [(term, part) for term in shown_terms(wald) for part in parts]

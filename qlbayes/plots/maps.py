@@ -31,7 +31,9 @@ def layers(data: xr.Dataset) -> list[tuple[str, xr.DataArray]]:
 
 def draw_map(ax: Any, layer: xr.DataArray, title: str, signed: bool = False, **scale: Any) -> None:
     names = find_coords(xr.Dataset(coords=layer.coords), None)
-    axes = [layer[name].broadcast_like(layer).transpose(*layer.dims).values.ravel() for name in names]
+    axes = [
+        layer[name].broadcast_like(layer).transpose(*layer.dims).values.ravel() for name in names
+    ]
     values = layer.values.ravel()
     shown = np.isfinite(values)
     points = np.column_stack([*axes, np.zeros(len(values))][:2]).astype(float)[shown]
@@ -45,12 +47,17 @@ def draw_map(ax: Any, layer: xr.DataArray, title: str, signed: bool = False, **s
     if len(values) > 1 and (grid := find_lattice(points)) is not None:
         cells = np.full(grid.shape, np.nan)
         cells[*grid.index.T] = values
-        low, high = grid.origin - grid.step / 2, grid.origin + grid.step * np.subtract(grid.shape, 0.5)
+        low, high = (
+            grid.origin - grid.step / 2,
+            grid.origin + grid.step * np.subtract(grid.shape, 0.5),
+        )
         extent = (low[0], high[0], low[1], high[1])
         image = ax.imshow(cells.T, origin="lower", extent=extent, interpolation="nearest", **scale)
     else:
         size = np.clip(5000 / max(len(values), 1), 1, 22)
-        image = ax.scatter(*points.T, c=values, s=size, edgecolors="0.4", linewidths=0.2 * (size > 8), **scale)
+        image = ax.scatter(
+            *points.T, c=values, s=size, edgecolors="0.4", linewidths=0.2 * (size > 8), **scale
+        )
     degrees = layer[names[0]].attrs.get("units") == DEGREE_UNITS[0]
     if len(values) and np.ptp(points, axis=0).all():
         ax.set_aspect(1 / np.cos(np.radians(points[:, 1].mean())) if degrees else 1)
@@ -58,7 +65,9 @@ def draw_map(ax: Any, layer: xr.DataArray, title: str, signed: bool = False, **s
         ax.set_aspect("auto")
     for axis, name in zip((ax.xaxis, ax.yaxis), names):
         axis.set_label_text(with_units(name, layer[name].attrs.get("units")))
-        axis.set_major_locator(MaxNLocator(3 if np.abs(points).max(initial=0) > 1e4 else 5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(
+            MaxNLocator(3 if np.abs(points).max(initial=0) > 1e4 else 5, steps=[1, 2, 5, 10])
+        )
     ax.set_title(title)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), ticks=ticks)
 
@@ -89,7 +98,9 @@ def plot_prediction(prediction: xr.Dataset) -> Figure:
 
 
 def plot_prior_maps(maps: xr.Dataset) -> Figure:
-    draws = {f"prior draw {k + 1}": maps["probability"].isel(draw=k) for k in range(maps.sizes["draw"])}
+    draws = {
+        f"prior draw {k + 1}": maps["probability"].isel(draw=k) for k in range(maps.sizes["draw"])
+    }
     figure = plot_maps(xr.Dataset(draws, attrs=maps.attrs), vmin=0, vmax=1)
     figure.suptitle("Probability of the event, before seeing the outcomes", fontsize=10)
     return figure

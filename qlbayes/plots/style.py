@@ -52,7 +52,9 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     return wrapper
 
 
-def panels(count: int, width: float = 3.6, height: float = 3.0, most: int = 3) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int, width: float = 3.6, height: float = 3.0, most: int = 3
+) -> tuple[Figure, list[Any]]:
     """A figure with `count` axes, in rows of at most `most`."""
     columns = 2 if count == 4 and most == 3 else min(count, most)
     rows = -(-count // columns)

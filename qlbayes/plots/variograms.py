@@ -24,8 +24,12 @@ def draw_variogram(ax: Any, variogram: xr.Dataset) -> None:
             ax.plot(lag, part["fitted"], color=style["color"], label=None if k else "fitted")
         if "lower" in part:
             label = f"{variogram.attrs['level']:.0%} of replicated maps"
-            ax.fill_between(lag, part["lower"], part["upper"], color=RED, alpha=0.25, lw=0, label=label)
-    ax.set(xlabel=with_units("distance", variogram["lag"].attrs.get("units")), ylabel="semivariance")
+            ax.fill_between(
+                lag, part["lower"], part["upper"], color=RED, alpha=0.25, lw=0, label=label
+            )
+    ax.set(
+        xlabel=with_units("distance", variogram["lag"].attrs.get("units")), ylabel="semivariance"
+    )
     ax.set_title(f"Semivariogram of {variogram.attrs['of']}")
     ax.set_xlim(left=0)
     ax.set_ylim(0, 1.08 * ax.get_ylim()[1])
@@ -47,9 +51,13 @@ def plot_correlogram(correlogram: xr.Dataset) -> Figure:
     ax.scatter(lag, correlogram["empirical"], s=size, color="black", label="residuals", zorder=3)
     ax.plot(lag, correlogram["ql"], color=BLUE, label="QL")
     ax.plot(lag, correlogram["bayes"], color=RED, linestyle="--", label="Bayes, with its interval")
-    ax.fill_between(lag, correlogram["bayes_lower"], correlogram["bayes_upper"], color=RED, alpha=0.15, lw=0)
+    ax.fill_between(
+        lag, correlogram["bayes_lower"], correlogram["bayes_upper"], color=RED, alpha=0.15, lw=0
+    )
     ax.axhline(0, color="0.7", linewidth=0.8)
-    ax.set(xlabel=with_units("distance", lag.attrs.get("units")), ylabel="correlation of the outcomes")
+    ax.set(
+        xlabel=with_units("distance", lag.attrs.get("units")), ylabel="correlation of the outcomes"
+    )
     ax.set_title("The correlation that each fit implies")
     ax.set_xlim(left=0)
     ax.legend()

@@ -70,7 +70,9 @@ def variance_inflation(design: Design, fit: Estimate) -> np.ndarray:
     information = means.T @ (means / (1 - model.nugget + site_noise(design, model))[:, None])
     if design.replicated:
         within = columns - means[design.site]
-        information += within.T @ (within * n[:, None]) / (model.nugget * (1 - (model.site_share or 0)))
+        information += (
+            within.T @ (within * n[:, None]) / (model.nugget * (1 - (model.site_share or 0)))
+        )
     apart = np.diag(back @ np.linalg.solve(information, back.T))
     return fit.inference.se(np.eye(len(back))) ** 2 / apart
 
@@ -116,7 +118,11 @@ def residual_check(design: Design, fit: Estimate) -> Check:
             values, vectors = np.linalg.eigh(matrix + np.diag(noise[sample[block]]))
             white[block] = vectors @ (residual[sample[block]] @ vectors / np.sqrt(np.abs(values)))
         excess = np.mean(white**2) / fit.dispersion
-        if design.replicated and excess > 1.25 and special.chdtrc(len(white), excess * len(white)) < 1e-3:
+        if (
+            design.replicated
+            and excess > 1.25
+            and special.chdtrc(len(white), excess * len(white)) < 1e-3
+        ):
             text = f"Sites vary {excess:.1f} times as much as the model allows."
             return "residual_correlation", False, text, "Use the default correlation and method."
         pairs = Pairs(part, np.ones(len(white)))

@@ -118,4 +118,6 @@ def _refuse_impossible(design: Design, model: Correlation) -> None:
     if isinstance(model.range, tuple):
         for name, value, side in zip(design.source.coords, model.range, design.sites.sides):
             if value is None and side == 0:
-                raise DataError(f"All sites have the same {name!r}, so it has no range. Use one range.")
+                raise DataError(
+                    f"All sites have the same {name!r}, so it has no range. Use one range."
+                )

@@ -9,7 +9,14 @@ from scipy import optimize
 from qlbayes.data.design import Design
 from qlbayes.errors import FitError
 from qlbayes.ql.parameters import Parameters
-from qlbayes.ql.working import (Step, has_run_away, not_converged, shortened, trial_correlation, working_columns)
+from qlbayes.ql.working import (
+    Step,
+    has_run_away,
+    not_converged,
+    shortened,
+    trial_correlation,
+    working_columns,
+)
 from qlbayes.spatial.solvers import Covariance, Solver
 
 H = 1e-5  # the step of the finite differences in theta
@@ -65,7 +72,9 @@ class Point:
         """By parameter, dR/dtheta times the solved basis and the weighted residual."""
         solved = np.column_stack([self.step.solved, self.step.weighted])
         here = self.correlation.multiply(solved) if self.moved else 0
-        return np.reshape([(r.multiply(solved) - here) / H for r in self.moved], (-1, *solved.shape))
+        return np.reshape(
+            [(r.multiply(solved) - here) / H for r in self.moved], (-1, *solved.shape)
+        )
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -158,7 +167,9 @@ def _logdet(correlation: Covariance) -> float:
     return correlation.logdet()
 
 
-def _loss_at(problem: Problem, theta: np.ndarray, columns: np.ndarray) -> tuple[float, Point | None]:
+def _loss_at(
+    problem: Problem, theta: np.ndarray, columns: np.ndarray
+) -> tuple[float, Point | None]:
     try:
         point = Point(problem, theta, columns)
     except FitError:  # a singular matrix on the way is only a bad step

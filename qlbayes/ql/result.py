@@ -173,9 +173,13 @@ class QLFit(Fit):
             values = dict(zip(names, correlations.ranges_of(model)))
             values |= {"nugget": model.nugget, "site_share": model.site_share}
         estimates = pd.Series(values | {"dispersion": self.dispersion}, dtype=float).dropna()
-        table = pd.DataFrame({"estimate": estimates, "se": np.nan, "lower": np.nan, "upper": np.nan})
+        table = pd.DataFrame(
+            {"estimate": estimates, "se": np.nan, "lower": np.nan, "upper": np.nan}
+        )
         if len(information):
-            free = Parameters.of(self._design, self._requested).names if len(information) > 1 else []
+            free = (
+                Parameters.of(self._design, self._requested).names if len(information) > 1 else []
+            )
             size = np.sqrt(np.maximum(np.diag(information), 1e-300))
             scaled = information / np.outer(size, size) + 1e-12 * np.eye(len(size))
             sds = np.sqrt(np.abs(np.diag(np.linalg.inv(scaled)))) / size

@@ -12,7 +12,9 @@ from qlbayes.ql.working import Step, row_columns, trial_correlation, working_col
 def default_window(design: Design) -> float:
     """A side that grows as the fourth root of the number of sites, which is the best rate."""
     sites = design.sites
-    return float(min(2 * len(sites) ** -0.25, 0.4) * np.sqrt(np.prod(sites.sides) or sites.extent**2 / 16))
+    return float(
+        min(2 * len(sites) ** -0.25, 0.4) * np.sqrt(np.prod(sites.sides) or sites.extent**2 / 16)
+    )
 
 
 def subsampled_se(design: Design, fit: Estimate, window: float) -> np.ndarray:
@@ -36,7 +38,9 @@ def subsampled_se(design: Design, fit: Estimate, window: float) -> np.ndarray:
 
     # Windows slide over a grid of cells: the lattice's own, or eighths of a window.
     cell = sites.lattice.step if sites.lattice else np.full(2, max(window / 8, sites.extent / 2000))
-    index = sites.lattice.index if sites.lattice else ((sites.xy - sites.xy.min(0)) // cell).astype(int)
+    index = (
+        sites.lattice.index if sites.lattice else ((sites.xy - sites.xy.min(0)) // cell).astype(int)
+    )
     width = np.maximum(np.rint(window / cell), 1).astype(int)
     squares = np.zeros(influence.shape[1] + 1)
     for block in sites.blocks:

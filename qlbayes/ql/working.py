@@ -129,7 +129,9 @@ def score(
                 break
             return gamma + step.change, step, count
         # Plain scoring can crawl or oscillate; Anderson's mixing of recent steps cures both.
-        past = [*past[-3:], (gamma, step.change)] if step.size < 2 * last else [(gamma, step.change)]
+        past = (
+            [*past[-3:], (gamma, step.change)] if step.size < 2 * last else [(gamma, step.change)]
+        )
         change, last = step.change, step.size
         if len(past) > 1 and count > 2:
             moves, differences = (np.diff(part, axis=0).T for part in zip(*past))

@@ -39,7 +39,9 @@ def marginalise(design: Design, beta: np.ndarray, sd: np.ndarray) -> np.ndarray:
     )
     weights = np.bincount(which.ravel(), design.trials) / design.trials.sum()
     project, X, offset = back @ (Q[first] * weights[:, None]).T, rows[:, :-1], rows[:, -1]
-    return np.array([project @ (marginal_logit(X @ b + offset, s) - offset) for b, s in zip(beta, sd)])
+    return np.array(
+        [project @ (marginal_logit(X @ b + offset, s) - offset) for b, s in zip(beta, sd)]
+    )
 
 
 def outcome_correlation(eta: np.ndarray, sd: float, latent: np.ndarray) -> np.ndarray:

@@ -79,7 +79,9 @@ class Pairs:
 
     def semivariance(self, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Half the mean squared difference, from each site's sum and sum of squares."""
-        spread = self.total(squares, self.trials, squares) + self.total(self.trials, squares, squares)
+        spread = self.total(squares, self.trials, squares) + self.total(
+            self.trials, squares, squares
+        )
         half = spread / 2 - self.total(sums, sums, squares)
         return half / np.where(self.count > 0, self.count, np.nan)
 

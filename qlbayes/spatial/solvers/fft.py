@@ -22,7 +22,9 @@ class Fourier:
 
     def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
         shape, step = self._grid.shape, self._grid.step
-        values = kernel(model, np.arange(shape[0])[:, None] * step[0], np.arange(shape[1]) * step[1])
+        values = kernel(
+            model, np.arange(shape[0])[:, None] * step[0], np.arange(shape[1]) * step[1]
+        )
         # Pad only as far as the correlation can be told from zero.
         reach = [np.count_nonzero(edge > 1e-12) - 1 for edge in (values[:, 0], values[0])]
         torus = tuple(fft.next_fast_len(int(n + r), real=True) for n, r in zip(shape, reach))
@@ -32,7 +34,9 @@ class Fourier:
 
         # Tapering the kernel gives T. Chan's circulant, whose eigenvalues are all positive.
         small = tuple(fft.next_fast_len(n + min(r, 8), real=True) for n, r in zip(shape, reach))
-        tapered = kernel(model, np.arange(small[0])[:, None] * step[0], np.arange(small[1]) * step[1])
+        tapered = kernel(
+            model, np.arange(small[0])[:, None] * step[0], np.arange(small[1]) * step[1]
+        )
         for axis, m in enumerate(small):
             tapered = tapered * np.expand_dims(1 - np.arange(m) / m, 1 - axis)
             tapered[(slice(None),) * axis + (slice(1, None),)] += np.flip(
@@ -52,7 +56,9 @@ class Fourier:
 
         return Covariance(multiply, solve)
 
-    def _filter(self, spectrum: np.ndarray, torus: tuple[int, ...], dtype: type = float) -> Operator:
+    def _filter(
+        self, spectrum: np.ndarray, torus: tuple[int, ...], dtype: type = float
+    ) -> Operator:
         """Multiplication by a circulant matrix, restricted to the sites."""
         rows, index, spectrum = self._grid.shape[0], self._grid.index, spectrum.astype(dtype)
         cells = (self._group * rows + index[:, 0]) * torus[1] + index[:, 1]

@@ -1,0 +1,1 @@
+"""Many fits: simulation studies, sensitivity analyses and cross-validation."""
