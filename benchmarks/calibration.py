@@ -77,7 +77,9 @@ def run(number: int, design: dict[str, Any], effect: float, methods: dict[str, A
 
 
 def percent(result: xr.Dataset, measure: str, method: str) -> str:
-    return f"{float(result[measure].sel(method=method)):.1%}" if method in result.method else ""
+    return (
+        f"{float(result[measure].sel(estimator=method)):.1%}" if method in result.estimator else ""
+    )
 
 
 def main() -> None:
@@ -94,7 +96,7 @@ def main() -> None:
             ("default", "ql"),
         ]:
             row[title] = percent(null, "rejection", method)
-        failed, fits = int((null.failure.sel(method="ql") != "").sum()), REPLICATES
+        failed, fits = int((null.failure.sel(estimator="ql") != "").sum()), REPLICATES
         if name in DESIGNS:
             rough = "covariate" not in design
             known = {"oracle": partial(oracle, design=design)} if rough else {}
@@ -104,7 +106,7 @@ def main() -> None:
                 percent(effect, "rejection", "ql"),
             )
             row["oracle's power"] = percent(effect, "rejection", "oracle")
-            failed, fits = failed + int((effect.failure.sel(method="ql") != "").sum()), 2 * fits
+            failed, fits = failed + int((effect.failure.sel(estimator="ql") != "").sum()), 2 * fits
         rows.append(row | {"failed fits": f"{failed} of {fits:,}"})
         print(rows[-1], flush=True)
     publish("calibration", rows)

@@ -21,7 +21,7 @@ def main() -> None:
     )
     result.qb.plot().savefig(PICTURES / "study.png", dpi=100)
     table = result.qb.summary()
-    table["agreement"] = result["agreement"].sel(other_method="ql").to_series()
+    table["agreement"] = result["agreement"].sel(other_estimator="ql").to_series()
     rows = [
         dict(zip(table.index.names, key))
         | {

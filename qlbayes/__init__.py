@@ -1,4 +1,4 @@
-"""Does a covariate matter for a yes/no outcome on a map? Quasi-likelihood and Bayes, on one scale."""
+"""Does a covariate matter for a yes/no outcome on a map? Quasi-likelihood against Bayes."""
 
 from qlbayes import accessor as _accessor  # noqa: F401  (registers Dataset.qb)
 from qlbayes import datasets

@@ -38,13 +38,15 @@ def sampler_checks(table: pd.DataFrame, statistics: xr.Dataset) -> list[Check]:
         (
             "r_hat",
             r_hat.max() <= MOST_R_HAT,
-            f"The largest R-hat is {r_hat.max():.3f}, for {r_hat.idxmax()} (at most {MOST_R_HAT} wanted).",
+            f"The largest R-hat is {r_hat.max():.3f}, for {r_hat.idxmax()} "
+            f"(at most {MOST_R_HAT} wanted).",
             f"The chains are not shown to agree. {longer} Use several chains.",
         )
     ]
     for kind in ("bulk", "tail"):
         ess = table[f"ess_{kind}"].fillna(0)
-        text = f"The smallest {kind} ESS is {ess.min():.0f}, for {ess.idxmin()} (at least {LEAST_ESS} wanted)."
+        text = f"The smallest {kind} ESS is {ess.min():.0f}, for {ess.idxmin()}"
+        text += f" (at least {LEAST_ESS} wanted)."
         checks.append((f"ess_{kind}", ess.min() >= LEAST_ESS, text, longer))
     diverged = int(statistics["diverging"].sum())
     bfmi = float(np.min(array_stats.bfmi(statistics["energy"].values)))
@@ -70,7 +72,7 @@ def informed_checks(idata: xr.DataTree, priors: Priors) -> list[Check]:
     checks: list[Check] = []
     for name in (name for name in priors.field if name != "nugget"):
         before = np.asarray(priors.field[name].ppf((np.arange(2000) + 0.5) / 2000))
-        after = idata["posterior"][name].values
+        after = idata["posterior"].dataset[name].values
         if name != "field_sd":
             before, after = np.log(before), np.log(after)
         ratio, shift = after.std() / before.std(), abs(after.mean() - before.mean()) / before.std()
@@ -93,5 +95,5 @@ def field_check(solver: str, error: float) -> Check:
         error <= MOST_FIELD_ERROR,
         f"The field's correlation is within {error:.2g} of the model's (at most "
         f"{MOST_FIELD_ERROR} wanted; {solver}).",
-        "Use a rougher correlation such as qb.Exponential(), or a range prior that covers the posterior.",
+        "Use a rougher family, such as qb.Exponential(), or a wider prior on the range.",
     )

@@ -14,7 +14,18 @@ from qlbayes.spatial.pairs import Pairs
 if TYPE_CHECKING:
     from qlbayes.bayes.result import BayesFit
 
-KINDS = "summary trace rank energy priors variogram calibration loo field prediction".split()
+KINDS = [
+    "summary",
+    "trace",
+    "rank",
+    "energy",
+    "priors",
+    "variogram",
+    "calibration",
+    "loo",
+    "field",
+    "prediction",
+]
 
 
 def draw(fit: "BayesFit", kind: str) -> Figure:
@@ -42,7 +53,7 @@ def draw(fit: "BayesFit", kind: str) -> Figure:
 
 
 def _replicates(fit: "BayesFit", most: int) -> np.ndarray:
-    replicates = fit.idata["posterior_predictive"]["y"].values.reshape(-1, fit.n_obs)
+    replicates = fit.idata["posterior_predictive"].dataset["y"].values.reshape(-1, fit.n_obs)
     return replicates[:: -(-len(replicates) // most)].astype(float)
 
 

@@ -43,7 +43,7 @@ def descend(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Build the field from coarse to fine, each site from its approximate posterior.
 
-    Returns the field, the log density of `z` under the field's prior, and what `descend_back` needs.
+    Returns the field, the log density of `z` under the prior, and what `descend_back` needs.
     """
     n, m = parents.shape
     field, kept = np.zeros(n + 1), np.empty((n, 4))

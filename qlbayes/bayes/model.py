@@ -61,7 +61,10 @@ def build_model(design: Design, correlation: Correlation, priors: Priors) -> Bui
         scaled = constant("to_scaled", to_scaled) @ coefficients
         eta = scaled @ constant("X", (centred / size).T) + constant("offset", design.offset)
         if priors.field:
-            sd, nugget = values["field_sd"] / growth, values.get("nugget", correlation.nugget)
+            sd, nugget = (
+                values["field_sd"] / growth,
+                values.get("nugget", correlation.nugget or 0.0),
+            )
             beta, total = scaled / growth, 0.0
             if field is not None:
                 ranges = [values[name] for name in priors.ranges]

@@ -104,11 +104,13 @@ class BayesFit(Fit):
 
         Examples
         --------
-        >>> [float(bayes.summary(s).loc["hickory", "mean"].round(1)) for s in ("marginal", "conditional")]
-        [-0.3, -0.5]
+        >>> float(bayes.summary().loc["hickory", "mean"].round(1))
+        -0.3
+        >>> float(bayes.summary("conditional").loc["hickory", "mean"].round(1))
+        -0.5
         """
         check_choice("scale", scale, _SCALES)
-        values = np.moveaxis(self.idata["posterior"][_SCALES[scale]].values, -1, 0)
+        values = np.moveaxis(self.idata["posterior"].dataset[_SCALES[scale]].values, -1, 0)
         table = checks.summarise(dict(zip(self._design.terms, values)), self._resolve(level))
         return table.rename_axis("term")
 
@@ -130,7 +132,7 @@ class BayesFit(Fit):
         >>> list(bayes.correlation_summary().index)
         ['field_sd', 'range']
         """
-        draws = {name: self.idata["posterior"][name].values for name in self._priors.field}
+        draws = {name: self.idata["posterior"].dataset[name].values for name in self._priors.field}
         return (
             checks.summarise(draws, self._resolve(level))
             .drop(columns="pd")
@@ -244,7 +246,11 @@ class BayesFit(Fit):
 
     def _coefficients(self, scale: str = "marginal") -> np.ndarray:
         """All draws, as (draw, term)."""
-        return self.idata["posterior"][_SCALES[scale]].values.reshape(-1, len(self._design.terms))
+        return (
+            self.idata["posterior"]
+            .dataset[_SCALES[scale]]
+            .values.reshape(-1, len(self._design.terms))
+        )
 
     def _mean(self) -> np.ndarray:
         eta = self._design.X @ self._coefficients().mean(axis=0) + self._design.offset

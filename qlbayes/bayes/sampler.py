@@ -139,8 +139,8 @@ def sample(
             raise
         except RuntimeError as error:
             raise FitError(f"The sampler failed: {error}. Check the priors' scales.") from error
-    draws = {name: trace["posterior"][label].values for name, label in zip(small, labels)}
+    draws = {name: trace["posterior"].dataset[label].values for name, label in zip(small, labels)}
     if "field" in names:
-        keys = trace["posterior"]["key"].values[:, settings.kept].astype(int)
+        keys = trace["posterior"].dataset["key"].values[:, settings.kept].astype(int)
         draws["field"] = np.array([[fields.pop(tuple(key)) for key in chain] for chain in keys])
     return draws, trace["sample_stats"].to_dataset()

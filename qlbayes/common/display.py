@@ -5,12 +5,12 @@ import io
 import re
 import textwrap
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-Block = str | pd.DataFrame  # a paragraph or a table; the first block is the title
+Block: TypeAlias = str | pd.DataFrame  # a paragraph or a table; the first block is the title
 
 WIDTH = 100
 

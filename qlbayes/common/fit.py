@@ -84,7 +84,9 @@ class Fit(Shown):
         xarray.Dataset
             ``probability``, ``sd``, ``lower`` and ``upper``, laid out like `data` (a frame
             keeps its row order), and NaN where a covariate is missing. The attribute
-            ``prediction`` says which kind it is. ``.qb.plot()`` maps it.
+            ``prediction`` says which kind it is. A Bayesian local prediction adds ``field`` and
+            ``field_sd``. QL's local intervals take the correlation as known, so they can be too
+            narrow on a small map. ``.qb.plot()`` draws the result.
 
         Examples
         --------
@@ -116,6 +118,9 @@ class Fit(Shown):
         576
         """
         storage.write(path, self._kind, getattr(self, "seed", None), self._groups())
+
+    def summary(self, *, level: float | None = None) -> pd.DataFrame:
+        raise NotImplementedError
 
     def plot(self, kind: str = "summary") -> "Figure":
         raise NotImplementedError

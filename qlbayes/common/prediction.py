@@ -61,7 +61,7 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
         theirs = np.flatnonzero((design.sites.group[design.site] == k) | (groups is None))
         gap, nearest = KDTree(fitted[theirs]).query(xy[here])
         site[here] = np.where(gap < 1e-6 * design.sites.spacing, design.site[theirs[nearest]], -1)
-        far += np.count_nonzero(gap > max(design.sites.extent / 4, 3 * design.sites.spacing))
+        far += int(np.sum(gap > max(design.sites.extent / 4, 3 * design.sites.spacing)))
     xy[site >= 0] = design.sites.xy[site[site >= 0]]
     if far:
         warn(

@@ -123,7 +123,8 @@ def to_json(value: Any) -> str:
 def _pack(data: xr.Dataset) -> xr.Dataset:
     variables = {}
     for name, variable in data.variables.items():
-        values, about = np.asarray(variable.values), {"attrs": dict(variable.attrs)}
+        values = np.asarray(variable.values)
+        about: dict[str, Any] = {"attrs": dict(variable.attrs)}
         if isinstance(variable.dtype, pd.CategoricalDtype):
             about["attrs"]["levels"] = list(variable.dtype.categories)
         if values.dtype.kind in "OUST":

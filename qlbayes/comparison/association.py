@@ -121,7 +121,7 @@ def association(
     r2, size = np.corrcoef(x, y)[0, 1] ** 2, effective_size(design, x, y, bins)
     with np.errstate(divide="ignore"):
         log_odds, ratio = np.log(counts).ravel() @ [1, -1, -1, 1], (size - 2) * r2 / (1 - r2)
-    tests = {
+    tests: dict[str, tuple[float, ...]] = {
         "pearson": (len(y) * r2, len(y) * r2, np.inf, special.chdtrc(1, len(y) * r2), log_odds),
         "dutilleul": (size * r2, ratio, size - 2, special.fdtrc(1, size - 2, ratio), log_odds),
     }
@@ -149,7 +149,7 @@ def association(
 
 def effective_size(design: Design, x: np.ndarray, y: np.ndarray, bins: Bins) -> float:
     """Dutilleul's M, from the row sums of Rx and Ry, so that neither is formed."""
-    longest = None if np.ndim(bins) else design.sites.extent
+    longest = None if hasattr(bins, "__len__") else design.sites.extent
     pairs, n = Pairs(design.sites, design.site_trials, max_distance=longest, bins=bins), len(x)
     weights, morans, sums = design.site_trials[pairs.anchors], [], []
     for values in (x, y):

@@ -80,7 +80,7 @@ class Comparison(Shown):
 
         Examples
         --------
-        >>> both.summary().loc["hickory", ["logistic_estimate", "ql_estimate"]].astype(float).round(1).tolist()
+        >>> both.summary()[["logistic_estimate", "ql_estimate"]].loc["hickory"].round(1).tolist()
         [-1.0, -0.3]
         """
         return self._summary.copy()

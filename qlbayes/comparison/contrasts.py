@@ -39,7 +39,7 @@ def risk_differences(ql: QLFit, bayes: "BayesFit", level: float) -> pd.DataFrame
         half = found.half_width(gradient[None], level)[0]
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
         shown = [f"{v:.4g}" if isinstance(v, float) else label(v) for v in (before, after)]
-        values = [estimate, found.se(gradient), estimate - half, estimate + half]
+        values: list[Any] = [estimate, found.se(gradient), estimate - half, estimate + half]
         values += [np.mean(draws), np.std(draws), lower, upper]
         rows[name, " to ".join(shown)] = np.where(np.isfinite(estimate), values, np.nan)
     columns = "ql_estimate ql_se ql_lower ql_upper bayes_mean bayes_sd bayes_lower bayes_upper"

@@ -24,8 +24,9 @@ def answer(both: "Comparison", term: str) -> list[str]:
     chance = "over 99.9%" if row["bayes_pd"] > 0.999 else f"{row['bayes_pd']:.1%}"
     lines = [f"{term}. {row['verdict'][0].upper()}{row['verdict'][1:]}."]
     if term != "Intercept":
+        digits = int(np.clip(2 - np.log10(row["ql_se"]), 2, 12))  # enough to show the effect
         with np.errstate(over="ignore"):
-            ratios = [f"{np.exp(row[name]):.4g}" for name in ("ql_estimate", "bayes_mean")]
+            ratios = [f"{np.exp(row[name]):.{digits}g}" for name in ("ql_estimate", "bayes_mean")]
         lines.append(
             f"One unit more multiplies the odds of {event} by {ratios[0]} (QL) or {ratios[1]} "
             f"(Bayes). The posterior probability of {way} odds is {chance}, and of a negligible "

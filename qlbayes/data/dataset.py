@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.data.values import as_numbers, clean, find_name, fold, label, tidy
 from qlbayes.errors import DataError, warn
 
-Data = xr.Dataset | pd.DataFrame
+Data: TypeAlias = xr.Dataset | pd.DataFrame
 Coords = Sequence[str] | None
 
 DEGREE_UNITS = ("degrees_east", "degrees_north")
@@ -140,7 +140,7 @@ def _axis_values(grid: Lattice, k: int, given: xr.DataArray) -> xr.Variable:
     values[grid.index[:, k]] = given.values
     if given.dtype.kind == "i" and np.allclose(values, np.rint(values), rtol=0, atol=1e-6):
         values = np.rint(values).astype(given.dtype)
-    return xr.Variable(given.name, values, given.attrs)
+    return xr.Variable([given.name], values, given.attrs)
 
 
 def as_dataset(data: Data, coords: Coords) -> xr.Dataset:

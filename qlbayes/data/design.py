@@ -121,7 +121,7 @@ class Design:
         flat = size <= 1e-13 * np.abs(self.X).max(axis=0)
         r = np.linalg.qr(weighted / np.where(flat, np.inf, size), mode="r")
         for k in np.flatnonzero(np.abs(np.diag(r)) < 1e-8):
-            weights = np.linalg.lstsq(r[:k, :k], r[:k, k])[0] if k else []
+            weights = np.linalg.lstsq(r[:k, :k], r[:k, k])[0] if k else np.zeros(0)
             others = [term for term, w in zip(self.terms, weights) if abs(w) > 1e-6]
             raise DataError(
                 f"The term {self.terms[k]} is "
@@ -141,7 +141,7 @@ class Design:
         low, high = self.X.min(axis=0), self.X.max(axis=0)
         weights = self.trials / self.trials.sum()
         spread = np.sqrt(weights @ (self.X - weights @ self.X) ** 2)
-        two_valued = ((self.X == low) | (self.X == high)).all(axis=0)
+        two_valued = ((low == self.X) | (high == self.X)).all(axis=0)
         return np.where(low == high, np.abs(high), np.where(two_valued, high - low, spread))
 
     @cached_property

@@ -147,9 +147,9 @@ def _finish(data: xr.Dataset, degrees: bool | None, missing: Sequence[str | floa
             data[name].attrs.pop("standard_name", None)
             data[name].attrs["units"] = unit if degrees else PLANAR
     warn_if_named_like_degrees(data, names)
-    for name, variable in data.data_vars.items() if missing else ():
+    for key, variable in data.data_vars.items() if missing else ():
         coded = _coded(pd.Series(variable.values.ravel()), missing).to_numpy()
-        data[name] = variable.where(~coded.reshape(variable.shape))
+        data[key] = variable.where(~coded.reshape(variable.shape))
     return data
 
 

@@ -42,6 +42,9 @@ def plot_chains(idata: xr.DataTree, kind: str, names: list[str]) -> Figure:
     titles = dict(zip(numbered, scalars))
     for ax in figure.axes:
         ax.set_title(titles.get(ax.get_title(), ax.get_title()))
+    if kind == "energy":
+        figure.axes[0].set(xlabel="BFMI", title="")
+        figure.axes[-1].set(xlabel="centred energy")
     return figure
 
 

@@ -88,16 +88,16 @@ def plot_sensitivity(result: xr.Dataset) -> Figure:
 @styled
 def plot_study(result: xr.Dataset) -> Figure:
     """Rejection, coverage and bias by scenario, with two Monte Carlo errors on either side."""
-    if "method" not in result.dims:
-        result = result.expand_dims("method")
-    methods, level = result["method"].values, result.attrs["level"]
-    rows = _slices(result, [dim for dim in result["bias"].dims if dim != "method"])
+    if "estimator" not in result.dims:
+        result = result.expand_dims("estimator")
+    methods, level = result["estimator"].values, result.attrs["level"]
+    rows = _slices(result, [dim for dim in result["bias"].dims if dim != "estimator"])
     figure, axes = panels(3, 3.3, 1.5 + len(rows) * (0.15 + 0.11 * len(methods)))
     measures = {"rejection": 1 - level, "coverage": level, "bias": 0}
     for ax, (measure, aim) in zip(axes, measures.items()):
         for k, method in enumerate(methods):
             value, error = (
-                np.array([float(part[name].sel(method=method)) for _, part in rows])
+                np.array([float(part[name].sel(estimator=method)) for _, part in rows])
                 for name in (measure, f"{measure}_mcse")
             )
             y = -np.arange(len(rows)) - 0.7 * ((k + 0.5) / len(methods) - 0.5)
@@ -128,7 +128,7 @@ def plot_cross_validation(result: xr.Dataset) -> Figure:
     figure, axes = panels(3, 3.5, 2.9)
     title, folds = layers(result[["fold"]])[0]
     draw_map(axes[0], folds, title)
-    methods = result["method"].values
+    methods = result["estimator"].values
     for ax, score, name in zip(axes[1:], ("brier", "log_score"), ("Brier score", "log score")):
         for k, method in enumerate(methods):
             value, error = float(result[score][k]), float(result[f"{score}_se"][k])

@@ -96,7 +96,12 @@ def _range(design: Design, requested: Correlation, fit: Estimate) -> Check:
         "It is at its upper bound or beyond the study area, where the data cannot pin it down. "
         "Add a trend in the coordinates, or try fixed ranges with qb.sensitivity."
     )
-    return "range", ranges.max() <= extent and (free < 0.95 * fit.longest_range).all(), text, cure
+    return (
+        "range",
+        bool(ranges.max() <= extent and (free < 0.95 * fit.longest_range).all()),
+        text,
+        cure,
+    )
 
 
 def residual_check(design: Design, fit: Estimate) -> Check:

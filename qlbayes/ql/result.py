@@ -253,16 +253,15 @@ class QLFit(Fit):
     def _mean(self) -> np.ndarray:
         return self._estimate.mean(self._design)
 
-    def _variogram(self, **options: Any) -> xr.Dataset:
+    def _variogram(self) -> xr.Dataset:
         """The semivariogram of the Pearson residuals, beside the fitted one."""
-        if isinstance(self.correlation.range, tuple):
-            options.setdefault("directions", (0, 90))
         return variogram.empirical(
             self._design,
             variogram.site_sums(self._design, self._mean()),
             of="Pearson residuals",
             fitted=(self.correlation, self.dispersion),
-            **{"p": self.correlation.p} | options,
+            directions=(0, 90) if isinstance(self.correlation.range, tuple) else None,
+            p=self.correlation.p,
         )
 
     @cached_property
@@ -308,7 +307,8 @@ class QLFit(Fit):
     @classmethod
     def _restore(cls, groups: storage.Groups) -> Self:
         stored = groups["estimate"]
-        values = stored.attrs | {name: array.values for name, array in stored.items()}
+        values: dict[str, Any] = {str(name): array.values for name, array in stored.items()}
+        values |= stored.attrs
         inference = Inference(**{name: values.pop(name) for name in Inference.__dataclass_fields__})
         method, model = values.pop("method"), correlations.from_dict(values.pop("correlation"))
         return cls(*restore_call(groups), method, Estimate(model, inference=inference, **values))

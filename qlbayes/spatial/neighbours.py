@@ -40,10 +40,10 @@ class Neighbours:
             rows = lags.astype(np.int32).view(f"V{4 * count}").ravel()
             _, first, self.stencil = np.unique(rows, return_index=True, return_inverse=True)
         xy, chunks = sites.xy[self.order], np.split(first, range(_CHUNK, len(first), _CHUNK))
-        self._chunks = [
-            (self.parents[chunk], Lags(*_pair_lags(xy, self.parents, chunk), model))
-            for chunk in chunks
-        ]
+        self._chunks = []
+        for chunk in chunks:
+            dx, dy = _pair_lags(xy, self.parents, chunk)
+            self._chunks.append((self.parents[chunk], Lags(dx, dy, model)))
 
     def stencils(self, model: Correlation) -> tuple[np.ndarray, np.ndarray]:
         """Each stencil's weights on the parents, and the variance of its innovation."""

@@ -132,7 +132,7 @@ def _listed(sites: Sites, anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _edges(sites: Sites, p: float, longest: float | None, bins: Bins) -> np.ndarray:
     """Upper limits of the classes. On a lattice each short lag has a class of its own."""
     nudge = 1 + 1e-7  # a pair on a limit stays below it, whatever the units
-    if np.ndim(bins) == 1:
+    if hasattr(bins, "__len__"):
         edges = np.asarray(bins, dtype=float)
         if longest is not None or len(edges) < 2 or edges[0] < 0 or not (np.diff(edges) > 0).all():
             raise DataError("Edges in bins must rise from 0 or more, and replace max_distance.")
@@ -149,10 +149,10 @@ def _edges(sites: Sites, p: float, longest: float | None, bins: Bins) -> np.ndar
         return np.linspace(0, longest, int(np.asarray(bins)) + 1) * nudge
     near = np.array([0.0])
     if (grid := sites.lattice) is not None:
-        i, j = np.indices(np.minimum(grid.shape, 5)).reshape(2, -1)
+        i, j = np.indices([min(side, 5) for side in grid.shape]).reshape(2, -1)
         lags = distance(i * grid.step[0], j * grid.step[1], p) / sites.spacing
         near = np.unique(lags[lags <= 4].round(8)) * sites.spacing
-    edges, widest = list(near[near <= longest * nudge]), max(longest / 15, sites.spacing)
-    while edges[-1] < longest / nudge:  # classes widen with distance
-        edges.append(min(edges[-1] + np.clip(edges[-1] / 4, sites.spacing, widest), longest))
-    return np.array(edges) * nudge
+    limits, widest = list(near[near <= longest * nudge]), max(longest / 15, sites.spacing)
+    while limits[-1] < longest / nudge:  # classes widen with distance
+        limits.append(min(limits[-1] + np.clip(limits[-1] / 4, sites.spacing, widest), longest))
+    return np.array(limits) * nudge

@@ -45,8 +45,8 @@ class Checkpoint:
             name for name, value in settings.items() if self.settings.get(name) != value
         ]:
             raise DataError(
-                f"The checkpoint in {self._folder} is from different settings ({', '.join(changed)})."
-                f" Restore them, or choose a new folder."
+                f"The checkpoint in {self._folder} is from different settings "
+                f"({', '.join(changed)}). Restore them, or choose a new folder."
             )
         self._results.touch()
         text, found = self._results.read_text(errors="replace"), {}

@@ -58,7 +58,7 @@ def cross_validate(
     Returns
     -------
     xarray.Dataset
-        By ``method``: the mean ``brier`` and ``log_score`` for one trial (lower is better for
+        By ``estimator``: the mean ``brier`` and ``log_score`` for one trial (lower is better for
         both), each one's ``..._difference`` from the first method, and standard errors
         (``..._se``) from the spread between blocks. Also each row's ``fold`` and held-out
         ``probability``. See ``.qb.summary()`` and ``.qb.plot()``.
@@ -68,7 +68,7 @@ def cross_validate(
     >>> scores = qb.cross_validate(
     ...     "maple ~ hickory", woods, methods=["logistic", "ql"], seed=1, progress=False
     ... )
-    >>> bool(scores["brier"].sel(method="ql") < scores["brier"].sel(method="logistic"))
+    >>> bool(scores["brier"].sel(estimator="ql") < scores["brier"].sel(estimator="logistic"))
     True
     """
     check_count("folds", folds, 2)
@@ -106,15 +106,15 @@ def cross_validate(
     scores = _scores(design.y[scored], design.trials[scored], p[:, scored], tile[scored])
     result = design.to_map({"fold": fold})
     maps = [design.to_map({"p": row})["p"] for row in p]
-    result["probability"] = xr.concat(maps, "method")
-    result = result.assign({name: ("method", values) for name, values in scores.items()})
+    result["probability"] = xr.concat(maps, "estimator")
+    result = result.assign({name: ("estimator", values) for name, values in scores.items()})
     result["failure"], result["checks_passed"] = (
-        (("method", "split"), failure),
-        (("method", "split"), passed),
+        (("estimator", "split"), failure),
+        (("estimator", "split"), passed),
     )
     attrs = {"kind": "cross_validation", "prediction": kind, "block": block, "seed": seed}
     return design.with_groups(
-        result.assign_coords(method=methods).assign_attrs(attrs), design.source
+        result.assign_coords(estimator=methods).assign_attrs(attrs), design.source
     )
 
 

@@ -10,7 +10,7 @@ def performance(results: xr.Dataset, level: float) -> xr.Dataset:
     truth, error = results["truth"], results["estimate"] - results["truth"]
     width = results["upper"] - results["lower"]
     rejects = (results["p"] < 1 - level).where(results["p"].notnull())
-    other = rejects.rename(method="other_method")
+    other = rejects.rename(estimator="other_estimator")
     values = {
         "bias": error,
         "rmse": error**2,

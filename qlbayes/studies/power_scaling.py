@@ -45,8 +45,8 @@ def power_scaling(fit: Any, powers: list[float], level: float) -> xr.Dataset:
     )
     if not reliable.all():
         warn(
-            f"The importance weights are unreliable in {np.sum(~reliable)} of {reliable.size} cases "
-            f"(see 'reliable'). Use powers nearer 1, or refit with priors={{...}}."
+            f"The importance weights are unreliable in {np.sum(~reliable)} of {reliable.size} "
+            f"cases (see 'reliable'). Use powers nearer 1, or refit with priors={{...}}."
         )
     dims = ("prior", "power")
     result = xr.Dataset(

@@ -66,7 +66,8 @@ def sensitivity(
     xarray.Dataset
         ``estimate, se, p, lower, upper`` (all marginal), ``significant``, ``checks_passed`` and
         any ``failure``, over ``term`` and a dimension for each option; that for ``p`` is called
-        ``metric``. ``tipping_range`` and the like give the first value at which the decision
+        ``metric``. Select a method with ``.sel({"method": "reml"})``, since xarray has its own
+        keyword of that name. ``tipping_range`` and the like give the first value at which the decision
         changes, found by refitting. Power-scaling adds ``pareto_k`` and ``reliable``. See
         ``.qb.summary()``, ``.qb.tipping_points()`` and ``.qb.plot()``.
 
@@ -155,7 +156,7 @@ class _Job:
     def of(cls, fit: Any, varied: dict[str, list[Any]], points: Any, level: float) -> "_Job":
         """Bad values are refused here; a bad combination fails on its own later."""
         design, is_ql = fit._design, isinstance(fit, QLFit)
-        for name, value in ((name, value) for name in varied for value in varied[name]):
+        for name, value in ((key, item) for key in varied for item in varied[key]):
             if is_ql:
                 check_choice("option", name, [*_CONTINUOUS, "family", "method", "shape"])
                 if name in _CONTINUOUS:

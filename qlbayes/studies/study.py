@@ -75,7 +75,7 @@ def study(
     Returns
     -------
     xarray.Dataset
-        By scenario and ``method``: ``bias, rmse, coverage, width, rejection, failure_rate`` and
+        By scenario and ``estimator``: ``bias, rmse, coverage, width, rejection, failure_rate`` and
         ``agreement`` (of decisions), each with its Monte Carlo error as ``..._mcse``. By
         ``replicate``: the answers, ``truth``, ``checks_passed`` and any ``failure``. A failed fit
         is never redrawn. See ``.qb.summary()`` and ``.qb.plot()``.
@@ -213,9 +213,9 @@ def _collect(
         truth[scenario, replicate], results = done[scenario, replicate]
         for k, result in enumerate(results):
             (failure if isinstance(result, str) else numbers)[scenario, k, replicate] = result
-    dims, full = [*varied, "method", "replicate"], (*shape, len(methods), count)
+    dims, full = [*varied, "estimator", "replicate"], (*shape, len(methods), count)
     variables = {name: (dims, numbers[..., k].reshape(full)) for k, name in enumerate(names)}
     variables["failure"] = (dims, failure.reshape(full))
     variables["truth"] = ([*varied, "replicate"], truth.reshape(*shape, count))
     coords = {name: grid.labels(values) for name, values in varied.items()}
-    return xr.Dataset(variables, {**coords, "method": methods, "replicate": np.arange(count)})
+    return xr.Dataset(variables, {**coords, "estimator": methods, "replicate": np.arange(count)})

@@ -24,7 +24,9 @@ class Dense:
                 for b in self._blocks
             ]
         else:
-            self._lags = [Lags(*map(_gaps, sites.xy[b].T), model) for b in self._blocks]
+            self._lags = [
+                Lags(_gaps(sites.xy[b, 0]), _gaps(sites.xy[b, 1]), model) for b in self._blocks
+            ]
 
     def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
         matrices = [signal * lags.kernel(model) for lags in self._lags]

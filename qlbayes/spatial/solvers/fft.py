@@ -26,7 +26,7 @@ class Fourier:
             model, np.arange(shape[0])[:, None] * step[0], np.arange(shape[1]) * step[1]
         )
         # Pad only as far as the correlation can be told from zero.
-        reach = [np.count_nonzero(edge > 1e-12) - 1 for edge in (values[:, 0], values[0])]
+        reach = [int(np.sum(edge > 1e-12)) - 1 for edge in (values[:, 0], values[0])]
         torus = tuple(fft.next_fast_len(int(n + r), real=True) for n, r in zip(shape, reach))
         lags = [np.minimum(np.arange(m), m - np.arange(m)) for m in torus]
         wrapped = kernel(model, lags[0][:, None] * step[0], lags[1] * step[1])

@@ -1,0 +1,40 @@
+# Each target makes its own environment in $(VENV). Choose the interpreter with PYTHON=.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks bench calibration
+
+demo: $(VENV)/.base
+	$(BIN)/qlbayes compare lansing --seed 1 --out report.html
+
+test: $(VENV)/.dev
+	$(BIN)/pytest $(PYTEST)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/execute.py $(NOTEBOOKS)
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/speed.py
+
+calibration: $(VENV)/.base
+	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/sbc.py
+	$(BIN)/python benchmarks/ql_against_bayes.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "qlbayes needs Python 3.11 or later: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@ $(VENV)/.base

@@ -1,0 +1,162 @@
+"""Single measurements for speed.py. Each runs in a fresh process and prints one line of JSON."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import ROOT
+
+import qlbayes as qb
+from qlbayes.bayes.compat import as_tree
+
+# File, formula, coordinates and further options.
+REFERENCE: dict[str, tuple[str, str, tuple[str, str], dict[str, str]]] = {
+    "moose": ("moose", "presence ~ elev + strat", ("x", "y"), {}),
+    "loaloa": ("loaloa", "npos ~ elev1 + maxNDVI", ("longitude", "latitude"), {"trials": "ntot"}),
+    "gambia": ("gambia", "pos ~ age + netuse", ("x", "y"), {}),
+    "pepper": ("pepper", "disease ~ water + leaf", ("quadrat", "row"), {"groups": "field"}),
+    "hessianfly": ("hessianfly", "y ~ gen", ("long", "lat"), {"trials": "n"}),
+    "endive": ("endive", "disease ~ 1", ("col", "row"), {}),
+    "hop viruses": ("hop_viruses", "hplv_1996 ~ hpmv_1996", ("xm", "ym"), {}),
+}
+SHARED = ROOT.parent / "shared" / "data"
+
+
+def problem(data: str | dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a fit, for a data set's name or for options of `simulate`."""
+    if isinstance(data, dict):
+        truth = {"correlation": qb.Exponential(range=5), "effect": 0.5, "seed": 1}
+        return {"formula": "y ~ x", "data": qb.simulate(**truth | data)}
+    if data in REFERENCE:
+        file, formula, coords, options = REFERENCE[data]
+        found = qb.read(SHARED / f"{file}.csv", coords=coords, degrees=data == "loaloa")
+        return {"formula": formula, "data": found, **options}
+    bundled = qb.datasets.load(data)
+    return {"formula": bundled.formula, "data": bundled}
+
+
+def fastest(function: Any, repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def ql(data: Any, repeats: int = 1) -> dict[str, Any]:
+    qb.fit_ql(**problem({"size": 36}))  # loads the compiled loops
+    arguments = problem(data)
+    return {"seconds": fastest(lambda: qb.fit_ql(**arguments), repeats)}
+
+
+def gpboost(data: Any, repeats: int = 1) -> dict[str, Any]:
+    from gpboost import GPModel
+
+    arguments = problem(data)
+    y, x = arguments["formula"].split(" ~ ")
+    frame = arguments["data"].to_dataframe().reset_index().dropna()
+    X, xy = np.column_stack([np.ones(len(frame)), frame[x]]), frame[["col", "row"]].to_numpy(float)
+    options = {
+        "cov_function": "exponential",
+        "gp_approx": "vecchia",
+        "likelihood": "bernoulli_logit",
+    }
+    return {
+        "seconds": fastest(
+            lambda: GPModel(gp_coords=xy, **options).fit(frame[y].to_numpy(float), X), repeats
+        )
+    }
+
+
+def bayes(data: Any, seed: int = 1) -> dict[str, Any]:
+    arguments, start = problem(data), time.perf_counter()
+    fit = qb.fit_bayes(**arguments, seed=seed, progress=False)
+    seconds, checks = time.perf_counter() - start, fit.check()
+    table = pd.concat([fit.summary("conditional"), fit.correlation_summary()])
+    return {
+        "seconds": seconds,
+        "ess": table["ess_bulk"].min(),
+        "r_hat": table["r_hat"].max(),
+        "error": fit._field_error,
+        "failed": list(checks.index[~checks["passed"]]),
+    }
+
+
+def latent_gp() -> dict[str, Any]:
+    """Lansing by pm.gp.Latent with our priors. Only the time after warm-up is counted."""
+    import arviz_stats
+    import nutpie
+    import pymc as pm
+
+    frame = qb.datasets.load("lansing").to_dataframe().reset_index()
+    longest = np.log(np.hypot(23, 23) / 2)
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, [3, 2.5])
+        sd, reach = pm.HalfNormal("sd", 2), pm.LogNormal("reach", longest / 2, longest / 3.92)
+        gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern12(2, ls=reach))
+        field = sd * gp.prior("field", frame[["col", "row"]].to_numpy(float))
+        x = frame["hickory"].to_numpy() - frame["hickory"].mean()
+        pm.Bernoulli("y", logit_p=beta[0] + beta[1] * x + field, observed=frame["maple"])
+    compiled, start = (
+        nutpie.compile_pymc_model(model, var_names=["sd", "reach"]),
+        time.perf_counter(),
+    )
+    trace = nutpie.sample(
+        compiled, draws=150, tune=100, chains=2, seed=1, target_accept=0.9, progress_bar=False
+    )
+    steps = [
+        float(trace[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")
+    ]
+    seconds = (time.perf_counter() - start) * steps[0] / sum(steps)
+    ess = arviz_stats.ess(as_tree(trace), var_names=["beta", "sd", "reach"])
+    return {
+        "seconds": seconds,
+        "ess": min(float(values.min()) for values in ess.data_vars.values()),
+    }
+
+
+def approximation(data: Any, setting: str) -> dict[str, Any]:
+    """The default fit against one in which a size limit is lifted."""
+    from qlbayes.ql import estimate
+    from qlbayes.spatial import solvers
+
+    arguments = problem(data) | {"formula": "y ~ x + col"}
+    solvers.DENSE_ONCE = 0  # so that scattered sites are solved as those of a large map are
+    default = qb.fit_ql(**arguments).summary()
+    setattr(solvers if setting == "DENSE_REPEATED" else estimate, setting, 10**6)
+    exact = qb.fit_ql(**arguments).summary()
+    shift = ((default["estimate"] - exact["estimate"]) / exact["se"]).abs().max()
+    return {"shift": shift, "ratio": (default["se"] / exact["se"] - 1).abs().max()}
+
+
+def approximate_size() -> dict[str, Any]:
+    methods = {"ql": lambda data: qb.fit_ql("y ~ x", data).summary()}
+    options = {"size": 36, "covariate": "gradient", "range": 5, "field_sd": 2}
+    result = qb.study(methods=methods, replicates=1000, seed=1, progress=False, **options)
+    return {name: result[name].item() for name in ("rejection", "failure_rate")}
+
+
+def workers(count: int) -> dict[str, Any]:
+    from distributed import Client
+
+    options = {"size": 24, "methods": ["ql"], "seed": 1, "progress": False}
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=count, **local) as client:
+        qb.study(replicates=8, client=client, **options)  # the workers import the package
+        return {"seconds": fastest(lambda: qb.study(replicates=120, client=client, **options), 1)}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", qb.FitWarning)
+    name, arguments = json.loads(sys.argv[1])
+    result = globals()[name](*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    print(json.dumps(result | {"gb": peak / 1e9}))

@@ -1,0 +1,143 @@
+"""Speed, memory and approximation error beside the peers: python benchmarks/speed.py [PART ...]"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from common import publish
+from jobs import REFERENCE, SHARED
+
+PATIENCE = 100  # seconds that GPBoost is given
+
+
+def run(
+    job: str, *arguments: Any, timeout: float | None = None, **environment: str
+) -> dict[str, Any]:
+    command = [
+        sys.executable,
+        str(Path(__file__).with_name("jobs.py")),
+        json.dumps([job, arguments]),
+    ]
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, timeout=timeout, check=True, env=os.environ | environment
+    )
+    result = json.loads(done.stdout.splitlines()[-1])
+    print(job, *arguments, result, flush=True)
+    return result
+
+
+def ql() -> None:
+    rows = []
+    for name, data, repeats, peer in [
+        ("Lansing, 576 cells", "lansing", 5, True),
+        ("10,000 cells, 5% missing", {"size": 100, "missing": 0.05}, 1, True),
+        ("bei, 20,000 cells", "bei", 1, False),
+        ("100,000 cells", {"size": [400, 250]}, 1, False),
+        ("1,000,000 cells", {"size": 1000}, 1, False),
+        ("50,000 scattered sites", {"size": [250, 200], "scattered": True}, 1, True),
+    ]:
+        ours = run("ql", data, repeats)
+        rows.append(
+            {"data": name, "qlbayes": f"{ours['seconds']:.2f} s", "memory": f"{ours['gb']:.2f} GB"}
+        )
+        if peer:
+            try:  # allow 20 s more for it to start and to simulate the data
+                seconds, over = run("gpboost", data, repeats, timeout=PATIENCE + 20)["seconds"], ""
+            except subprocess.TimeoutExpired:
+                seconds, over = PATIENCE, "over "
+            rows[-1] |= {
+                "GPBoost": f"{over}{seconds:.3g} s",
+                "ratio": f"{over}{seconds / ours['seconds']:.1f}",
+            }
+    publish("ql speed", rows)
+
+
+def approximation() -> None:
+    rows = []
+    for name, data, setting in [
+        ("2,500 cells, 5% missing", {"size": 50, "missing": 0.05}, "DENSE_REPEATED"),
+        ("2,500 cells, strong field", {"size": 50, "field_sd": 4, "seed": 2}, "DENSE_REPEATED"),
+        ("2,500 scattered sites", {"size": 50, "scattered": True}, "DENSE_REPEATED"),
+        ("122,500 cells", {"size": 350}, "MAX_LIKELIHOOD_SITES"),
+    ]:
+        found = run("approximation", data, setting)
+        against = "dense" if setting == "DENSE_REPEATED" else "all sites, not tiles"
+        rows.append(
+            {
+                "data": name,
+                "against": against,
+                "largest shift": f"{found['shift']:.4f} SE",
+                "largest change in SE": f"{found['ratio']:.1%}",
+            }
+        )
+    publish("approximation", rows)
+    found = run("approximate_size")
+    row = {
+        "design": "36 x 36, gradient, range 5, SD 2",
+        "false positives": f"{found['rejection']:.1%}",
+    }
+    publish("approximate size", [row | {"failed fits": f"{found['failure_rate']:.1%}"}])
+
+
+def bayes() -> None:
+    with tempfile.TemporaryDirectory() as empty:
+        cold = {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty}
+        found = {"Lansing, first ever fit": run("bayes", "lansing", **cold)}
+    found["Lansing"] = run("bayes", "lansing")
+    found |= {name: run("bayes", name) for name in REFERENCE if SHARED.is_dir()}
+    found["3,000 scattered sites"] = run("bayes", {"size": [60, 50], "scattered": True})
+    found["10,000 cells"] = run("bayes", {"size": 100})
+    found["bei, 20,000 cells"] = run("bayes", "bei")
+    rows = [
+        {
+            "data": name,
+            "time": f"{r['seconds']:.0f} s",
+            "memory": f"{r['gb']:.1f} GB",
+            "least ESS": f"{r['ess']:.0f}",
+            "R-hat": f"{r['r_hat']:.3f}",
+            "field error": f"{r['error']:.3f}",
+            "failed checks": ", ".join(r["failed"]) or "none",
+        }
+        for name, r in found.items()
+    ]
+    publish("bayes speed", rows)
+
+
+def latent() -> None:
+    found = {
+        "qlbayes": run("bayes", "lansing"),
+        "pm.gp.Latent": run("latent_gp", OMP_NUM_THREADS="1"),
+    }
+    rates = {name: r["ess"] / r["seconds"] for name, r in found.items()}
+    slowest = rates["pm.gp.Latent"]
+    publish(
+        "latent",
+        [
+            {"model": name, "least ESS a second": f"{rate:.3g}", "ratio": f"{rate / slowest:.0f}"}
+            for name, rate in rates.items()
+        ],
+    )
+
+
+def workers() -> None:
+    one, two = (run("workers", count)["seconds"] for count in (1, 2))
+    publish(
+        "workers",
+        [
+            {
+                "one worker": f"{one:.1f} s",
+                "two workers": f"{two:.1f} s",
+                "ratio": f"{one / two:.2f}",
+            }
+        ],
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (ql, approximation, bayes, latent, workers)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,134 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import XY, exponential, table
+from numpy.testing import assert_allclose
+from scipy import special
+
+import qlbayes as qb
+from qlbayes.data.sites import find_sites
+from qlbayes.ql import estimate
+from qlbayes.spatial import solvers
+from qlbayes.spatial.solvers.vecchia import Vecchia
+
+
+def layout(missing=0.0, jitter=0.0):
+    """Two groups on cells of 2 x 1.5."""
+    rng = np.random.default_rng(0)
+    group, i, j = np.indices((2, 14, 11)).reshape(3, -1)
+    keep = rng.random(len(i)) >= missing
+    points = np.column_stack([2.0 * i, 1.5 * j]) + jitter * rng.random((len(i), 2))
+    return find_sites(points[keep], group[keep])[0]
+
+
+@pytest.mark.parametrize("nugget", [0, 0.6])
+@pytest.mark.parametrize(
+    ("make", "sites", "p", "tolerance"),
+    [
+        (solvers.Dense, layout(0.1), 2, 1e-10),
+        (solvers.Dense, layout(jitter=1), 3, 1e-10),
+        (lambda sites, _: solvers.Fourier(sites), layout(0.2), 2, 1e-6),
+        (lambda sites, _: solvers.Fourier(sites), layout(), np.inf, 1e-6),
+        (lambda sites, _: solvers.Kronecker(sites), layout(), 1, 1e-10),
+        (lambda sites, model: Vecchia(sites, model, 200), layout(0.1, 1), 2, 1e-6),
+        (lambda sites, model: Vecchia(sites, model, 30), layout(0.1), 2, 0.02),
+    ],
+)
+def test_solver_against_the_dense_matrix(make, sites, p, tolerance, nugget):
+    model, rng = qb.Exponential(range=(5, 4), p=p), np.random.default_rng(1)
+    C = exponential(pd.DataFrame(sites.xy, columns=XY), [5, 4], nugget, p)
+    C *= sites.group[:, None] == sites.group
+    covariance = make(sites, model).at(model, 1 - nugget, np.full(len(sites), float(nugget)))
+    b = rng.normal(size=(len(sites), 3))
+    for ours, theirs in [
+        (covariance.multiply(b), C @ b),
+        (covariance.solve(b), np.linalg.solve(C, b)),
+    ]:
+        assert np.linalg.norm(ours - theirs) < tolerance * np.linalg.norm(theirs)
+    if covariance.logdet:
+        assert covariance.logdet() == pytest.approx(np.linalg.slogdet(C)[1], rel=tolerance)
+
+
+@pytest.mark.parametrize("options", [{"missing": 0.1}, {"scattered": True}, {"trials": (1, 6)}])
+def test_approximate_path_agrees_with_the_exact(options, monkeypatch):
+    data = qb.simulate(size=28, effect=0.5, covariate="smooth", seed=6, **options)
+    trials = "n" if "n" in data else None
+    exact = qb.fit_ql("y ~ x + col", data, trials=trials)
+    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
+    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
+    rough = qb.fit_ql("y ~ x + col", data, trials=trials)
+    assert "dense" in exact.solver and "Vecchia" in rough.solver
+    a, b = exact.summary(), rough.summary()
+    assert (abs(a["estimate"] - b["estimate"]) / a["se"]).max() < 0.1
+    assert_allclose(b["se"], a["se"], rtol=0.05)
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_approximate_path_ignores_flips_and_units(scattered):
+    frame = table(qb.simulate(size=(42, 36), missing=0.05, scattered=scattered, seed=7))
+    first = qb.fit_ql("y ~ x", frame, coords=XY)
+    moved = frame.assign(col=-30.0 * frame["col"] + 4e6, row=30.0 * frame["row"])
+    assert "Vecchia" in first.solver
+    assert_allclose(
+        qb.fit_ql("y ~ x", moved, coords=XY[::-1]).summary(), first.summary(), rtol=1e-4
+    )
+
+
+def test_a_sample_of_tiles_is_reported_and_widens_the_uncertainty(monkeypatch):
+    data = qb.simulate(size=80, effect=0.5, seed=8)
+    whole = qb.fit_ql("y ~ x", data)
+    monkeypatch.setattr(estimate, "MAX_LIKELIHOOD_SITES", 3000)
+    part = qb.fit_ql("y ~ x", data)
+    assert "of the sites" in part.solver
+    assert_allclose(
+        part.summary().loc["x", ["estimate", "se"]],
+        whole.summary().loc["x", ["estimate", "se"]],
+        rtol=0.05,
+    )
+    assert part.summary().loc["Intercept", "df"] < whole.summary().loc["Intercept", "df"]
+
+
+def test_kronecker_is_chosen_for_the_l1_metric(woods):
+    fit = qb.fit_ql("maple ~ hickory", woods, correlation=qb.Exponential(p=1))
+    assert fit.solver == "Kronecker product"
+
+
+def test_far_flung_points_do_not_make_a_lattice(woods):
+    frame = table(woods)
+    frame.loc[0, ["col", "row"]] = 10**7
+    data = qb.from_frame(frame, coords=XY)
+    assert dict(data.sizes) == {"site": 576}
+    assert qb.fit_ql("maple ~ hickory", data).summary().loc["hickory", "estimate"] == pytest.approx(
+        -0.3, abs=0.03
+    )
+
+
+def test_size_limits_name_the_memory(woods, monkeypatch):
+    monkeypatch.setattr(solvers, "MAX_CELLS", 100)
+    with pytest.raises(qb.DataError, match="GB of memory.*coarser cells"):
+        qb.fit_ql("maple ~ hickory", woods)
+    with pytest.raises(qb.DataError, match="GB of memory.*field_draws"):
+        qb.fit_bayes("maple ~ hickory", woods, draws=10**6, field_draws=10**7)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.0, 1.5, 2.5])
+def test_matern_is_its_definition(nu):
+    u = np.sqrt(2 * nu) * np.array([0.3, 1, 4]) / 2
+    expected = 0.7 * 2 ** (1 - nu) / special.gamma(nu) * u**nu * special.kv(nu, u)
+    assert_allclose(qb.Matern(nu=nu, range=2, nugget=0.3)([0.3, 1, 4]), expected)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: qb.Matern(nu=1.5, p=1),
+        lambda: qb.Spherical(p=np.inf),
+        lambda: qb.Exponential(p=0.5),
+        lambda: qb.Exponential(range=0),
+        lambda: qb.Exponential(range=(1, 2, 3)),
+        lambda: qb.Exponential(nugget=np.nan),
+    ],
+)
+def test_invalid_models_are_refused(make):
+    with pytest.raises(qb.DataError, match="positive definite|must be a number"):
+        make()
