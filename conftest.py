@@ -1,4 +1,4 @@
-"""Fixtures for the tests, and for the examples in the docstrings and docs."""
+"""Fixtures for the tests, and for the examples in the docstrings."""
 
 import matplotlib
 import numpy as np

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from common import CHECKPOINTS, publish
-from scipy import stats
+from scipy import special, stats
 
 import qlbayes as qb
 from qlbayes.spatial.marginal import outcome_correlation
@@ -53,7 +53,7 @@ def oracle(data: xr.Dataset, design: dict[str, Any]) -> dict[str, float]:
     np.fill_diagonal(R, curve[-1] + (1 - curve[-1]) / n)
     inverse, beta = np.linalg.inv(R), np.array([data.marginal_intercept, data.marginal_effect])
     for _ in range(100):
-        p = 1 / (1 + np.exp(-X @ beta))
+        p = special.expit(X @ beta)
         sd = np.sqrt(p * (1 - p))
         D = X * sd[:, None]
         covariance = np.linalg.inv(D.T @ inverse @ D)

@@ -10,7 +10,7 @@ import qlbayes as qb
 def main() -> None:
     warnings.simplefilter("ignore", qb.FitWarning)  # the table counts the failures
     result = qb.study(
-        size=14,
+        size=12,
         covariate=["patchy", "gradient"],
         effect=[0, 1],
         field_sd=2,

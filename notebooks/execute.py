@@ -16,7 +16,9 @@ HERE = Path(__file__).resolve().parent
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--check", action="store_true", help="run them, but change no file")
+    parser.add_argument(
+        "--check", action="store_true", help="run the solutions too; change no file"
+    )
     parser.add_argument("numbers", nargs="*", default=["[0-9]"])
     args = parser.parse_args()
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -26,6 +28,10 @@ def main() -> None:
             sys.exit(f"There is no notebook {number}.")
         for path in paths:
             notebook, start = nbformat.read(path, as_version=4), time.monotonic()
+            if args.check:
+                prose = "".join(c.source for c in notebook.cells if c.cell_type == "markdown")
+                solutions = re.findall(r"(?s)```python\n(.*?)```", prose)
+                notebook.cells += map(nbformat.v4.new_code_cell, solutions)
             with tempfile.TemporaryDirectory() as scratch:
                 resources = {"metadata": {"path": scratch}}
                 NotebookClient(

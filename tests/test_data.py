@@ -180,6 +180,7 @@ def test_names_with_spaces_accents_and_other_case():
         (PLOTS.assign(z=1 - PLOTS["x"]), "y ~ x + depth + z", {}, "z is collinear with x in"),
         (PLOTS.assign(z=0.1), "y ~ x + z", {}, "z is constant"),
         (PLOTS.assign(z=np.resize(["a", "A", "b"], 99)), "y ~ z", {}, "letter case"),
+        (PLOTS.assign(z=np.resize(["clay", "clay.", "b"], 99)), "y ~ z", {}, "final stop"),
         (PLOTS, "y ~ np.log(x)", {}, "infinite or undefined"),
         (PLOTS, "y ~ detph", {}, "Did you mean 'depth'"),
         (PLOTS, "y ~ x +", {}, "Cannot read the formula"),

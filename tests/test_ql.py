@@ -119,13 +119,19 @@ def test_reml_and_its_corrections_match_a_dense_computation(woods, ql):
     assert np.abs(optimize.approx_fprime(ours, loss, 1e-6)).max() < 0.02
 
     V, phi, gls, P = here = parts(ours)
-    dV, dphi, dgls, _ = zip(
+    dV, _, dgls, _ = zip(
         *([(b - a) / 1e-6 for a, b in zip(here, parts(ours + h))] for h in 1e-6 * np.eye(3))
     )
     moved = np.array([d @ P @ r for d in dV])
     W = np.linalg.inv(moved @ P @ moved.T / 2 + np.diag([0.5, 0.1, 0]))
     added = sum(W[i, j] * dgls[i] @ V @ dgls[j].T for i in range(3) for j in range(3))
-    slopes = np.array([np.diag(d) for d in dphi])
+
+    def sandwich(V):  # with correlations that follow the outcomes' SD
+        scaled = V * np.outer(sd**0.4, sd**0.4) / np.mean(sd**0.4) ** 2
+        np.fill_diagonal(scaled, V.diagonal())
+        return gls @ scaled @ gls.T
+
+    phi, slopes = sandwich(V), np.array([np.diag(sandwich(d)) for d in dV])
     assert_allclose(ql.covariance, phi + added, rtol=1e-3)
     df = np.minimum(2 * np.diag(phi) ** 2 / np.diag(slopes.T @ W @ slopes), 574)
     assert_allclose(ql.summary()["df"], df, rtol=1e-2)
@@ -249,7 +255,8 @@ def test_each_check_can_fail(woods, ql):
 
 def test_ql_never_imports_pymc():
     code = (
-        "import sys, qlbayes as qb; fit = qb.fit_ql('maple ~ hickory', qb.datasets.load('lansing'));"
+        "import sys, qlbayes as qb;"
+        "fit = qb.fit_ql('maple ~ hickory', qb.datasets.load('lansing'));"
         "print(fit); fit.predict(); fit.save('f.nc'); qb.load('f.nc').plot();"
         "assert not {'pymc', 'pytensor'} & set(sys.modules)"
     )

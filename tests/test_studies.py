@@ -85,11 +85,20 @@ def test_default_test_holds_its_size_where_the_others_do_not():
     assert plain > 0.3 and paper > 0.15 and default < 0.1
 
 
-def test_power_analysis_from_a_fit(woods):
-    fit = qb.fit_ql("maple ~ hickory", woods.isel(col=slice(16), row=slice(16)))
-    result = qb.study(fit, effect=[0, -1.5], methods=["ql"], replicates=20, seed=1, **HERE)
-    assert result["rejection"][0] < 0.25 and result["rejection"][1] > 0.9
-    assert (abs(result["bias"]) < 3.5 * result["bias_mcse"]).all()
+def test_a_scenario_from_a_fit_has_its_correlation_and_effect(ql):
+    def moments(data):
+        shares = data["maple"].groupby(data["hickory"]).mean().values
+        nearest = qb.variogram(data, "maple")["semivariance"][0]
+        return {"estimate": shares[1] - shares[0], "se": nearest}
+
+    result = qb.study(ql, effect=[0, -1.5], methods=[moments], replicates=100, seed=1, **HERE)
+    assert result["truth"].values[:, 0].tolist() == [0, -1.5]
+    b0, b1 = ql.summary()["estimate"]
+    share = 349 / 576  # of cells with hickory; the mean log odds stay as fitted
+    p, low, high = special.expit(b0 + b1 * share + np.array([0, 1.5 * share, 1.5 * (share - 1)]))
+    assert_allclose(result["estimate"].mean("replicate").squeeze(), [0, high - low], atol=0.025)
+    expected = p * (1 - p) * (1 - ql.correlation(1))
+    assert result["se"].sel(effect=0).mean() == pytest.approx(expected, rel=0.06)
 
 
 def test_bayes_is_compiled_once(bayes, monkeypatch):
@@ -148,7 +157,8 @@ def test_local_processes_work_from_an_unguarded_script():
     Path("s.py").write_text(
         "import os, qlbayes as qb\n"
         "def pid(data): return {'estimate': os.getpid()}\n"
-        "a, b = (qb.study(size=8, methods=['ql', pid], replicates=6, seed=1, workers=w) for w in (1, 2))\n"
+        "options = dict(size=8, methods=['ql', pid], replicates=6, seed=1)\n"
+        "a, b = (qb.study(workers=w, **options) for w in (1, 2))\n"
         "assert a.estimate[0].equals(b.estimate[0]) and (b.estimate[1] != os.getpid()).all()\n"
     )
     subprocess.run([sys.executable, "s.py"], check=True, capture_output=True)

@@ -59,6 +59,7 @@ def as_text(blocks: list[Block]) -> str:
     from rich.table import Table
     from rich.text import Text
 
+    rule = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)  # under the heading only
     parts = []
     for block in blocks:
         if isinstance(block, str):
@@ -66,7 +67,7 @@ def as_text(blocks: list[Block]) -> str:
             parts.append("\n".join(textwrap.fill(x, WIDTH, subsequent_indent="  ") for x in lines))
             continue
         cells = formatted(block).reset_index(allow_duplicates=True)
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        table = Table(box=rule, show_edge=False, pad_edge=False, collapse_padding=True)
         for k, name in enumerate(cells.columns):
             words = k < block.index.nlevels or cells.iloc[:, k].astype(str).str.len().max() > 28
             heading = "" if name == "index" else _printable(name)

@@ -1,6 +1,7 @@
 """The paper's own question: are two yes/no maps associated?"""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -121,7 +122,7 @@ def association(
     r2, size = np.corrcoef(x, y)[0, 1] ** 2, effective_size(design, x, y, bins)
     with np.errstate(divide="ignore"):
         log_odds, ratio = np.log(counts).ravel() @ [1, -1, -1, 1], (size - 2) * r2 / (1 - r2)
-    tests: dict[str, tuple[float, ...]] = {
+    tests: dict[str, tuple[Any, ...]] = {
         "pearson": (len(y) * r2, len(y) * r2, np.inf, special.chdtrc(1, len(y) * r2), log_odds),
         "dutilleul": (size * r2, ratio, size - 2, special.fdtrc(1, size - 2, ratio), log_odds),
     }

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,14 @@ def decode(raw: bytes, encoding: str | None) -> str:
     except (UnicodeDecodeError, LookupError) as error:
         if encoding is not None:
             raise DataError(f"The file is not {encoding} ({error}). Give its encoding=.") from None
+        rest = raw.decode("utf-8", errors="replace")
+        if "\0" not in rest and len(re.findall("[^\0-\x7f\ufffd]", rest)) > 3 * rest.count(
+            "\ufffd"
+        ):
+            line = rest.count("\n", 0, rest.index("\ufffd")) + 1
+            raise DataError(
+                f"The file is UTF-8 but for a stray byte on line {line}. Retype that line."
+            ) from None
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
             word = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
@@ -179,7 +188,7 @@ def _with_decimal_points(frame: pd.DataFrame, decimal: str | None, delimiter: st
         raise DataError(f"decimal must be '.' or ','; got {decimal!r}.")
     readings = []  # for each column, its distinct cells that are numbers under each mark
     for k in range(frame.shape[1]):
-        cells = {cell: tidy(cell) for cell in frame.iloc[:, k].unique()}
+        cells = {cell: normalize("NFKC", tidy(cell)) for cell in frame.iloc[:, k].unique()}
         readings.append(
             {m: {c: t for c, t in cells.items() if _NUMBER[m].fullmatch(t)} for m in ".,"}
         )

@@ -110,14 +110,16 @@ def as_covariate(column: pd.Series, name: str, locate: Locate, *, factor: bool |
                 as_numbers(column, name, locate)
             except DataError as error:
                 raise DataError(f"{error} If it is a factor, write C({name}).") from None
-        lower = counts.index.str.casefold()
+        lower = counts.index.map(lambda level: fold(level).rstrip(".,;"))
         if lower.isin(YES | NO).all() and lower.duplicated().any():
             # Mixed-case answers: each takes its commonest spelling.
-            column = column.str.casefold().map(dict(zip(lower[::-1], counts.index[::-1])))
+            column = column.map(dict(zip(counts.index, lower))).map(
+                dict(zip(lower[::-1], counts.index[::-1]))
+            )
         elif lower.duplicated().any():
             rare = column.isin(counts.index[lower.duplicated()]).to_numpy()
             raise DataError(
-                f"Column {name!r} has levels that differ only in letter case: "
+                f"Column {name!r} has levels that differ only in letter case or a final stop: "
                 f"{quote(counts.index[lower.duplicated(keep=False)])} (see {locate(rare)}). "
                 "Spell them alike"
                 + ("." if factor is None else f", or write C({name}) to keep them apart.")

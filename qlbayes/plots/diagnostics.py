@@ -1,5 +1,6 @@
 """Diagnostics of a Bayesian fit."""
 
+import warnings
 from typing import Any
 
 import arviz_plots
@@ -34,11 +35,10 @@ def plot_chains(idata: xr.DataTree, kind: str, names: list[str]) -> Figure:
         plot = arviz_plots.plot_trace if kind == "trace" else arviz_plots.plot_rank
         options["col_wrap"] = columns = min(len(scalars), 2 if len(scalars) <= 4 else 3)
         size = (4 * columns, 2.1 * -(-len(scalars) // columns))
-    figure = (
-        plot(tree, figure_kwargs={"figsize": size, "layout": "constrained"}, **options)
-        .viz["figure"]
-        .item()
-    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # about ArviZ's own use of xarray
+        drawn = plot(tree, figure_kwargs={"figsize": size, "layout": "constrained"}, **options)
+    figure = drawn.viz["figure"].item()
     titles = dict(zip(numbered, scalars))
     for ax in figure.axes:
         ax.set_title(titles.get(ax.get_title(), ax.get_title()))

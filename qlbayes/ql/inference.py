@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from qlbayes.ql.reml import Point
+from qlbayes.ql.reml import H, Point
 
 # Weak precisions on each log range and each logit share. They keep the covariance of these
 # finite where the likelihood is flat; the estimates themselves are not penalised.
 RANGE_PRECISION, SHARE_PRECISION = 0.5, 0.1
+# See `_following_the_mean`. The working model has 0, and a thresholded field about 0.6 at long
+# lags. Higher values gained power for rare events in simulations, but lost coverage of strong
+# smooth effects.
+SD_POWER = 0.4
 
 
 @dataclass(frozen=True)
@@ -37,17 +41,17 @@ class Inference:
         ridge = [RANGE_PRECISION] * len(free.ranges) + [SHARE_PRECISION] * len(free.shares)
         spread = np.linalg.inv(information + np.diag([*ridge, 0]))
         moved = point.slopes[..., :-1] @ step.covariance
-        slopes = [*(step.covariance @ step.solved.T @ moved), step.covariance]
         added = np.zeros_like(step.covariance)
         for k, columns in enumerate(moved):
             added += np.tensordot(spread[k, :-1], moved, 1).T @ point.projected(columns)
+        plug_in, slopes = _following_the_mean(point, gamma) if free.names else (step.covariance, [])
         scale = point.dispersion
         return cls(
             gamma,
             point.problem.design.basis[1],
-            scale * (step.covariance + (added + added.T) / 2),
-            scale * step.covariance,
-            scale * np.array(slopes),
+            scale * (plug_in + (added + added.T) / 2),
+            scale * plug_in,
+            scale * np.array([*slopes, plug_in]),
             spread,
             point.problem.df,
         )
@@ -89,6 +93,28 @@ class Inference:
             return np.full(len(rows), np.inf)
         relative = np.sum(rows @ self.slopes * rows, -1) / np.sum(rows @ self.plug_in * rows, -1)
         return np.clip(2 / np.sum(self.spread @ relative * relative, axis=0), 1, self.most_df)
+
+
+def _following_the_mean(point: Point, gamma: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The estimate's covariance, and its slopes, if correlation grows with the outcome's SD.
+
+    It does under any smooth effect on the log odds, whereas the working model has one
+    correlation for all means. Taken literally, that model passes the large error of the map's
+    overall level on to the slopes, which costs power when events are rare. So the estimated
+    correlation of sites i and j is scaled by g_i g_j, with g a power of the SD, of mean 1.
+    """
+    design, model = point.problem.design, point.problem.free.at(point.theta)
+    assert model.nugget is not None
+    p, n = special.expit(design.basis[0] @ gamma + design.offset), len(design.sites)
+    sd = design.site_mean(np.sqrt(p * (1 - p))) ** SD_POWER
+    shared = max(1 - model.nugget * (1 - (model.site_share or 0)), 1e-12)
+    weights = point.step.solved @ point.step.covariance  # the estimate is weights' residual
+    scaled = weights.copy()
+    scaled[:n] *= np.minimum(sd / sd.mean(), shared**-0.5)[:, None]  # no correlation above 1
+    # Each trial's own variance stays 1.
+    own, scaled_own = (w[:n].T @ (w[:n] / design.site_trials[:, None]) for w in (weights, scaled))
+    here, *moved = (scaled.T @ r.multiply(scaled) for r in (point.correlation, *point.moved))
+    return (here + here.T) / 2 + own - scaled_own, [(there - here) / H for there in moved]
 
 
 def quantile(df: np.ndarray, level: float) -> np.ndarray:

@@ -66,8 +66,8 @@ def sensitivity(
     xarray.Dataset
         ``estimate, se, p, lower, upper`` (all marginal), ``significant``, ``checks_passed`` and
         any ``failure``, over ``term`` and a dimension for each option; that for ``p`` is called
-        ``metric``. Select a method with ``.sel({"method": "reml"})``, since xarray has its own
-        keyword of that name. ``tipping_range`` and the like give the first value at which the decision
+        ``metric``. (Select a method with ``.sel({"method": "reml"})``: xarray has its own keyword
+        of that name.) ``tipping_range`` and the like give the first value at which the decision
         changes, found by refitting. Power-scaling adds ``pareto_k`` and ``reliable``. See
         ``.qb.summary()``, ``.qb.tipping_points()`` and ``.qb.plot()``.
 
