@@ -109,6 +109,14 @@ def main() -> None:
             failed, fits = failed + int((effect.failure.sel(estimator="ql") != "").sum()), 2 * fits
         rows.append(row | {"failed fits": f"{failed} of {fits:,}"})
         print(rows[-1], flush=True)
+    strong = USUAL | {"covariate": "smooth", "intercept": -1.5}
+    result = run(len(rows), strong, 2, {"ql": "ql"})
+    failed = int((result.failure != "").sum())
+    row = {
+        "design": "smooth covariate, effect 2 per SD",
+        "failed fits": f"{failed} of {REPLICATES:,}",
+    }
+    rows.append(row | {"coverage": percent(result, "coverage", "ql")})
     publish("calibration", rows)
 
 

@@ -15,6 +15,7 @@ def main() -> None:
         effect=[0, 1],
         field_sd=2,
         methods=["logistic", "lin-clayton", "ql", "bayes"],
+        bayes={"chains": 1},
         replicates=200,
         seed=1,
         checkpoint=CHECKPOINTS / "ql-against-bayes",

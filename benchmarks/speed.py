@@ -11,7 +11,7 @@ from typing import Any
 from common import publish
 from jobs import REFERENCE, SHARED
 
-PATIENCE = 100  # seconds that GPBoost is given
+PATIENCE = 60  # seconds that GPBoost is given
 
 
 def run(

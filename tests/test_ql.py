@@ -166,6 +166,15 @@ def test_site_level_noise_is_told_from_the_field():
     assert 0.3 < shared_part / (shared_part + 1 - found.nugget) < 0.7
 
 
+def test_one_unlikely_outcome_does_not_set_the_dispersion():
+    meuse = qb.datasets.load("meuse")
+    fit = qb.fit_ql(meuse.formula, meuse)
+    plain = smf.logit(meuse.formula, meuse.to_dataframe()).fit(disp=0)
+    assert np.mean(plain.resid_pearson**2) > 5
+    assert 0.7 < fit.dispersion < 1.5 and "Outliers" in repr(fit)
+    assert_allclose(fit.summary()["se"], plain.bse, rtol=0.5)
+
+
 def test_wald_hypotheses(woods):
     options = {"correlation": qb.Exponential(range=2, nugget=0.5), **PAPER}
     fit = qb.fit_ql("maple ~ hickory * redoak", woods, **options)

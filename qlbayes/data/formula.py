@@ -58,8 +58,10 @@ class Formula:
         try:
             parsed = Parsed(text)
         except (FormulaicError, SyntaxError, ValueError, AttributeError) as error:
-            reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
-            raise DataError(f"Cannot read the formula {text!r}: {reason} {example}") from None
+            reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0].split(". ")[0]
+            raise DataError(
+                f"Cannot read the formula {text!r}: {reason.rstrip('.')}. {example}"
+            ) from None
         if isinstance(getattr(parsed, "rhs", None), tuple):
             raise DataError("A formula cannot hold |. For independent fields, use groups=.")
         left = getattr(parsed, "lhs", ())

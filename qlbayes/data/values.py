@@ -54,7 +54,10 @@ def clean(column: pd.Series) -> pd.Series:
         if isinstance(column.dtype, np.dtype):
             return column
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index)
-    codes, levels = pd.factorize(column)
+    try:
+        codes, levels = pd.factorize(column)
+    except TypeError:  # cells such as lists
+        codes, levels = pd.factorize(column.map(str, na_action="ignore"))
     words = pd.Series([tidy(level) for level in levels], dtype=object)
     lower = pd.Series([word.casefold() for word in words], dtype=object)
     absent = lower.isin(MISSING_IF_NOT_TEXT)

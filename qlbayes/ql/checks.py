@@ -65,7 +65,7 @@ def variance_inflation(design: Design, fit: Estimate) -> np.ndarray:
     """Each coefficient's variance, over what it would be with independent sites."""
     model, back = fit.correlation, design.basis[1]
     assert model.nugget is not None
-    columns = row_columns(design, fit.gamma_on(design))[0][:, :-1]
+    columns = row_columns(design, fit.gamma_on(design), capped=True)[0][:, :-1]
     means, n = design.site_mean(columns), design.trials
     information = means.T @ (means / (1 - model.nugget + site_noise(design, model))[:, None])
     if design.replicated:
@@ -106,7 +106,7 @@ def _range(design: Design, requested: Correlation, fit: Estimate) -> Check:
 
 def residual_check(design: Design, fit: Estimate) -> Check:
     """Whitened site residuals should be uncorrelated, and with several trials of unit variance."""
-    residual = design.site_mean(row_columns(design, fit.gamma_on(design))[0][:, -1])
+    residual = design.site_mean(row_columns(design, fit.gamma_on(design), capped=True)[0][:, -1])
     model, noise, sites = fit.correlation, site_noise(design, fit.correlation), design.sites
     assert model.nugget is not None
     samples = [np.arange(len(sites))]

@@ -11,9 +11,10 @@ from qlbayes.errors import DataError
 from qlbayes.ql import reml
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.parameters import Parameters
-from qlbayes.ql.working import score, trial_correlation, working_columns
+from qlbayes.ql.working import dispersion_factor, score, trial_correlation, working_columns
 from qlbayes.spatial import variogram
 from qlbayes.spatial.correlation import Correlation, Independent, ranges_of
+from qlbayes.spatial.residuals import count_capped
 from qlbayes.spatial.solvers import Solver, choose_solver, refuse_oversize
 
 MAX_LIKELIHOOD_SITES = 60_000  # on larger maps, range and nugget come from tiles with this many
@@ -84,14 +85,17 @@ def _restricted(design: Design, model: Correlation, gamma: np.ndarray) -> Estima
     problem = reml.Problem(design, solver, free)
     correlation = problem.correlation(theta)
     gamma, step, steps = score(design, correlation, gamma)
-    point = reml.Point(problem, theta, working_columns(design, gamma), correlation, step)
+    columns = working_columns(design, gamma, capped=True)
+    same = not count_capped(design, design.basis[0] @ gamma + design.offset)
+    point = reml.Point(problem, theta, columns, correlation, step if same else None)
+    dispersion = point.dispersion * dispersion_factor(design, gamma)
     information = (found or point).information
     longest = variogram.range_bounds(design)[1]
     if found and free.ranges:
         longest = float(np.exp(found.problem.free.upper[0]))
-    inference = Inference.corrected(gamma, point, information)
+    inference = Inference.corrected(gamma, point, information, dispersion)
     return Estimate(
-        free.at(theta), point.dispersion, inference, solver.name + name, steps, longest, information
+        free.at(theta), dispersion, inference, solver.name + name, steps, longest, information
     )
 
 

@@ -35,7 +35,9 @@ class Inference:
         return cls(gamma, back, inverse, inverse, none, np.zeros((0, 0)), np.inf)
 
     @classmethod
-    def corrected(cls, gamma: np.ndarray, point: Point, information: np.ndarray) -> "Inference":
+    def corrected(
+        cls, gamma: np.ndarray, point: Point, information: np.ndarray, scale: float
+    ) -> "Inference":
         """With Kackar and Harville's added variance, and the slopes for Satterthwaite's df."""
         free, step = point.problem.free, point.step
         ridge = [RANGE_PRECISION] * len(free.ranges) + [SHARE_PRECISION] * len(free.shares)
@@ -45,7 +47,6 @@ class Inference:
         for k, columns in enumerate(moved):
             added += np.tensordot(spread[k, :-1], moved, 1).T @ point.projected(columns)
         plug_in, slopes = _following_the_mean(point, gamma) if free.names else (step.covariance, [])
-        scale = point.dispersion
         return cls(
             gamma,
             point.problem.design.basis[1],

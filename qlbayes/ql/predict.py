@@ -26,7 +26,7 @@ def predict(
 
     assert model.nugget is not None
     spread = np.sqrt(p * (1 - p))
-    residual = row_columns(design, fit.gamma_on(design))[0][:, -1]
+    residual = row_columns(design, fit.gamma_on(design), capped=True)[0][:, -1]
     mean = fit.mean(design)
     values = np.column_stack([design.X * np.sqrt(mean * (1 - mean))[:, None], residual])
     noise = site_noise(design, model)

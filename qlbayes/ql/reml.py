@@ -17,6 +17,7 @@ from qlbayes.ql.working import (
     trial_correlation,
     working_columns,
 )
+from qlbayes.spatial.residuals import count_capped
 from qlbayes.spatial.solvers import Covariance, Solver
 
 H = 1e-5  # the step of the finite differences in theta
@@ -101,7 +102,7 @@ class Point:
 def first_guess(problem: Problem, gamma: np.ndarray) -> np.ndarray:
     """The best of a coarse grid, since the likelihood can have several modes."""
     free, sites = problem.free, problem.design.sites
-    columns = working_columns(problem.design, gamma)
+    columns = working_columns(problem.design, gamma, capped=True)
     ranges = np.geomspace(sites.spacing, max(sites.extent / 2, sites.spacing), 4)
     grid = {
         (*[np.log(r)] * len(free.ranges), *[nugget, -3.0][: len(free.shares)])
@@ -139,7 +140,9 @@ def _alternate(
     free, correlation, damping = problem.free, None, 1.0
     before: Point | None = None
     for count in range(80):
-        point = Point(problem, theta, working_columns(problem.design, gamma), correlation)
+        point = Point(
+            problem, theta, working_columns(problem.design, gamma, capped=True), correlation
+        )
         full, gradient = point.information, point.gradient
         curvature = full[:-1, :-1] - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
         if before is not None:
@@ -151,11 +154,14 @@ def _alternate(
             if trial is not None and loss < point.loss:
                 following = trial
                 break
-        if following is point and point.step.size < tolerance:
+        step, design = following.step, problem.design
+        if count_capped(design, design.basis[0] @ gamma + design.offset):
+            step = Step.at(following.correlation, working_columns(design, gamma, capped=False))
+        if following is point and step.size < tolerance:
             return point, gamma
         if count % 20 == 19:  # the two updates are chasing each other
             damping /= 2
-        gamma = gamma + damping * shortened(following.step.change)
+        gamma = gamma + damping * shortened(step.change)
         theta, correlation, before = following.theta, following.correlation, point
         if has_run_away(problem.design, gamma):
             break

@@ -25,6 +25,7 @@ from qlbayes.ql.predict import predict
 from qlbayes.spatial import correlation as correlations
 from qlbayes.spatial import variogram
 from qlbayes.spatial.correlation import Correlation
+from qlbayes.spatial.residuals import count_capped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -289,6 +290,11 @@ class QLFit(Fit):
             f"Marginal log odds, with {100 * self._level:g}% intervals:",
             self.summary(),
         ]
+        if capped := count_capped(design, special.logit(self._mean())):
+            blocks.append(
+                f"Outliers: {capped:,} outcomes are very unlikely under the fit. They count in full "
+                f"for the coefficients, but their residuals are capped for the correlation."
+            )
         if factors := [term for term, k in design.term_columns.items() if len(k) > 1]:
             joint = pd.DataFrame({term: self.wald(term) for term in factors}).T
             blocks += ["Joint tests:", joint.astype({"df_num": int}).rename_axis("term")]

@@ -25,13 +25,13 @@ def subsampled_se(design: Design, fit: Estimate, window: float) -> np.ndarray:
             f"window must be above 0 and at most half the study area ({sites.sides.max() / 2:.4g});"
             f" in one large window the score sums to zero. Got {window:g}."
         )
-    columns = working_columns(design, gamma)
+    columns = working_columns(design, gamma, capped=False)
     step = Step.at(trial_correlation(design, exact_solver(design, model), model), columns)
     n = len(sites)
     scores = step.solved[:n] * columns[:n, -1:]
     if design.replicated:
         assert model.nugget is not None
-        rows = row_columns(design, gamma)[0] - columns[design.site]
+        rows = row_columns(design, gamma, capped=False)[0] - columns[design.site]
         own = model.nugget * (1 - (model.site_share or 0))
         scores += design.site_mean(rows[:, :-1] * rows[:, -1:]) * design.site_trials[:, None] / own
     influence = scores @ step.covariance @ design.basis[1].T

@@ -14,27 +14,30 @@ from scipy import special
 from qlbayes.data.design import Design
 from qlbayes.errors import FitError
 from qlbayes.spatial.correlation import Correlation
+from qlbayes.spatial.residuals import residual_sizes
 from qlbayes.spatial.solvers import Covariance, Solver
 
 
-def row_columns(design: Design, gamma: np.ndarray) -> tuple[np.ndarray, float]:
+def row_columns(design: Design, gamma: np.ndarray, *, capped: bool) -> tuple[np.ndarray, float]:
     """By row, the basis times the Bernoulli SD, and last the mean Pearson residual.
 
-    Also the sum of squares of the trials' residuals about their rows' means.
+    Also the sum of squares of the trials' residuals about their rows' means. Residuals are
+    `capped` to estimate the correlation, and never in the score.
     """
     Q, n = design.basis[0], design.trials
     eta = Q @ gamma + design.offset
     if not np.abs(eta).max() < 500:
         raise not_converged()
-    p, q = special.expit(eta), special.expit(-eta)
-    sd, share = np.sqrt(p * q), design.y / n
-    columns = np.column_stack([Q * sd[:, None], (share * q - (1 - share) * p) / sd])
-    return columns, float(np.sum(n * share * (1 - share) / sd**2))
+    (up, down), share = residual_sizes(design, eta, capped), design.y / n
+    columns = np.column_stack(
+        [Q / (2 * np.cosh(eta / 2))[:, None], share * up - (1 - share) * down]
+    )
+    return columns, float(np.sum(n * share * (1 - share) * (up + down) ** 2))
 
 
-def working_columns(design: Design, gamma: np.ndarray) -> np.ndarray:
+def working_columns(design: Design, gamma: np.ndarray, *, capped: bool) -> np.ndarray:
     """`row_columns` reduced to the site means, followed by the stand-in for the contrasts."""
-    (columns, squares), n = row_columns(design, gamma), design.trials
+    (columns, squares), n = row_columns(design, gamma, capped=capped), design.trials
     if not design.replicated:
         return columns
     means = design.site_mean(columns)
@@ -99,6 +102,19 @@ class Step:
         return float(np.sqrt(self.change @ np.linalg.solve(self.covariance, self.change)))
 
 
+def dispersion_factor(design: Design, gamma: np.ndarray) -> float:
+    """What keeps the residuals' mean square within 15% of its value at the informative rows.
+
+    Under a strong covariate most Pearson residuals are near zero and a few are large, so their
+    plain mean square is erratic, and usually too low. Ordinarily the factor is 1.
+    """
+    eta, y, n = design.basis[0] @ gamma + design.offset, design.y, design.trials
+    p, (up, down) = special.expit(eta), residual_sizes(design, eta)
+    weighted = (y @ (1 - p) ** 2 + (n - y) @ p**2) / (n @ (p * (1 - p)))
+    ratio = (y @ up**2 + (n - y) @ down**2) / n.sum() / weighted
+    return float(np.clip(ratio, 1 / 1.15, 1.15) / ratio)
+
+
 def shortened(change: np.ndarray) -> np.ndarray:
     """A step that moves the log odds by at most 1, as a root mean square."""
     return change / max(1.0, float(np.linalg.norm(change)))
@@ -123,7 +139,7 @@ def score(
     past: list[tuple[np.ndarray, np.ndarray]] = []
     last = np.inf
     for count in range(1, 201):
-        step = Step.at(correlation, working_columns(design, gamma))
+        step = Step.at(correlation, working_columns(design, gamma, capped=False))
         if step.size < tolerance:
             if has_run_away(design, gamma):
                 break

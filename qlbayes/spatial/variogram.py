@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import optimize
+from scipy import optimize, special
 
 from qlbayes.data.design import Design
 from qlbayes.errors import DataError, FitError
 from qlbayes.spatial.correlation import Correlation, ranges_of, with_ranges
 from qlbayes.spatial.pairs import Pairs
+from qlbayes.spatial.residuals import residual_sizes
 
 Sums = tuple[np.ndarray, np.ndarray]  # over each site's trials: the values, and their squares
 
@@ -20,9 +21,8 @@ def site_sums(design: Design, mean: np.ndarray | None = None, y: np.ndarray | No
     y = design.y if y is None else y
     if mean is None:
         return (np.bincount(design.site, y),) * 2
-    variance = mean * (1 - mean)
-    sums = (y - design.trials * mean) / np.sqrt(variance)
-    squares = (y * (1 - mean) ** 2 + (design.trials - y) * mean**2) / variance
+    (up, down), rest = residual_sizes(design, special.logit(mean)), design.trials - y
+    sums, squares = y * up - rest * down, y * up**2 + rest * down**2
     return np.bincount(design.site, sums), np.bincount(design.site, squares)
 
 
