@@ -18,7 +18,7 @@ def publish(name: str, rows: list[dict[str, object]]) -> None:
     text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     print(f"\n{text}", flush=True)
     pattern = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-    page, found = re.subn(pattern, lambda _: f"{text}\n", PAGE.read_text("utf-8"))
+    page, found = re.subn(pattern, lambda _: f"{text}\n", PAGE.read_text("utf-8"), count=1)
     if found != 1:
         raise SystemExit(f"{PAGE.name} has no place for the table {name!r}.")
     PAGE.write_text(page, "utf-8")

@@ -77,7 +77,7 @@ def main() -> None:
     for field in FIELDS:
         tasks = (joblib.delayed(ranks)(field, k) for k in range(REPLICATES))
         found = [result for result in joblib.Parallel(-1)(tasks) if result]
-        rows.append({"field": field, "fits": len(found)})
+        rows.append({"sites": field, "fits": len(found)})
         for name in found[0]:
             count = np.bincount([result[name] * BINS // 100 for result in found], minlength=BINS)
             counts[f"{field}: {name}"], rows[-1][name] = (

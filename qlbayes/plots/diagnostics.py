@@ -6,6 +6,7 @@ from typing import Any
 import arviz_plots
 import numpy as np
 import xarray as xr
+from arviz_stats.base import array_stats
 from matplotlib.figure import Figure
 
 from qlbayes.plots.style import BLUE, GREY, RED, panels, styled
@@ -24,6 +25,10 @@ def plot_chains(idata: xr.DataTree, kind: str, names: list[str]) -> Figure:
     scalars = _scalars(idata["posterior"], names)
     # Numbered, since ArviZ would take a / in a name for a path and a $ for mathematics.
     numbered = xr.Dataset({f"v{k}": values for k, values in enumerate(scalars.values())})
+    if kind == "rank":  # its test takes draws to be independent, so thin them until they are
+        least = np.nanmin([array_stats.ess(values.values) for values in scalars.values()])
+        step = np.clip(np.ceil(numbered["v0"].size / least), 1, numbered.sizes["draw"] // 10)
+        numbered = numbered.isel(draw=slice(None, None, int(np.nan_to_num(step, nan=1))))
     tree = xr.DataTree.from_dict(
         {"posterior": numbered, "sample_stats": idata["sample_stats"].to_dataset()}
     )

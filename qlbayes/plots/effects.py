@@ -49,7 +49,7 @@ def draw_densities(ax: Any, wald: pd.Series, draws: np.ndarray) -> None:
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.locator_params(axis="x", nbins=5)
     ax.set(title=str(wald.name), xlabel="marginal log odds", ylabel="density")
-    ax.legend(loc="upper left", handlelength=1)
+    ax.legend(handlelength=1)
 
 
 @styled

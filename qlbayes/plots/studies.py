@@ -58,7 +58,7 @@ def plot_sensitivity(result: xr.Dataset) -> Figure:
                 )
             if np.isfinite(tip := float(part.get(f"tipping_{along}", np.nan))):
                 right.plot(tip, alpha, "x", color="black", markersize=8, zorder=4)
-                right.annotate(f"{tip:.3g}", (tip, alpha), (5, 4), textcoords="offset points")
+                right.annotate(f"{tip:.3g}", (tip, alpha), (-22, 7), textcoords="offset points")
         left.axhline(0, color="0.5", linewidth=0.8)
         right.axhline(alpha, color="0.5", linestyle="--", linewidth=0.8)
         left.set(title=f"{term} (hollow: failed a check)", ylabel="marginal log odds")

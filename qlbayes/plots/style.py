@@ -1,5 +1,6 @@
 """The one style of all plots. Colours are Okabe and Ito's, which are colour-blind safe."""
 
+import re
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec
@@ -42,11 +43,16 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
     @wraps(draw)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with mpl.rc_context(_STYLE):
+        # Not rc_context: it would also undo the settings with which a notebook shows figures.
+        before = {key: mpl.rcParams[key] for key in _STYLE}
+        mpl.rcParams.update(_STYLE)
+        try:
             figure = draw(*args, **kwargs)
-            for text in figure.findobj(Text):
-                if isinstance(text, Text) and "mathdefault" not in text.get_text():
+            for text in figure.findobj():
+                if isinstance(text, Text) and re.match(r"(?!\$\\mathdefault).*\$", text.get_text()):
                     text.set_parse_math(False)  # a $ in a column's name is only a $
+        finally:
+            mpl.rcParams.update(before)
         return figure
 
     return wrapper
