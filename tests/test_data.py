@@ -154,6 +154,12 @@ def test_other_pairs_need_an_event(words):
     assert f"Event: y = {words[1]}" in repr(fit(frame, event=words[1]))
 
 
+def test_an_expression_as_the_response():
+    frame = PLOTS.assign(count=3 * PLOTS["y"], status=PLOTS["y"].map({0: "alive", 1: "dead"}))
+    for left in ("I(count > 0)", "{status == 'dead'}"):
+        assert_allclose(fit(frame, f"{left} ~ x").summary(), fit(PLOTS).summary())
+
+
 def test_factor_keeps_its_order_and_the_level_none():
     kind = pd.Categorical(np.resize(["none", "low", "high"], 99), ["none", "low", "high"])
     assert "kind = none" in repr(fit(PLOTS.drop(7).assign(kind=kind[1:]), "y ~ kind"))

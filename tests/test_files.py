@@ -63,6 +63,7 @@ def test_ordinary_files_give_the_same_values(content):
         (CLEAN.replace("col", "column"), "no column 'col'"),
         (CLEAN.replace("été", '"été', 1), "quote"),
         ("col;row;v\n1;1;1,250\n2;1;3\n", "'1,250' .line 2.*decimal="),
+        ("1O01\n0110\n1001\n", "Line 1 of the map has 'o'"),
         ("1 0 1\n0 1\n", "Line 2 of the map"),
         (CLEAN.encode().replace(b"hiver", b"hiv\xe9r", 1), "stray byte on line 3"),
         (bytes(range(256)), "not text"),

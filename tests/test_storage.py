@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from pathlib import Path
 
 import h5py
@@ -56,6 +57,13 @@ def test_format_1_files_still_open(name):
             result.predict()["probability"].values.ravel()[:10], expected["predict"], rtol=1e-6
         )
     assert result.plot().axes
+
+
+def test_format_1_checkpoints_still_resume(monkeypatch):
+    shutil.copytree(FIXTURES / "format1-checkpoint", "c")
+    monkeypatch.setattr("qlbayes.studies.study._Job.__call__", lambda *_: pytest.fail("ran again"))
+    result = qb.study(size=8, effect=[0, 1], methods=["logistic"], replicates=2, checkpoint="c")
+    assert result.attrs["seed"] == 1 and result["estimate"].notnull().all()
 
 
 @pytest.mark.parametrize("error", [OSError(28, "No space left on device"), KeyboardInterrupt()])

@@ -6,7 +6,9 @@ density is compiled here and handed over as a function.
 
 import itertools
 import threading
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -39,7 +41,7 @@ def recorded(built: Built) -> list[str]:
 
 def log_density(built: Built) -> Callable[[np.ndarray], tuple[Any, ...]]:
     """A function of NUTS's point: the log density, its gradient, then the recorded variables."""
-    with _LOCK:
+    with _LOCK, _quiet_compiler():
         if built.form not in _COMPILED:
             if len(_COMPILED) >= 32:
                 del _COMPILED[next(iter(_COMPILED))]
@@ -50,7 +52,19 @@ def log_density(built: Built) -> Callable[[np.ndarray], tuple[Any, ...]]:
     shared = {v.name: v for v in graph_inputs(roots) if isinstance(v, SharedVariable)}
     data = [np.cumsum([0, *built.sizes.values()]), built.centre, built.root]
     data += [np.asarray(shared[name].get_value(borrow=True), order="C") for name in inputs]
+    with _quiet_compiler():
+        function(np.zeros(sum(built.sizes.values())), *data)  # Numba compiles on the first call
     return lambda x: function(x, *data)
+
+
+@contextmanager
+def _quiet_compiler() -> Iterator[None]:
+    """PyTensor 2 warns of its C back end, which is not used, and of the layout of tiny arrays."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        warnings.filterwarnings("ignore", "The `broadcastable` keyword")
+        warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+        yield
 
 
 def _compile(built: Built) -> tuple[Callable[..., Any], list[str]]:

@@ -57,7 +57,10 @@ def reasons(
         pull, squeeze, skew = np.mean(z * weight), np.mean((z**2 - 1) * weight) / 2, np.mean(z**3)
         absorbed = abs(row["logistic_estimate"] - row["ql_estimate"]) / row["ql_se"]
         evidence = [
-            (abs(pull) > 0.25, f"the prior pulls {'up' if pull > 0 else 'down'} (sensitivity {abs(pull):.1f})"),
+            (
+                abs(pull) > 0.25,
+                f"the prior pulls {'up' if pull > 0 else 'down'} (sensitivity {abs(pull):.1f})",
+            ),
             (
                 abs(pull) <= 0.25 and abs(squeeze) > 0.15,
                 f"the prior shapes the width (sensitivity {abs(squeeze):.2f})",

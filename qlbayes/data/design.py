@@ -78,7 +78,7 @@ class Design:
 
     @property
     def response(self) -> str:
-        return str(self.formula.left.expr)
+        return self.formula.response_name
 
     @property
     def data(self) -> xr.Dataset:
@@ -363,7 +363,7 @@ def _outcome(
     formula: Formula, table: pd.DataFrame, roles: Roles, locate: Locate
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Successes, trials, and the event in words."""
-    name, column = str(formula.left.expr), formula.response(table)
+    name, column = formula.response_name, formula.response(table)
     if (bad := column.isna().to_numpy()).any():
         raise DataError(f"The response {name} is undefined at {locate(bad)}. Correct those rows.")
     if roles.trials is None:

@@ -113,7 +113,7 @@ def read(
             lines, delimiter = text.split(text.decode(path.read_bytes(), encoding), coords)
         if not lines:
             raise DataError(f"{path} is empty. Check that it was saved whole.")
-        if (matrix := text.as_matrix(lines)) is not None:
+        if (matrix := text.as_matrix(lines, coords)) is not None:
             return _typed_map(matrix, coords or ("col", "row"))
         frame = text.as_table(lines, coords, decimal, delimiter)
     if missing:

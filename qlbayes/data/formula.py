@@ -44,7 +44,7 @@ class Formula:
     """A checked formula, and the columns that it reads."""
 
     text: str
-    left: Any
+    left: Any  # formulaic's parsed sides; they are evaluated as checked, never parsed again
     right: Any
     response_columns: list[str]
     covariates: list[str]
@@ -73,15 +73,24 @@ class Formula:
         response, covariates = _columns(left, factors), _columns(parsed.rhs, factors)
         if not response:
             raise DataError(f"The response must be a column. {example}")
-        return cls(text, next(iter(left)).factors[0], parsed.rhs, response, covariates, factors)
+        return cls(text, left, parsed.rhs, response, covariates, factors)
+
+    @property
+    def response_name(self) -> str:
+        return str(self.left[0].factors[0].expr)
+
+    @property
+    def plain_response(self) -> bool:
+        """Whether the response is a column as it stands."""
+        return self.response_columns == [self.response_name]
 
     def response(self, table: pd.DataFrame) -> pd.Series:
         """The left-hand side: a column, or an expression such as ``I(count > 0)``."""
-        if self.left.eval_method.value == "lookup":
-            return table[self.left.expr]
-        values = _evaluate(Parsed(f"0 + I({self.left.expr})"), table)
+        if self.plain_response:
+            return table[self.response_name]
+        values = _evaluate(self.left, table)
         if values.shape[1] != 1:
-            raise DataError(f"The response {self.left.expr} must give one number for each row.")
+            raise DataError(f"The response {self.response_name} must give one number for each row.")
         return values.iloc[:, 0]
 
     def matrix(self, table: pd.DataFrame, locate: Locate, spec: Any = None) -> Any:

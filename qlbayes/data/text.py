@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from unicodedata import normalize
@@ -103,32 +104,41 @@ def _header(lines: Lines, coords: Sequence[str]) -> int | None:
     return first + 1 if next(found, None) == first + 1 else first
 
 
-def as_matrix(lines: Lines) -> np.ndarray | None:
-    """A field map typed as rows of 0 and 1, perhaps under a title; None if it is anything else."""
-    rows: list[list[str]] = []
-    last = 0
-    for number, line in lines:
-        cells = [fold(cell) for cell in line]
-        if len(cells) == 1 and re.fullmatch(r"[01.?*-]{2,}", cells[0]):
-            cells = list(cells[0])
-        if set(cells) <= MISSING_IF_NOT_TEXT | {"0", "1"}:
-            if rows and len(cells) != len(rows[0]):
-                raise DataError(
-                    f"Line {number} of the map has {len(cells)} cells, but the first has "
-                    f"{len(rows[0])}. Mark each unobserved cell with NA or a dot."
-                )
-            if rows and number != last + 1:
-                raise DataError(
-                    f"The map has an empty line before line {number}. Remove it, or fill it "
-                    f"with NA if it is a row that was not observed."
-                )
-            rows.append(cells)
-            last = number
-        elif rows or all(cells) and len(cells) > 1 and len(cells) == len(lines[-1][1]):
-            return None  # data that are not 0 and 1, or a header: this is a table
-    if not rows:
+def as_matrix(lines: Lines, coords: Sequence[str] | None) -> np.ndarray | None:
+    """A field map typed as rows of 0 and 1, perhaps under a title; None if it is a table."""
+    if coords and _header(lines, coords) is not None:
         return None
-    return np.array([[{"0": 0, "1": 1}.get(cell, np.nan) for cell in row] for row in rows])
+    valid = MISSING_IF_NOT_TEXT | {"0", "1"}
+    rows = {number: [fold(cell) for cell in cells] for number, cells in lines}
+    if all(len(cells) == 1 for cells in list(rows.values())[-2:]):  # typed without spaces
+        rows = {number: list(" ".join(cells)) for number, cells in rows.items()}
+    if sum(set(cells) <= valid for cells in rows.values()) < len(rows) / 2:
+        return None
+
+    def is_title(number: int) -> bool:
+        """Words above the map; a row with one slip in it is not."""
+        odd = [cell for cell in rows[number] if cell not in valid]
+        return len(odd) > len(rows[number]) / 2 or any(len(cell) > 3 for cell in odd)
+
+    title = list(itertools.takewhile(is_title, rows))
+    if any(all(rows[n]) and len(rows[n]) == len(lines[-1][1]) > 1 for n in title):
+        return None  # a name for each column: a table after all
+    rows = {number: cells for number, cells in rows.items() if number not in title}
+    first = next(iter(rows))
+    for k, (number, cells) in enumerate(rows.items()):
+        if odd := set(cells) - valid:
+            raise DataError(f"Line {number} of the map has {min(odd)!r}. Use only 0, 1 and NA.")
+        if len(cells) != len(rows[first]):
+            raise DataError(
+                f"Line {number} of the map has {len(cells)} cells, but the first has "
+                f"{len(rows[first])}. Mark each unobserved cell with NA or a dot."
+            )
+        if number != first + k:
+            raise DataError(
+                f"The map has an empty line before line {number}. Remove it, or fill it "
+                f"with NA if it is a row that was not observed."
+            )
+    return np.array([[{"0": 0, "1": 1}.get(cell, np.nan) for cell in row] for row in rows.values()])
 
 
 def as_table(

@@ -88,7 +88,7 @@ class Fitted:
             p = special.expit(eta + self.field_sd * field)
             truth = marginalise(design, self.beta[None], np.array([self.field_sd]))[0]
         y = design.to_map({"y": rng.binomial(design.trials.astype(int), p)})["y"].variable
-        simple = design.formula.left.eval_method.value == "lookup"
+        simple = design.formula.plain_response
         name = find_name(design.response, design.data.variables) if simple else "simulated"
         formula = f"`{name}` ~{design.formula.text.split('~', 1)[1]}"
         roles = Roles(design.roles.trials, design.roles.offset, design.roles.groups)
