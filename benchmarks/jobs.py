@@ -108,7 +108,7 @@ def latent_gp() -> dict[str, Any]:
         time.perf_counter(),
     )
     trace = nutpie.sample(
-        compiled, draws=150, tune=100, chains=2, seed=1, target_accept=0.9, progress_bar=False
+        compiled, draws=100, tune=80, chains=2, seed=1, target_accept=0.9, progress_bar=False
     )
     steps = [
         float(trace[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")

@@ -91,7 +91,6 @@ def bayes() -> None:
     found |= {name: run("bayes", name) for name in REFERENCE if SHARED.is_dir()}
     found["3,000 scattered sites"] = run("bayes", {"size": [60, 50], "scattered": True})
     found["10,000 cells"] = run("bayes", {"size": 100})
-    found["bei, 20,000 cells"] = run("bayes", "bei")
     rows = [
         {
             "data": name,

@@ -239,6 +239,13 @@ def test_failed_checks_warn_with_remedies(woods):
     assert not passed[["r_hat", "ess_bulk", "ess_tail", "divergences", "separation"]].any()
 
 
+def test_default_chains_are_lengthened_if_they_fall_short(monkeypatch):
+    data, run = qb.simulate(size=5, seed=1), {"chains": 2, "seed": 1, "progress": False}
+    monkeypatch.setattr(checks, "LEAST_ESS", 10**6)
+    assert qb.fit_bayes("y ~ x", data, **run).idata["posterior"].sizes["draw"] >= 2000
+    assert qb.fit_bayes("y ~ x", data, draws=50, **run).idata["posterior"].sizes["draw"] == 50
+
+
 def test_low_bfmi_and_field_error_fail(bayes):
     slow = bayes.idata["sample_stats"].to_dataset()
     slow["energy"] = (slow["energy"] - slow["energy"].mean()).cumsum("draw")

@@ -1,6 +1,7 @@
 """The entry point of the Bayesian fit. PyMC is imported only once it is called."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from joblib import cpu_count
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 MAX_SITES = 100_000
 MAX_BYTES = 8e9
+MAX_WORK = 2.5e7  # draws times sites, for a longer run that was not asked for
 
 
 def fit_bayes(
@@ -31,7 +33,7 @@ def fit_bayes(
     groups: str | None = None,
     event: object = None,
     priors: Mapping[str, Any] | None = None,
-    draws: int = 1000,
+    draws: int | None = None,
     tune: int = 400,
     chains: int = 4,
     target_accept: float = 0.9,
@@ -51,8 +53,11 @@ def fit_bayes(
     priors : dict of PreliZ distributions, optional
         For any term, ``"field_sd"``, ``"range"`` or ``"nugget"``, in the data's units.
         Coefficients' priors are on the conditional scale. The defaults are printed with the fit.
-    draws, tune, chains : int
-        Kept and warm-up draws in each chain, and the number of chains.
+    draws : int, optional
+        Kept in each chain. By default 1,000; if R-hat or ESS then fall short, the chains are run
+        once more, up to eight times as long.
+    tune, chains : int
+        Warm-up draws in each chain, and the number of chains.
     target_accept : float
         Raise it towards 1 if there are divergences.
     field_draws : int, optional
@@ -87,12 +92,28 @@ def fit_bayes(
     design = make_design(formula, data, coords, Roles(trials, offset, groups, event))
     if field_draws is None:
         field_draws = default_field_draws(design)
-    settings = Settings(draws, tune, chains, as_seed(seed), target_accept, field_draws)
-    fit = fit_design(
-        design, as_correlation(correlation), priors, settings, level, progress=progress
+    settings = Settings(
+        1000 if draws is None else draws, tune, chains, as_seed(seed), target_accept, field_draws
     )
+    model = as_correlation(correlation)
+    fit = fit_design(design, model, priors, settings, level, progress=progress)
+    if draws is None and (longer := _enough_draws(fit)) > settings.draws:
+        settings = replace(settings, draws=longer)
+        fit = fit_design(design, model, priors, settings, level, progress=progress)
     warn_of(fit._checks())
     return fit
+
+
+def _enough_draws(fit: "BayesFit") -> int:
+    """The length at which the chains should pass, if length is what they lack."""
+    passed, run = fit.check()["passed"], fit._settings
+    if passed[["r_hat", "ess_bulk", "ess_tail"]].all() or run.chains == 1:
+        return run.draws
+    ess = fit._parameters()[["ess_bulk", "ess_tail"]].fillna(1).min(axis=None)
+    # R-hat is reliably below 1.01 only well above the ESS that the check asks for.
+    wanted = run.draws * max(2, 1200 / ess)
+    most = min(8 * run.draws, MAX_WORK / len(fit._design.sites))
+    return 500 * int(min(wanted + 499, most) // 500)
 
 
 def default_field_draws(design: Design) -> int:

@@ -256,10 +256,13 @@ class BayesFit(Fit):
         eta = self._design.X @ self._coefficients().mean(axis=0) + self._design.offset
         return special.expit(eta)
 
-    def _checks(self) -> list[Check]:
+    def _parameters(self) -> pd.DataFrame:
+        """A summary of everything that is reported."""
         conditional = self.summary("conditional").add_suffix(" (conditional)", axis=0)
-        table = pd.concat([self.summary(), conditional, self.correlation_summary()])
-        found = checks.sampler_checks(table, self.idata["sample_stats"].to_dataset())
+        return pd.concat([self.summary(), conditional, self.correlation_summary()])
+
+    def _checks(self) -> list[Check]:
+        found = checks.sampler_checks(self._parameters(), self.idata["sample_stats"].to_dataset())
         found += checks.informed_checks(self.idata, self._priors)
         if self._latent.nugget != 1:
             found.append(checks.field_check(self.solver, self._field_error))
