@@ -292,7 +292,7 @@ class QLFit(Fit):
         ]
         if capped := count_capped(design, special.logit(self._mean())):
             blocks.append(
-                f"Outliers: {capped:,} outcomes are very unlikely under the fit. They count in full "
+                f"Outliers: {capped:,} outcomes are very unlikely under the fit. They count fully "
                 f"for the coefficients, but their residuals are capped for the correlation."
             )
         if factors := [term for term, k in design.term_columns.items() if len(k) > 1]:
