@@ -84,7 +84,7 @@ def study(
     --------
     >>> result = qb.study(size=12, effect=[0, 1], replicates=5, seed=1, progress=False)
     >>> dict(result["rejection"].sizes)
-    {'effect': 2, 'method': 3}
+    {'effect': 2, 'estimator': 3}
     """
     check_count("replicates", replicates, 2)
     check_level(level)
