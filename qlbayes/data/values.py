@@ -105,6 +105,7 @@ def as_covariate(column: pd.Series, name: str, locate: Locate, *, factor: bool |
         _refuse_no_data_codes(values, name, locate)
         whole = factor and np.array_equal(values, np.rint(values))
         return pd.Series(values.astype(np.int64) if whole else values, column.index)
+    wrapped = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
     if not factor:
         counts = column.value_counts()
         numeric = counts.index.str.fullmatch(r"[-+−]?[\d.,' ]*\d(e[-+]?\d+)? ?%?", case=False)
@@ -112,7 +113,7 @@ def as_covariate(column: pd.Series, name: str, locate: Locate, *, factor: bool |
             try:
                 as_numbers(column, name, locate)
             except DataError as error:
-                raise DataError(f"{error} If it is a factor, write C({name}).") from None
+                raise DataError(f"{error} If it is a factor, write {wrapped}.") from None
         lower = counts.index.map(lambda level: fold(level).rstrip(".,;"))
         if lower.isin(YES | NO).all() and lower.duplicated().any():
             # Mixed-case answers: each takes its commonest spelling.
@@ -125,7 +126,7 @@ def as_covariate(column: pd.Series, name: str, locate: Locate, *, factor: bool |
                 f"Column {name!r} has levels that differ only in letter case or a final stop: "
                 f"{quote(counts.index[lower.duplicated(keep=False)])} (see {locate(rare)}). "
                 "Spell them alike"
-                + ("." if factor is None else f", or write C({name}) to keep them apart.")
+                + ("." if factor is None else f", or write {wrapped} to keep them apart.")
             )
     return column.astype(pd.CategoricalDtype(sorted(column.unique(), key=lambda v: (fold(v), v))))
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import joblib
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 from qlbayes.errors import DataError, FitWarning, check_count
 
@@ -44,31 +45,16 @@ class Runner:
         on_result: Callable[[int, Any], None] | None = None,
     ) -> list[Any]:
         """Each task's result or `Failure`, in order. `on_result` hears of each as it comes."""
-        from rich.console import Console
-        from rich.progress import MofNCompleteColumn, Progress
-
         results: list[Any] = [None] * len(tasks)
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        # Refreshed by hand and only when shown, since a notebook would store every frame.
-        bar = Progress(*columns, console=Console(stderr=True), auto_refresh=False)
-        job, shown = bar.add_task(title, total=len(tasks)), 0.0
-        if self.progress and tasks:
-            bar.start()
-        try:
-            with closing(
-                self._finished(partial(_numbered, function), list(enumerate(tasks)))
-            ) as done:
-                for k, result in done:
-                    results[k] = result
-                    if on_result is not None:
-                        on_result(k, result)
-                    bar.advance(job)
-                    if self.progress and time.monotonic() > shown + 0.2:
-                        bar.refresh()
-                        shown = time.monotonic()
-        finally:
-            if self.progress and tasks:
-                bar.stop()
+        finished = self._finished(partial(_numbered, function), list(enumerate(tasks)))
+        # A text bar, which a notebook shows without any widget library.
+        hidden = not (self.progress and tasks)
+        with closing(finished), tqdm(total=len(tasks), desc=title, disable=hidden) as bar:
+            for k, result in finished:
+                results[k] = result
+                if on_result is not None:
+                    on_result(k, result)
+                bar.update()
         return results
 
     def _finished(self, work: Callable[[Any], Any], tasks: list[Any]) -> Generator[Any, None, None]:
