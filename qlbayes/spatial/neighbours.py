@@ -3,6 +3,8 @@
 With sites ordered from coarse to fine, site i is ``weights[i] @ f[parents[i]]`` plus an
 independent innovation. Rows of `parents` are padded with the index one past the last site,
 so the arrays that they index have a spare last row, which stays zero.
+
+The compiled loops avoid slice assignment and NumPy's helpers, which take seconds to compile.
 """
 
 import numpy as np
@@ -117,17 +119,19 @@ def _pair_lags(xy: np.ndarray, parents: np.ndarray, chunk: np.ndarray) -> np.nda
 def _condition(low: np.ndarray, parents: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Many small Cholesky factors at once; the site is the inner loop, so that it vectorises."""
     size, m = parents.shape
-    weights, variance = np.empty((size, m)), np.empty(size)
+    weights, variance = np.zeros((size, m)), np.zeros(size)
     for s in range(size):
         for j in range(m - 1, -1, -1):
             if parents[s, j] < n:
                 break
-            low[j * (j - 1) // 2 : j * (j + 1) // 2, s] = 0
+            for k in range(j):
+                low[j * (j - 1) // 2 + k, s] = 0
             low[m * (m - 1) // 2 + j, s] = 0
-    inverse, left = np.empty((m, size)), np.empty(size)
+    inverse, left = np.zeros((m, size)), np.zeros(size)
     for j in range(m + 1):
         row = j * (j - 1) // 2
-        left[:] = 1 + JITTER
+        for s in range(size):
+            left[s] = 1 + JITTER
         for k in range(j):
             entry = low[row + k]
             for q in range(k):
@@ -154,7 +158,7 @@ def _condition(low: np.ndarray, parents: np.ndarray, n: int) -> tuple[np.ndarray
     return weights, variance
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(cache=True, fastmath={"contract"}, error_model="numpy")  # vector gathers would be slower
 def absorb(
     parents: np.ndarray, weights: np.ndarray, variance: np.ndarray, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -165,10 +169,10 @@ def absorb(
     each site add to its diagonal entry and to its entries with its parents.
     """
     n, m = parents.shape
-    own, cross = np.append(precision, 0.0), np.zeros((n + 1, m))
+    own, cross = np.zeros(n + 1), np.zeros((n + 1, m))
     prior, joint = np.zeros(n + 1), np.zeros(n + 1)  # row i scattered; zero elsewhere
     for i in range(n - 1, -1, -1):
-        own[i] = max(own[i], 0.0)
+        own[i] = max(own[i] + precision[i], 0.0)
         v = variance[i]
         a, b = 1 / np.sqrt(v), np.sqrt(v / (1 + v * own[i]))
         for j in range(m):
@@ -187,17 +191,24 @@ def absorb(
     return own[:n], cross[:n]
 
 
-@njit("f8[::1, :](u4[:, ::1], f8[:, ::1], f8[:, :], b1, b1)", cache=True, fastmath=True)
 def sweep(
     parents: np.ndarray, weights: np.ndarray, b: np.ndarray, inverse: bool, transpose: bool
 ) -> np.ndarray:
     """Multiply the columns of `b` by I - W, its inverse, its transpose, or both."""
+    result = np.zeros((b.shape[1], len(b) + 1))
+    result[:, :-1] = b.T
+    _sweep_rows(parents, weights, result, inverse, transpose)
+    return result[:, :-1].T
+
+
+@njit(cache=True, fastmath=True)
+def _sweep_rows(
+    parents: np.ndarray, weights: np.ndarray, rows: np.ndarray, inverse: bool, transpose: bool
+) -> None:
     n, m = parents.shape
-    result = np.zeros((b.shape[1], n + 1))
     sign = 1.0 if inverse else -1.0
-    for c in range(b.shape[1]):
-        x = result[c]
-        x[:n] = b[:, c]
+    for c in range(len(rows)):
+        x = rows[c]
         for step in range(n):
             i = step if inverse != transpose else n - 1 - step
             if transpose:
@@ -209,4 +220,3 @@ def sweep(
                 for j in range(m):
                     value += weights[i, j] * x[parents[i, j]]
                 x[i] += sign * value
-    return np.asfortranarray(result[:, :n].T)

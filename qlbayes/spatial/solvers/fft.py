@@ -48,13 +48,7 @@ class Fourier:
         def multiply(b: np.ndarray) -> np.ndarray:
             return product(b) + noise[:, None] * b
 
-        def solve(b: np.ndarray) -> np.ndarray:
-            columns = [np.ascontiguousarray(b[:, [k]]) for k in range(b.shape[1])]
-            return np.hstack(
-                [conjugate_gradients(multiply, precondition, c, TOLERANCE) for c in columns]
-            )
-
-        return Covariance(multiply, solve)
+        return Covariance(multiply, _warm_started(multiply, precondition))
 
     def _filter(
         self, spectrum: np.ndarray, torus: tuple[int, ...], dtype: type = float
@@ -76,3 +70,24 @@ class Fourier:
             return result
 
         return apply
+
+
+def _warm_started(multiply: Operator, precondition: Operator) -> Operator:
+    """Scoring solves nearly the same columns again and again, so solve only for their change."""
+    last: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def column(k: int, b: np.ndarray) -> np.ndarray:
+        before, solved = last.get(k, (0.0, 0.0))
+        size, change = np.linalg.norm(b), np.linalg.norm(b - before)
+        if not change < size / 2:
+            x = conjugate_gradients(multiply, precondition, b, TOLERANCE)
+        elif change > 0:
+            # A tenth of the tolerance, because the errors of successive changes add up.
+            tolerance = min(TOLERANCE * size / change / 10, 0.1)
+            x = solved + conjugate_gradients(multiply, precondition, b - before, tolerance)
+        else:
+            x = solved
+        last[k] = b, x
+        return x
+
+    return lambda b: np.hstack([column(k, b[:, [k]]) for k in range(b.shape[1])])
