@@ -11,9 +11,9 @@ from scipy import integrate, special, stats
 
 import qlbayes as qb
 from qlbayes.bayes import checks
+from qlbayes.bayes.density import log_density, recorded
 from qlbayes.bayes.model import build_model
 from qlbayes.bayes.priors import latent_model, make_priors
-from qlbayes.bayes.sampler import log_density, recorded
 from qlbayes.data.design import Roles, make_design
 from qlbayes.spatial.marginal import marginal_logit, marginalise, outcome_correlation
 

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from qlbayes.bayes.families import quantiles
 from qlbayes.bayes.priors import Priors
 from qlbayes.common.fit import Check
 
@@ -71,7 +72,7 @@ def informed_checks(idata: xr.DataTree, priors: Priors) -> list[Check]:
     """The data inform a parameter if they narrow its prior, or move it."""
     checks: list[Check] = []
     for name in (name for name in priors.field if name != "nugget"):
-        before = np.asarray(priors.field[name].ppf((np.arange(2000) + 0.5) / 2000))
+        before = quantiles(priors.field[name], (np.arange(2000) + 0.5) / 2000)
         after = idata["posterior"].dataset[name].values
         if name != "field_sd":
             before, after = np.log(before), np.log(after)

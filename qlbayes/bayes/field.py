@@ -13,8 +13,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from qlbayes.bayes import ops
+from qlbayes.bayes.ops import constant
 from qlbayes.bayes.pilot import Pilot
-from qlbayes.bayes.table import RangeGrid, constant
+from qlbayes.bayes.table import RangeGrid
 from qlbayes.data.lattice import Lattice
 from qlbayes.data.sites import Sites
 from qlbayes.errors import DataError
@@ -48,10 +49,9 @@ class Field:
 
         def row(model: Correlation) -> np.ndarray:
             weights, variance = self._graph.stencils(model)
-            return np.concatenate([np.log(variance) / 2, weights.ravel()])
+            return np.column_stack([weights, np.log(variance) / 2])
 
-        tables = np.split(grid.tabulate(row), [stencils], axis=1)
-        self._log_sd, self._weights = map(np.ascontiguousarray, tables)
+        self._table = grid.tabulate(row)
 
     @property
     def size(self) -> int:
@@ -64,10 +64,13 @@ class Field:
 
     def error(self, ranges: Sequence[float]) -> float:
         """The largest error in the correlation that the model really has at these ranges."""
-        stencil, count = self._graph.stencil, self._graph.parents.shape[1]
-        weights = self._grid.value(self._weights, ranges).reshape(-1, count)[stencil]
-        variance = np.exp(2 * self._grid.value(self._log_sd, ranges))[stencil]
-        return self._error(with_ranges(self._grid.model, ranges), weights, variance)
+        weights, sd = self._unpack(self._grid.value(self._table, ranges))
+        return self._error(with_ranges(self._grid.model, ranges), weights, sd**2)
+
+    def _unpack(self, stencils: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's weights and the SD of its innovation, from a row of the table."""
+        rows = stencils.reshape(-1, self._graph.parents.shape[1] + 1)[self._graph.stencil]
+        return np.ascontiguousarray(rows[:, :-1]), np.exp(rows[:, -1])
 
     def _error(self, model: Correlation, weights: np.ndarray, variance: np.ndarray) -> float:
         """Measured between every site and 40 probes, spread over all levels of the order."""
@@ -102,27 +105,30 @@ class Field:
             own, passed = own - direct, passed - direct[:, None] * data
 
         def residual(name: str, columns: np.ndarray) -> Any:
-            return constant(f"{name}_value", columns[:, 0]) - beta @ constant(
-                name, columns[:, 1:].T
-            )
+            return ops.linear(name, -columns[:, 1:], beta, columns[:, 0])
 
         own, pull = constant("passed_precision", own), residual("passed", passed)
         if nugget:
             live = constant("pilot_precision", precision)
             live = live / (1 + live * noise)
             own, pull = pt.maximum(own + live, 0), pull + live * residual("pilot", data)
-        lookup = self._grid.lookup(ranges)
-        fixed = constant("stencil", stencil), constant("parents", parents), constant("cross", cross)
-        step_sd = (sd * pt.exp(lookup("sd_table", self._log_sd)))[fixed[0]]
-        parameters = lookup("weight_table", self._weights), step_sd, own, pull
+        cross = cross.astype(np.float32)  # it only steers, and half the bytes are quicker to read
+        arrays = {
+            "stencil": stencil.astype(np.uint32),
+            "parents": parents,
+            "cross": cross,
+            "position": self._position.astype(np.uint32),
+        }
+        fixed = [constant(name, values) for name, values in arrays.items()]
+        parameters = self._grid.lookup(self._table, ranges), sd[None], own, pull
 
-        def logp(z: Any, weights: Any, sd: Any, own: Any, pull: Any) -> Any:
-            return ops.descend(z, weights, sd, own, pull, *fixed)[1][0]
+        def logp(z: Any, stencils: Any, scale: Any, own: Any, pull: Any) -> Any:
+            return ops.descend(z, stencils, scale, own, pull, *fixed)[1][0]
 
-        def random(weights: Any, sd: Any, own: Any, pull: Any, rng: Any, size: Any) -> np.ndarray:
+        def random(stencils: Any, scale: Any, own: Any, pull: Any, rng: Any, size: Any) -> Any:
             """Draw the field from its prior, then find the z that gives it."""
-            weights = weights.reshape(-1, parents.shape[1])[stencil]
-            innovation = rng.normal(size=len(sd))
+            weights, unit = self._unpack(stencils)
+            sd, innovation = scale * unit, rng.normal(size=len(unit))
             field = sweep(parents, weights, (sd * innovation)[:, None], True, False)[:, 0]
             drag = (cross * np.append(field, 0)[parents]).sum(axis=1)
             left, spread = pull - drag - own * (field - sd * innovation), 1 + sd**2 * own
@@ -133,10 +139,10 @@ class Field:
             *parameters,
             logp=logp,
             random=random,
-            support_point=lambda z, size, weights, sd, *_: pt.zeros_like(sd),
-            signature="(w),(n),(n),(n)->(n)",
+            support_point=lambda z, size, stencils, scale, own, pull: pt.zeros_like(pull),
+            signature="(w),(s),(n),(n)->(n)",
         )
-        return ops.descend(z, *parameters, *fixed)[0][constant("position", self._position)]
+        return ops.descend(z, *parameters, *fixed)[0]
 
 
 def _nodes(sites: Sites) -> tuple[Sites, np.ndarray]:

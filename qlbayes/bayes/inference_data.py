@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from qlbayes.bayes.families import logpdf, quantiles
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.settings import Settings
 from qlbayes.data.design import Design
@@ -38,13 +39,11 @@ def assemble(
     if priors.centred:
         stated[..., design.intercept] += beta @ design.centre
     densities = [
-        prior.logpdf(stated[..., k].ravel()) for k, prior in enumerate(priors.coefficients.values())
+        logpdf(prior, stated[..., k]) for k, prior in enumerate(priors.coefficients.values())
     ]
-    log_prior = xr.Dataset(
-        {"beta": ((*SAMPLE, "term"), np.stack(densities, -1).reshape(beta.shape))}, by_term
-    )
+    log_prior = xr.Dataset({"beta": ((*SAMPLE, "term"), np.stack(densities, -1))}, by_term)
     for name, prior in priors.field.items():
-        log_prior[name] = SAMPLE, np.reshape(prior.logpdf(draws[name].ravel()), beta.shape[:2])
+        log_prior[name] = SAMPLE, logpdf(prior, draws[name][..., 0])
 
     kept = {"chain": coords["chain"], "draw": settings.kept}
     shape, n, y = (settings.chains, len(settings.kept), design.n_obs), design.trials, design.y
@@ -82,7 +81,7 @@ def assemble(
 
 def prior_draws(design: Design, priors: Priors, count: int, rng: np.random.Generator) -> xr.Dataset:
     """One chain of independent draws of the coefficients and the field's parameters."""
-    beta = np.column_stack([p.ppf(rng.random(count)) for p in priors.coefficients.values()])
+    beta = np.column_stack([quantiles(p, rng.random(count)) for p in priors.coefficients.values()])
     if priors.centred:
         beta[:, design.intercept] -= beta @ design.centre
     result = xr.Dataset(
@@ -90,5 +89,5 @@ def prior_draws(design: Design, priors: Priors, count: int, rng: np.random.Gener
         {"chain": [0], "draw": np.arange(count), "term": design.terms},
     )
     return result.assign(
-        {k: (SAMPLE, p.ppf(rng.random(count))[None]) for k, p in priors.field.items()}
+        {k: (SAMPLE, quantiles(p, rng.random(count))[None]) for k, p in priors.field.items()}
     )

@@ -11,10 +11,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from qlbayes.bayes.families import quantiles, to_dict
 from qlbayes.bayes.field import Field
+from qlbayes.bayes.ops import constant, linear
 from qlbayes.bayes.pilot import Pilot, find_pilot
-from qlbayes.bayes.priors import Priors, to_dict
-from qlbayes.bayes.table import RangeGrid, constant
+from qlbayes.bayes.priors import Priors
+from qlbayes.bayes.table import RangeGrid
 from qlbayes.data.design import Design
 from qlbayes.spatial.correlation import Correlation
 
@@ -31,6 +33,7 @@ class Built:
     sizes: dict[str, int]  # of the free variables: the parameters, then the latent values
     centre: np.ndarray  # NUTS sees the unconstrained parameters as centre + root @ u
     root: np.ndarray
+    likelihood: list[Any]  # the model's likelihood, as the arguments of `kernels.likelihood`
 
 
 def build_model(design: Design, correlation: Correlation, priors: Priors) -> Built:
@@ -51,15 +54,14 @@ def build_model(design: Design, correlation: Correlation, priors: Priors) -> Bui
     to_beta = to_beta[:, default + own]
     to_scaled = forward @ to_beta
 
-    binary, one_row_a_site = design.trials.max() == 1, design.n_obs == len(design.sites)
     coords = {"term": design.terms, "obs": design.rows, "site": np.arange(len(design.sites))}
     with pm.Model(coords=coords) as model:
         values = {name: _variable(name, prior) for name, prior in priors.field.items()}
         growth = _growth(design, pilot, values, priors)
         coefficients = _coefficients(design, priors, default, own, growth)
-        pm.Deterministic("beta", constant("to_beta", to_beta) @ coefficients, dims="term")
-        scaled = constant("to_scaled", to_scaled) @ coefficients
-        eta = scaled @ constant("X", (centred / size).T) + constant("offset", design.offset)
+        pm.Deterministic("beta", linear("to_beta", to_beta, coefficients), dims="term")
+        scaled = linear("to_scaled", to_scaled, coefficients)
+        effect = constant("no_field", np.zeros(len(design.sites)))
         if priors.field:
             sd, nugget = (
                 values["field_sd"] / growth,
@@ -72,13 +74,7 @@ def build_model(design: Design, correlation: Correlation, priors: Priors) -> Bui
             if correlation.nugget != 0:
                 total = total + _site_effects(pilot, sd * nugget**0.5, beta, total)
             effect = pm.Deterministic("field", growth * total, dims="site")
-            eta += effect if one_row_a_site else effect[constant("row_site", design.site)]
-        y = constant("y_observed", design.y.astype(np.int64))
-        if binary:
-            pm.Bernoulli("y", logit_p=eta, observed=y, dims="obs")
-        else:
-            trials = constant("trials", design.trials.astype(np.int64))
-            pm.Binomial("y", n=trials, logit_p=eta, observed=y, dims="obs")
+        likelihood = _observe(design, centred / size, scaled, effect)
 
     sizes = {"beta_z": len(default), **{f"beta_{k}": 1 for k in own}, **dict.fromkeys(values, 1)}
     sizes |= {"field_z": field.size if field else 0, "nugget_z": len(design.sites)}
@@ -86,9 +82,22 @@ def build_model(design: Design, correlation: Correlation, priors: Priors) -> Bui
     chosen = [*stated[len(default) :], *priors.field.values()]
     given = [type(p).__name__ if type(p).__name__ in _SWAPPABLE else to_dict(p) for p in chosen]
     sizes = {name: count for name, count in sizes.items() if name in model.named_vars}
-    form = [list(sizes), given, correlation.nugget, bool(binary), one_row_a_site]
+    form = [list(sizes), given, correlation.nugget]
     centre, root = _whitening(pilot, np.linalg.inv(to_scaled), stated, priors)
-    return Built(model, field, json.dumps(form), sizes, centre, root)
+    return Built(model, field, json.dumps(form), sizes, centre, root, likelihood)
+
+
+def _observe(design: Design, X: np.ndarray, beta: Any, field: Any) -> list[Any]:
+    columns, offset = constant("X", X.T), constant("offset", design.offset)
+    site = constant("row_site", design.site.astype(np.uint32))
+    y = constant("y_observed", design.y.astype(np.int64))
+    trials = constant("trials", design.trials.astype(np.int64))
+    eta = beta @ columns + offset + field[site]
+    if design.trials.max() == 1:
+        pm.Bernoulli("y", logit_p=eta, observed=y, dims="obs")
+    else:
+        pm.Binomial("y", n=trials, logit_p=eta, observed=y, dims="obs")
+    return [beta, field, columns, offset, site, y, trials]
 
 
 def _variable(name: str, prior: Any) -> Any:
@@ -132,7 +141,7 @@ def _coefficients(
 def _site_effects(pilot: Pilot, sd: Any, beta: Any, field: Any) -> Any:
     """Independent Normal(0, sd) effects, centred and scaled by their approximate posterior."""
     precision = constant("site_precision", pilot.precision)
-    left = constant("site_value", pilot.value) - beta @ constant("site_columns", pilot.columns.T)
+    left = linear("site_residual", -pilot.columns, beta, pilot.value)
     spread = pt.sqrt(1 + sd**2 * precision)
     shift = sd * precision * (left - field) / spread
     return sd * (pm.Normal("nugget_z", -shift, spread, dims="site") + shift) / spread
@@ -149,7 +158,7 @@ def _whitening(
     for k, prior in enumerate(everything):
         low, high = (float(end) for end in prior.support)
         if np.isfinite([low, high]).any():  # PyMC takes logs of the distance to each bound
-            value = np.clip(guess[k], *prior.ppf([0.001, 0.999]))
+            value = np.clip(guess[k], *quantiles(prior, [0.001, 0.999]))
             above, below = (np.log(d) if np.isfinite(d) else 0 for d in (value - low, high - value))
             centre[k] = above - below if np.isfinite(low) else below
             covariance[k], covariance[:, k], covariance[k, k] = 0, 0, 0.3**2

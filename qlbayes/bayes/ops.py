@@ -4,6 +4,8 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
@@ -14,6 +16,7 @@ from qlbayes.bayes import kernels
 
 # PyTensor caches compiled graphs on disk; a changed kernel must not find an old one.
 _SOURCE_HASH = hashlib.sha256(Path(kernels.__file__).read_bytes()).hexdigest()
+_VARYING = {"affine": 1, "blend": 1, "likelihood": 2, "descend": 5}
 
 
 class Kernel(Op):
@@ -35,7 +38,7 @@ class Kernel(Op):
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """The leading inputs have gradients; the rest are fixed data."""
-        varying = {"blend": 1, "descend": 5}.get(self.name, len(node.inputs))
+        varying = _VARYING.get(self.name, len(node.inputs))
         return [[k < varying] * len(node.outputs) for k in range(len(node.inputs))]
 
     def L_op(self, inputs: list[Any], outputs: list[Any], gradients: list[Any]) -> list[Any]:
@@ -43,10 +46,15 @@ class Kernel(Op):
             pt.zeros_like(output) if isinstance(gradient.type, DisconnectedType) else gradient
             for output, gradient in zip(outputs, gradients)
         ]
-        if self.name == "blend":
-            found = [Kernel("blend_back", (1,))(gradients[0], *inputs[1:])]
+        if self.name == "affine":
+            found = [affine_back(gradients[0], inputs[2])]
+        elif self.name == "blend":
+            found = [Kernel("blend_back", (1,))(gradients[0], *inputs)]
+        elif self.name == "likelihood":  # its later outputs are the gradients of its first
+            found = [gradients[0][0] * output for output in outputs[1:]]
         elif self.name == "descend":
-            found = Kernel("descend_back", (1,) * 5)(*inputs, *outputs, *gradients[:2])
+            needed = *inputs[:4], *inputs[5:], *outputs[2:], *gradients[:2]
+            found = Kernel("descend_back", (1,) * 5)(*needed)
         else:
             raise NotImplementedError("The field has no second derivative.")
         return [*found, *(DisconnectedType()() for _ in inputs[len(found) :])]
@@ -59,5 +67,18 @@ def _for_numba(op: Kernel, **_: Any) -> tuple[Any, str]:
     return getattr(kernels, op.name), f"qlbayes-{op.name}-{_SOURCE_HASH}"
 
 
+affine, affine_back = Kernel("affine", (1,)), Kernel("affine_back", (1,))
 blend = Kernel("blend", (1,))
-descend = Kernel("descend", (1, 1, 2))
+descend = Kernel("descend", (1, 1, 1, 2))
+likelihood = Kernel("likelihood", (1, 1, 1))
+
+
+def constant(name: str, values: np.ndarray) -> Any:
+    """Data of the model, as a shared variable. Each needs a name of its own."""
+    return pytensor.shared(np.ascontiguousarray(values), name, borrow=True)
+
+
+def linear(name: str, matrix: np.ndarray, vector: Any, base: np.ndarray | float = 0.0) -> Any:
+    """``base + matrix @ vector``, where only the vector varies."""
+    base = constant(f"{name}_base", base + np.zeros(len(matrix)))
+    return affine(vector, base, constant(name, matrix.T))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
+from qlbayes.bayes.families import quantiles
 from qlbayes.bayes.priors import Priors
 from qlbayes.data.design import Design
 from qlbayes.errors import FitError
@@ -33,8 +34,8 @@ class Pilot:
 def find_pilot(design: Design, X: np.ndarray, model: Correlation, priors: Priors) -> Pilot:
     """Penalised quasi-likelihood, with the priors as its penalty. `X` has scaled columns."""
     names, n = list(priors.field), design.trials
-    quartiles = np.array([p.ppf([0.25, 0.5, 0.75]) for p in priors.field.values()]).reshape(-1, 3)
-    quartiles = np.array([_free(name, q) for name, q in zip(names, quartiles)]).reshape(-1, 3)
+    found = [_free(name, quantiles(p, [0.25, 0.5, 0.75])) for name, p in priors.field.items()]
+    quartiles = np.reshape(found, (-1, 3))
     centre, width = quartiles[:, 1], (quartiles[:, 2] - quartiles[:, 0]) / 1.35
     solver = choose_solver(design.sites, model, even=False, likelihood=True)
     starts = np.searchsorted(design.site, np.arange(len(design.sites)))

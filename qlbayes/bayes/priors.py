@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import preliz as pz
 
+from qlbayes.bayes.families import from_dict, in_words, quantiles, to_dict
 from qlbayes.data.design import Design
 from qlbayes.errors import DataError, unknown
 from qlbayes.spatial.correlation import (
@@ -56,7 +57,7 @@ class Priors:
         for name, prior in [*self.coefficients.items(), *self.field.items()]:
             note = "at the covariates' means" if name == "Intercept" and self.centred else ""
             note = units if name in self.ranges and prior is self.field[name] else note
-            rows.append((name, in_words(prior), *prior.ppf([0.025, 0.975]), note))
+            rows.append((name, in_words(prior), *quantiles(prior, [0.025, 0.975]), note))
         columns = ["parameter", "prior", "2.5%", "97.5%", "note"]
         return pd.DataFrame(rows, columns=columns).set_index("parameter")
 
@@ -124,7 +125,7 @@ def _check(name: str, prior: Any, support: tuple[float, float] | None) -> None:
             f"The prior for {name!r} must be a continuous PreliZ distribution with its "
             f"parameters set, such as preliz.Normal(0, 1); got {prior!r}."
         )
-    if np.ndim(prior.ppf(0.5)) or type(prior).__name__ in ("Mixture", "Censored", "Hurdle"):
+    if type(prior).__name__ in ("Mixture", "Censored", "Hurdle") or any(map(np.ndim, prior.params)):
         raise DataError(f"The prior for {name!r} must be one plain or truncated distribution.")
     if support and (prior.support[0] < support[0] or prior.support[1] > support[1]):
         example = "Beta(1, 3)" if name == "nugget" else "LogNormal(0, 1)"
@@ -132,32 +133,3 @@ def _check(name: str, prior: Any, support: tuple[float, float] | None) -> None:
             f"The prior for {name!r} allows values outside {support[0]} to {support[1]:g}. "
             f"Use one that stays inside, such as preliz.{example}."
         )
-
-
-def _parameters(prior: Any) -> dict[str, float]:
-    return {name: float(value) for name, value in zip(prior.param_names, prior.params)}
-
-
-def in_words(prior: Any) -> str:
-    """Such as ``Normal(mu=0, sigma=2.5)``."""
-    plain = to_dict(prior)
-    parts = [f"{name}={value:.4g}" for name, value in plain["parameters"].items()]
-    inner = [in_words(prior.dist)] if "of" in plain else []
-    return f"{plain['family']}({', '.join(inner + parts)})"
-
-
-def to_dict(prior: Any) -> dict[str, Any]:
-    """A PreliZ distribution as plain values."""
-    if type(prior).__name__ == "Truncated":
-        bounds = {"lower": float(prior.lower), "upper": float(prior.upper)}
-        return {"family": "Truncated", "of": to_dict(prior.dist), "parameters": bounds}
-    return {"family": type(prior).__name__, "parameters": _parameters(prior)}
-
-
-def from_dict(values: dict[str, Any]) -> Any:
-    """The inverse of `to_dict`. Only PreliZ's distribution classes can be named."""
-    family = getattr(pz, values["family"])
-    if not (isinstance(family, type) and family.__module__.startswith("preliz.distributions.")):
-        raise ValueError(f"{values['family']!r} is not a distribution")
-    inner = [from_dict(values["of"])] if "of" in values else []
-    return family(*inner, **{name: float(value) for name, value in values["parameters"].items()})

@@ -1,100 +1,28 @@
-"""NUTS through nutpie, compiled once for each form of model, keeping few draws of the field.
+"""NUTS through nutpie, keeping few draws of the field.
 
 `nutpie.compile_pymc_model` would store every latent value of every draw. So the model's log
-density is compiled here and handed over as a function.
+density is handed over as a function.
 """
 
+import ctypes
 import itertools
 import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import nutpie
-import pytensor.tensor as pt
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
-from pymc.pytensorf import compile as compile_graph
-from pytensor.compile import SharedVariable
-from pytensor.graph import clone_replace, graph_replace, rewrite_graph
-from pytensor.graph.traversal import ancestors, graph_inputs
 from threadpoolctl import threadpool_limits
 
-from qlbayes.bayes import ops
 from qlbayes.bayes.compat import as_tree
+from qlbayes.bayes.density import log_density, recorded
 from qlbayes.bayes.model import Built
 from qlbayes.bayes.settings import Settings
 from qlbayes.errors import FitError
 
-_COMPILED: dict[str, tuple[Callable[..., Any], list[str]]] = {}
-_LOCK = threading.Lock()  # PyTensor's compiler is not thread-safe
-
-
-def recorded(built: Built) -> list[str]:
-    """The variables whose draws are kept."""
-    names = ["beta", *built.sizes, "field"]
-    return [n for n in names if n in built.model.named_vars and n not in ("field_z", "nugget_z")]
-
-
-def log_density(built: Built) -> Callable[[np.ndarray], tuple[Any, ...]]:
-    """A function of NUTS's point: the log density, its gradient, then the recorded variables."""
-    with _LOCK, _quiet_compiler():
-        if built.form not in _COMPILED:
-            if len(_COMPILED) >= 32:
-                del _COMPILED[next(iter(_COMPILED))]
-            _COMPILED[built.form] = _compile(built)
-        function, inputs = _COMPILED[built.form]
-    model = built.model
-    roots = [*model.basic_RVs, *model.rvs_to_values.values(), *model.deterministics]
-    shared = {v.name: v for v in graph_inputs(roots) if isinstance(v, SharedVariable)}
-    data = [np.cumsum([0, *built.sizes.values()]), built.centre, built.root]
-    data += [np.asarray(shared[name].get_value(borrow=True), order="C") for name in inputs]
-    with _quiet_compiler():
-        function(np.zeros(sum(built.sizes.values())), *data)  # Numba compiles on the first call
-    return lambda x: function(x, *data)
-
-
-@contextmanager
-def _quiet_compiler() -> Iterator[None]:
-    """PyTensor 2 warns of its C back end, which is not used, and of the layout of tiny arrays."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        warnings.filterwarnings("ignore", "The `broadcastable` keyword")
-        warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
-        yield
-
-
-def _compile(built: Built) -> tuple[Callable[..., Any], list[str]]:
-    model = built.model
-    point, ends, centre, root = pt.dvector(), pt.lvector(), pt.dvector(), pt.dmatrix()
-    values = [model.rvs_to_values[model[name]] for name in built.sizes]
-    kept = model.replace_rvs_by_values([model[name] for name in recorded(built)])
-    rewrites = ["canonicalize", "stabilize", "local_remove_check_parameter"]
-    logp = rewrite_graph(model.logp(), include=rewrites)
-    # Record the field that the density has computed, instead of computing it again.
-    for ours, theirs in zip(_field_outputs(kept), _field_outputs([logp])):
-        kept = graph_replace(kept, {ours: theirs}, strict=False)
-    gradients = [pt.atleast_1d(gradient) for gradient in pt.grad(logp, values)]
-    count = sum(name not in ("field_z", "nugget_z") for name in built.sizes)
-    gradient = pt.concatenate([pt.concatenate(gradients[:count]) @ root, *gradients[count:]])
-    outputs = [logp, gradient, *(pt.atleast_1d(value) for value in kept)]
-
-    shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
-    swaps = {v: v.type(name=v.name) for v in shared}
-    parameters = centre + root @ point[: ends[count]]
-    for k, value in enumerate(values):
-        source = parameters if k < count else point
-        swaps[value] = source[ends[k] : ends[k + 1]] if value.ndim else source[ends[k]]
-    inputs = [point, ends, centre, root, *(swaps[v] for v in shared)]
-    inner = compile_graph(inputs, clone_replace(outputs, swaps), mode="NUMBA").vm.jit_fn
-    return numba.njit(nogil=True)(lambda *args: inner(*args)), [v.name for v in shared]
-
-
-def _field_outputs(graph: list[Any]) -> list[Any]:
-    return [v for v in ancestors(graph) if v.owner and v.owner.op == ops.descend and v.index == 0]
+_THREAD = threading.local()
 
 
 def sample(
@@ -109,7 +37,7 @@ def sample(
 
     def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = density(x)[:2]
-        return float(value), gradient
+        return value.item(), gradient
 
     def recorder(*_: int) -> Callable[..., Any]:
         """Set a field aside when its draw is wanted; the trace holds only its key."""
@@ -117,6 +45,7 @@ def sample(
 
         def record(x: np.ndarray) -> dict[str, np.ndarray]:
             values, step = dict(zip(names, density(x)[2:])), next(steps)
+            _keep_thread_state(step + 1 < settings.tune + settings.draws)
             if step in wanted and "field" in values:
                 fields[chain, step] = values["field"].astype(np.float32)
             stored = {label: values[name].copy() for name, label in zip(small, labels)}
@@ -158,3 +87,17 @@ def sample(
         keys = trace["posterior"].dataset["key"].values[:, settings.kept].astype(int)
         draws["field"] = np.array([[fields.pop(tuple(key)) for key in chain] for chain in keys])
     return draws, trace["sample_stats"].to_dataset()
+
+
+def _keep_thread_state(keep: bool) -> None:
+    """Hold or release Python's state for the calling thread.
+
+    nutpie's threads are not Python's, so a state is made and freed at every gradient. That maps
+    and unmaps memory, which stalls all chains: on a small map, a third of the time.
+    """
+    held = getattr(_THREAD, "handle", None)
+    if keep and held is None:
+        _THREAD.handle = ctypes.pythonapi.PyGILState_Ensure()
+    elif not keep and held is not None:
+        _THREAD.handle = None
+        ctypes.pythonapi.PyGILState_Release(held)

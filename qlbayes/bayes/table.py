@@ -4,18 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from scipy.interpolate import make_interp_spline
 
 from qlbayes.bayes import kernels, ops
+from qlbayes.bayes.families import quantiles
+from qlbayes.bayes.kernels import STEP
 from qlbayes.bayes.priors import Priors
 from qlbayes.data.sites import Sites
 from qlbayes.spatial.correlation import Correlation, with_ranges
-
-STEP = 0.5  # between nodes, in log range
-# The four uniform cubic B-splines on a cell, as coefficients of 1, u, u² and u³.
-_BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
 class RangeGrid:
@@ -24,10 +21,10 @@ class RangeGrid:
     def __init__(self, sites: Sites, model: Correlation, priors: Priors) -> None:
         self.model, self.logs = model, []
         for name in priors.ranges:
-            ends = np.array(priors.field[name].ppf([1e-4, 1 - 1e-5]), dtype=float)
+            ends = quantiles(priors.field[name], [1e-4, 1 - 1e-5])
             low, high = np.log(np.clip(ends, sites.spacing / 50, sites.extent * 50))
             self.logs.append(low + STEP * np.arange(max(4, np.ceil((high - low) / STEP) + 1)))
-        self._ends = np.array([(logs[0], len(logs)) for logs in self.logs])
+        self._ends = np.reshape([(logs[0], len(logs)) for logs in self.logs], (-1, 2))
 
     @property
     def size(self) -> int:
@@ -52,34 +49,11 @@ class RangeGrid:
 
     def value(self, table: np.ndarray, ranges: Sequence[float]) -> np.ndarray:
         """The interpolated function at given ranges."""
-        return kernels.blend(*_around(np, self._ends, ranges), table)
+        return kernels.blend(np.array(ranges, dtype=float), self._ends, table)
 
-    def lookup(self, ranges: Sequence[Any]) -> Callable[[str, np.ndarray], Any]:
-        """`value` inside a model: a function of a name for the table, and the table."""
+    def lookup(self, table: np.ndarray, ranges: Sequence[Any]) -> Any:
+        """`value` inside a model."""
         if not ranges:
-            return lambda name, table: constant(name, table[0].astype(float))
-        around = _around(pt, constant("range_grid", self._ends), ranges)
-        return lambda name, table: ops.blend(*around, constant(name, table))
-
-
-def constant(name: str, values: np.ndarray) -> Any:
-    """Data of the model, as a shared variable. Each needs a name of its own."""
-    return pytensor.shared(np.ascontiguousarray(values), name, borrow=True)
-
-
-def _around(xp: Any, ends: Any, ranges: Sequence[Any]) -> tuple[Any, Any]:
-    """Weights and rows of the nodes around `ranges`; `xp` is NumPy or pytensor.tensor."""
-    mix, nodes = np.ones(1), np.zeros(1, dtype=np.int64)
-    for axis, value in enumerate(ranges):
-        low, count = ends[axis, 0], ends[axis, 1]
-        position = (xp.log(value) - low) / STEP
-        position = xp.where(position > 0, xp.minimum(position, count - 1), 0.0)  # also for NaN
-        cell = xp.minimum(xp.floor(position), count - 2).astype("int64")
-        u = position - cell
-        weights = ((u * _BASIS[3] + _BASIS[2]) * u + _BASIS[1]) * u + _BASIS[0]
-        rows = cell + np.arange(4)
-        if axis:
-            weights = (mix[:, None] * weights).ravel()
-            rows = (nodes[:, None] * (count + 2).astype("int64") + rows).ravel()
-        mix, nodes = weights, rows
-    return mix, nodes
+            return ops.constant("fixed_row", table[0].astype(float))
+        grid = ops.constant("range_grid", self._ends)
+        return ops.blend(pt.stack(ranges), grid, ops.constant("table", table))

@@ -92,7 +92,7 @@ def plain(value: Any) -> Any:
     if inspect.isfunction(value):
         return _function(value)
     if hasattr(value, "to_pymc"):
-        from qlbayes.bayes.priors import to_dict
+        from qlbayes.bayes.families import to_dict
 
         return to_dict(value)
     if isinstance(value, np.generic):

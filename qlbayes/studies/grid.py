@@ -31,7 +31,7 @@ def labels(values: list[Any]) -> list[Any]:
 
     def words(k: int, value: Any) -> str:
         if hasattr(value, "to_pymc"):
-            from qlbayes.bayes.priors import in_words
+            from qlbayes.bayes.families import in_words
 
             return in_words(value)
         return f"own {k + 1}" if np.ndim(value) > 1 or hasattr(value, "dims") else str(value)
