@@ -13,6 +13,7 @@ from common import ROOT
 
 import qlbayes as qb
 from qlbayes.bayes.compat import as_tree
+from qlbayes.data.design import Roles, make_design
 
 # File, formula, coordinates and further options.
 REFERENCE: dict[str, tuple[str, str, tuple[str, str], dict[str, str]]] = {
@@ -52,7 +53,8 @@ def fastest(function: Any, repeats: int) -> float:
 def ql(data: Any, repeats: int = 1) -> dict[str, Any]:
     qb.fit_ql(**problem({"size": 36}))  # loads the compiled loops
     arguments = problem(data)
-    return {"seconds": fastest(lambda: qb.fit_ql(**arguments), repeats)}
+    seconds = fastest(lambda: qb.fit_ql(**arguments), repeats)
+    return {"seconds": seconds, "pymc": "pymc" in sys.modules}
 
 
 def gpboost(data: Any, repeats: int = 1) -> dict[str, Any]:
@@ -74,50 +76,51 @@ def gpboost(data: Any, repeats: int = 1) -> dict[str, Any]:
     }
 
 
-def bayes(data: Any, seed: int = 1) -> dict[str, Any]:
+def bayes(data: Any, options: dict[str, int] | None = None) -> dict[str, Any]:
     arguments, start = problem(data), time.perf_counter()
-    fit = qb.fit_bayes(**arguments, seed=seed, progress=False)
+    fit = qb.fit_bayes(**arguments, **options or {}, seed=1, progress=False)
     seconds, checks = time.perf_counter() - start, fit.check()
     table = pd.concat([fit.summary("conditional"), fit.correlation_summary()])
     return {
         "seconds": seconds,
         "ess": table["ess_bulk"].min(),
         "r_hat": table["r_hat"].max(),
+        "slope": fit.summary("conditional").iloc[-1][["mean", "sd"]].tolist(),
         "error": fit._field_error,
         "failed": list(checks.index[~checks["passed"]]),
     }
 
 
 def latent_gp() -> dict[str, Any]:
-    """Lansing by pm.gp.Latent with our priors. Only the time after warm-up is counted."""
+    """Lansing by pm.gp.Latent with our priors and sampler. Warm-up and compiling are not timed."""
     import arviz_stats
     import nutpie
     import pymc as pm
 
-    frame = qb.datasets.load("lansing").to_dataframe().reset_index()
-    longest = np.log(np.hypot(23, 23) / 2)
+    from qlbayes.bayes.priors import make_priors
+
+    design = make_design(**problem("lansing"), coords=None, roles=Roles())
+    priors = make_priors(design, qb.Exponential(nugget=0), None)
     with pm.Model() as model:
-        beta = pm.Normal("beta", 0, [3, 2.5])
-        sd, reach = pm.HalfNormal("sd", 2), pm.LogNormal("reach", longest / 2, longest / 3.92)
+        names = priors.coefficients | priors.field
+        level, slope, sd, reach = (prior.to_pymc(name) for name, prior in names.items())
         gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern12(2, ls=reach))
-        field = sd * gp.prior("field", frame[["col", "row"]].to_numpy(float))
-        x = frame["hickory"].to_numpy() - frame["hickory"].mean()
-        pm.Bernoulli("y", logit_p=beta[0] + beta[1] * x + field, observed=frame["maple"])
-    compiled, start = (
-        nutpie.compile_pymc_model(model, var_names=["sd", "reach"]),
-        time.perf_counter(),
-    )
+        field = sd * gp.prior("field", design.sites.xy)[design.site]
+        x = design.X[:, 1] - design.centre[1]
+        pm.Bernoulli("y", logit_p=level + slope * x + field, observed=design.y)
+    compiled, start = nutpie.compile_pymc_model(model, var_names=list(names)), time.perf_counter()
     trace = nutpie.sample(
-        compiled, draws=100, tune=80, chains=2, seed=1, target_accept=0.9, progress_bar=False
+        compiled, draws=400, tune=400, chains=2, seed=1, target_accept=0.9, progress_bar=False
     )
-    steps = [
+    seconds, trace = time.perf_counter() - start, as_tree(trace)
+    kept, warm_up = (
         float(trace[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")
-    ]
-    seconds = (time.perf_counter() - start) * steps[0] / sum(steps)
-    ess = arviz_stats.ess(as_tree(trace), var_names=["beta", "sd", "reach"])
+    )
+    ess, slopes = arviz_stats.ess(trace, var_names=list(names)), trace["posterior"]["hickory"]
     return {
-        "seconds": seconds,
-        "ess": min(float(values.min()) for values in ess.data_vars.values()),
+        "seconds": seconds * kept / (kept + warm_up),
+        "ess": min(float(values) for values in ess.data_vars.values()),
+        "slope": [float(slopes.mean()), float(slopes.std())],
     }
 
 

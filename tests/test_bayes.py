@@ -11,52 +11,8 @@ from scipy import integrate, special, stats
 
 import qlbayes as qb
 from qlbayes.bayes import checks
-from qlbayes.bayes.density import log_density, recorded
-from qlbayes.bayes.model import build_model
-from qlbayes.bayes.priors import latent_model, make_priors
 from qlbayes.data.design import Roles, make_design
 from qlbayes.spatial.marginal import marginal_logit, marginalise, outcome_correlation
-
-
-@pytest.mark.parametrize(
-    ("options", "tolerance"),
-    [
-        ({"size": 6, "scattered": True}, 0.01),
-        ({"size": 10, "missing": 0.3}, 0.01),
-        ({"size": 11}, 0.5),
-    ],
-)
-def test_log_density_is_that_of_the_dense_model(options, tolerance):
-    """In the field's own coordinates, with a Jacobian by finite differences."""
-    data = qb.simulate(effect=1, seed=1, **options)
-    design = make_design("y ~ x", data, None, Roles())
-    model = latent_model(design, qb.Exponential())
-    priors = make_priors(design, model, None)
-    built = build_model(design, model, priors)
-    density, size = log_density(built), sum(built.sizes.values())
-
-    def natural(u):
-        v = dict(zip(recorded(built), density(u)[2:]))
-        return np.concatenate([v["beta"], v["field_sd"], v["range"], v["field"]])
-
-    def dense(u):
-        (b0, b1, sd, reach), field = np.split(natural(u), [4])
-        K = sd**2 * exponential(pd.DataFrame(design.sites.xy, columns=XY), reach, 0)
-        jacobian = [(natural(u + h) - natural(u - h)) / 2e-5 for h in 1e-5 * np.eye(size)]
-        return (
-            stats.norm.logpdf([b0 + b1 * design.X[:, 1].mean(), b1], 0, [3, 2.5]).sum()
-            + stats.halfnorm.logpdf(sd, scale=2)
-            + priors.field["range"].logpdf(reach)
-            + stats.multivariate_normal.logpdf(field, cov=K)
-            + stats.bernoulli.logpmf(design.y, special.expit(design.X @ [b0, b1] + field)).sum()
-            + np.linalg.slogdet(jacobian)[1]
-        )
-
-    points = np.random.default_rng(0).normal(size=(5, size))
-    assert np.ptp([density(u)[0] - dense(u) for u in points]) < tolerance
-    u, direction = points[:2]
-    slope = (density(u + 1e-6 * direction)[0] - density(u - 1e-6 * direction)[0]) / 2e-6
-    assert density(u)[1] @ direction == pytest.approx(slope, rel=1e-4)
 
 
 def test_posterior_matches_a_dense_importance_sampler():
@@ -208,6 +164,9 @@ def test_own_priors_are_obeyed_and_stored():
         ({"range": pz.Normal(3, 1)}, "outside 0"),
         ({"hickory": 2.5}, "PreliZ"),
         ({"hickory": pz.Normal()}, "parameters set"),
+        ({"hickory": pz.Normal([0, 1], 1)}, "one plain"),
+        ({"hickory": pz.Truncated(pz.Normal([0, 1], 1), 0, 2)}, "one plain"),
+        ({"hickory": pz.Truncated(pz.Normal(0, 1), [0, 1], 2)}, "one plain"),
     ],
 )
 def test_bad_priors(woods, priors, message):

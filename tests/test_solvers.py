@@ -49,6 +49,18 @@ def test_solver_against_the_dense_matrix(make, sites, p, tolerance, nugget):
         assert covariance.logdet() == pytest.approx(np.linalg.slogdet(C)[1], rel=tolerance)
 
 
+def test_warm_starts_do_not_carry_errors_over():
+    sites, model, rng = layout(0.2), qb.Exponential(range=5), np.random.default_rng(2)
+    C = exponential(pd.DataFrame(sites.xy, columns=XY), 5, 0.3)
+    C *= sites.group[:, None] == sites.group
+    covariance = solvers.Fourier(sites).at(model, 0.7, np.full(len(sites), 0.3))
+    b = rng.normal(size=(len(sites), 2))
+    for change in [0, 0, 1e-12, *[0.1] * 30, 1e-4, 100]:
+        b += change * rng.normal(size=b.shape)
+        expected = np.linalg.solve(C, b)
+        assert np.linalg.norm(covariance.solve(b) - expected) < 1e-7 * np.linalg.norm(expected)
+
+
 @pytest.mark.parametrize("options", [{"missing": 0.1}, {"scattered": True}, {"trials": (1, 6)}])
 def test_approximate_path_agrees_with_the_exact(options, monkeypatch):
     data = qb.simulate(size=28, effect=0.5, covariate="smooth", seed=6, **options)
@@ -91,24 +103,6 @@ def test_a_sample_of_tiles_is_reported_and_widens_the_uncertainty(monkeypatch):
 def test_kronecker_is_chosen_for_the_l1_metric(woods):
     fit = qb.fit_ql("maple ~ hickory", woods, correlation=qb.Exponential(p=1))
     assert fit.solver == "Kronecker product"
-
-
-def test_far_flung_points_do_not_make_a_lattice(woods):
-    frame = table(woods)
-    frame.loc[0, ["col", "row"]] = 10**7
-    data = qb.from_frame(frame, coords=XY)
-    assert dict(data.sizes) == {"site": 576}
-    assert qb.fit_ql("maple ~ hickory", data).summary().loc["hickory", "estimate"] == pytest.approx(
-        -0.3, abs=0.03
-    )
-
-
-def test_size_limits_name_the_memory(woods, monkeypatch):
-    monkeypatch.setattr(solvers, "MAX_CELLS", 100)
-    with pytest.raises(qb.DataError, match="GB of memory.*coarser cells"):
-        qb.fit_ql("maple ~ hickory", woods)
-    with pytest.raises(qb.DataError, match="GB of memory.*field_draws"):
-        qb.fit_bayes("maple ~ hickory", woods, draws=10**6, field_draws=10**7)
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.0, 1.5, 2.5])

@@ -23,6 +23,7 @@ from qlbayes.spatial.correlation import Correlation, kernel_matrix, with_ranges
 from qlbayes.spatial.neighbours import Neighbours, absorb, sweep
 
 AIM = 0.02  # neighbours are added until the largest error in correlation is below this
+NEIGHBOURS = (20, 30, 44, 64)
 MAX_TABLE_BYTES = 2e9
 
 
@@ -31,7 +32,7 @@ class Field:
         self._sites, self._grid, self._pilot = sites, grid, pilot
         nodes, node = _nodes(sites)
         largest = max(block.stop - block.start for block in nodes.blocks)
-        for count in (largest - 1,) if largest <= 70 else (20, 30, 44, 64):
+        for count in (largest - 1,) if largest <= 70 else NEIGHBOURS:
             self._graph = Neighbours(nodes, grid.model, count)
             self._position = np.argsort(self._graph.order)[node]  # of each site, in the order
             if self._error(pilot.model, *self._graph.conditionals(pilot.model)) < AIM:
@@ -39,13 +40,7 @@ class Field:
         kind = "lattice multigrid" if nodes.lattice else "Vecchia"
         self.name = "full Cholesky factor" if largest <= 70 else f"{kind}, {count} neighbours"
 
-        stencils = int(self._graph.stencil.max()) + 1
-        if (needed := 12 * grid.size * stencils * (count + 1)) > MAX_TABLE_BYTES:
-            raise DataError(
-                f"The field's tables would need about {needed / 1e9:.1f} GB; the limit is "
-                f"{MAX_TABLE_BYTES / 1e9:.0f} GB. Use one range for both axes, fix a range, or "
-                f"narrow its prior."
-            )
+        refuse_large_table(grid, int(self._graph.stencil.max()) + 1, count)
 
         def row(model: Correlation) -> np.ndarray:
             weights, variance = self._graph.stencils(model)
@@ -143,6 +138,15 @@ class Field:
             signature="(w),(s),(n),(n)->(n)",
         )
         return ops.descend(z, *parameters, *fixed)[0]
+
+
+def refuse_large_table(grid: RangeGrid, stencils: int, neighbours: int = NEIGHBOURS[0]) -> None:
+    if (needed := 12 * grid.size * stencils * (neighbours + 1)) > MAX_TABLE_BYTES:
+        raise DataError(
+            f"The field's tables would need about {needed / 1e9:.1f} GB; the limit is "
+            f"{MAX_TABLE_BYTES / 1e9:.0f} GB. Use one range for both axes, fix a range, narrow "
+            f"its prior, or use qb.fit_ql."
+        )
 
 
 def _nodes(sites: Sites) -> tuple[Sites, np.ndarray]:

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from qlbayes.bayes.settings import Settings
 from qlbayes.common.fit import warn_of
+from qlbayes.data.census import Limit
 from qlbayes.data.dataset import Coords, Data
 from qlbayes.data.design import Design, Roles, make_design
 from qlbayes.errors import DataError, as_seed, check_level
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 MAX_SITES = 100_000
 MAX_BYTES = 8e9
+BYTES_PER_SITE, BYTES_PER_VALUE = 25_000, 14  # a value is one row in one kept draw
 MAX_WORK = 2.5e7  # draws times sites, for a longer run that was not asked for
 
 
@@ -89,13 +91,13 @@ def fit_bayes(
     True
     """
     check_level(level)
-    design = make_design(formula, data, coords, Roles(trials, offset, groups, event))
+    model, roles = as_correlation(correlation), Roles(trials, offset, groups, event)
+    design = make_design(formula, data, coords, roles, _site_limit(model))
     if field_draws is None:
         field_draws = default_field_draws(design)
     settings = Settings(
         1000 if draws is None else draws, tune, chains, as_seed(seed), target_accept, field_draws
     )
-    model = as_correlation(correlation)
     fit = fit_design(design, model, priors, settings, level, progress=progress)
     if draws is None and (longer := _enough_draws(fit)) > settings.draws:
         settings = replace(settings, draws=longer)
@@ -157,11 +159,20 @@ def fit_design(
 
 def _refuse_oversize(design: Design, correlation: Correlation, settings: Settings) -> None:
     sites, kept = len(design.sites), len(settings.kept) * settings.chains
-    needed = 25_000 * sites + 14 * kept * design.n_obs
-    if (sites > MAX_SITES and correlation.nugget != 1) or needed > MAX_BYTES:
-        raise DataError(
-            f"Bayes on {sites:,} sites, keeping {kept:,} draws of the field, would need about "
-            f"{needed / 1e9:.0f} GB of memory; the limits are {MAX_SITES:,} sites and "
-            f"{MAX_BYTES / 1e9:.0f} GB. Use qb.fit_ql, lower field_draws, or pool the data into "
-            f"coarser cells and pass the counts with trials=."
-        )
+    needed = BYTES_PER_SITE * sites + BYTES_PER_VALUE * kept * design.n_obs
+    if sites > _site_limit(correlation).sites or needed > MAX_BYTES:
+        raise _too_large(f"{sites:,} sites, keeping {kept:,} draws of the field,", needed)
+
+
+def _site_limit(correlation: Correlation) -> Limit:
+    most = MAX_SITES if correlation.nugget != 1 else int(MAX_BYTES / BYTES_PER_SITE)
+    return Limit(most, lambda n: _too_large(f"{n:,} sites or more", n * BYTES_PER_SITE))
+
+
+def _too_large(what: str, needed: float) -> DataError:
+    return DataError(
+        f"Bayes on {what} would need about {needed / 1e9:.0f} GB of memory; the limits are "
+        f"{MAX_SITES:,} sites and {MAX_BYTES / 1e9:.0f} GB. Use qb.fit_ql, or pool the data into "
+        f"coarser cells and pass the counts with trials=. Within {MAX_SITES:,} sites, lowering "
+        f"field_draws may be enough."
+    )

@@ -49,20 +49,23 @@ def likelihood(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The binomial log likelihood less its constant, and its gradients in `beta` and `field`."""
     work, d_field = affine(beta, offset, columns), np.zeros(len(field))
-    total, product = np.zeros(1), 1.0
+    total, product = 0.0, 1.0
     for i in range(len(y)):
         eta = work[i] + field[site[i]]
-        odds = np.exp(-abs(eta))
-        total[0] += y[i] * eta - trials[i] * max(eta, 0.0)
-        if trials[i] == 1 and product < 1e100:  # one logarithm serves many rows
+        capped = min(eta, 100.0)  # from there on, log(1 + odds) is eta to the last bit
+        odds = np.exp(capped)
+        total += y[i] * eta - trials[i] * (eta - capped)
+        if trials[i] == 1:
             product *= 1 + odds
         else:
-            total[0] -= np.log(product) + trials[i] * np.log(1 + odds)
-            product = 1.0
-        work[i] = y[i] - trials[i] * (1.0 if eta > 0 else odds) / (1 + odds)
+            total -= trials[i] * np.log1p(odds)
+        if product > 1e200:  # one logarithm serves many rows
+            total, product = total - np.log(product), 1.0
+        work[i] = y[i] - trials[i] * odds / (1 + odds)
         d_field[site[i]] += work[i]
-    total[0] -= np.log(product)
-    return total, affine_back(work, columns), d_field
+    logp = np.zeros(1)
+    logp[0] = total - np.log(product)
+    return logp, affine_back(work, columns), d_field
 
 
 @_compile

@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from qlbayes.bayes.families import quantiles, to_dict
-from qlbayes.bayes.field import Field
+from qlbayes.bayes.field import Field, refuse_large_table
 from qlbayes.bayes.ops import constant, linear
 from qlbayes.bayes.pilot import Pilot, find_pilot
 from qlbayes.bayes.priors import Priors
@@ -39,10 +39,11 @@ class Built:
 def build_model(design: Design, correlation: Correlation, priors: Priors) -> Built:
     centred = design.X - design.centre
     size = np.sqrt(design.trials @ centred**2 / design.trials.sum())
+    grid, spatial = RangeGrid(design.sites, correlation, priors), correlation.nugget != 1
+    if spatial and design.sites.lattice is None:  # each site will have a stencil of its own
+        refuse_large_table(grid, len(design.sites))
     pilot = find_pilot(design, centred / size, correlation, priors)
-    field = None
-    if correlation.nugget != 1:
-        field = Field(design.sites, RangeGrid(design.sites, correlation, priors), pilot)
+    field = Field(design.sites, grid, pilot) if spatial else None
 
     # Maps from the coefficients that have priors (defaults first) to beta, and to the scaled.
     own = [design.terms.index(term) for term in priors.own_terms]

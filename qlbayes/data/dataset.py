@@ -18,6 +18,7 @@ Coords = Sequence[str] | None
 DEGREE_UNITS = ("degrees_east", "degrees_north")
 PLANAR = "1"  # the CF unit of a plain number: the user has said that these are not degrees
 _LONGITUDE, _LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
+FILL_VALUES = ("_FillValue", "missing_value", "nodata")  # attributes that name a missing value
 
 
 def from_frame(
@@ -288,7 +289,7 @@ def _column(variable: xr.Variable, sizes: dict[str, int]) -> pd.Series:
     column = pd.Series(values, dtype=object if values.dtype.kind in "OUT" else None)
     if levels is not None and column.dropna().isin(levels := list(np.atleast_1d(levels))).all():
         return column.astype(pd.CategoricalDtype(levels))
-    for key in ("_FillValue", "missing_value", "nodata"):
+    for key in FILL_VALUES:
         if key in variable.attrs:
             column = column.mask(column.isin(np.atleast_1d(variable.attrs[key])))
     return clean(column)

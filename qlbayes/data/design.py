@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from qlbayes.data.census import Limit
 from qlbayes.data.dataset import (
     Coords,
     Data,
@@ -242,13 +243,17 @@ class Design:
         return None
 
 
-def make_design(formula: str, data: Data, coords: Coords, roles: Roles) -> Design:
+def make_design(
+    formula: str, data: Data, coords: Coords, roles: Roles, limit: Limit | None = None
+) -> Design:
     """Check `data` against `formula`, and build the arrays that the fits need."""
     parsed = Formula.parse(formula)
     for role in ("trials", "offset", "groups"):
         if not isinstance(getattr(roles, role), str | None):
             raise DataError(f"{role}= takes the name of a column. Add the values to the data.")
     names = _names(parsed, roles)
+    if limit:
+        limit.check(data, coords, names, roles.trials)
     source = select(data, coords, names, roles.groups)
     warn_if_named_like_degrees(source.data, source.coords)
     table = named(source.table, names)

@@ -65,7 +65,10 @@ def from_points(
     for size in shape:
         check_count("Each side of shape", size)
     if (cells := int(shape[0]) * int(shape[1])) > MAX_CELLS:
-        raise DataError(f"A grid of {cells:,} cells is above {MAX_CELLS:,}. Use a coarser shape.")
+        raise DataError(
+            f"A grid of {cells:,} cells would need about {8 * cells / 1e9:.1f} GB of memory for "
+            f"each map; the limit is {MAX_CELLS:,} cells. Use a coarser shape."
+        )
     points = rows.points
     if bounds is None:
         bounds = frame.attrs.get("bounds", [*points.min(axis=0), *points.max(axis=0)])

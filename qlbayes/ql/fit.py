@@ -12,6 +12,7 @@ from qlbayes.ql.checks import quick_checks
 from qlbayes.ql.estimate import estimate
 from qlbayes.ql.result import QLFit
 from qlbayes.spatial.correlation import Correlation, as_correlation
+from qlbayes.spatial.solvers import site_limit
 
 METHODS = ("reml", "lin-clayton")
 _THREADS = ThreadpoolController()
@@ -80,7 +81,7 @@ def fit_ql(
     [-0.353, 0.151]
     """
     check_level(level)
-    design = make_design(formula, data, coords, Roles(trials, offset, groups, event))
+    design = make_design(formula, data, coords, Roles(trials, offset, groups, event), site_limit())
     fit = fit_design(design, as_correlation(correlation), method, level)
     warn_of(quick_checks(design, fit._requested, fit._estimate))
     return fit

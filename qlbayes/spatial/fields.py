@@ -28,7 +28,7 @@ def _smooth_part(sites: Sites, model: Correlation, rng: np.random.Generator) -> 
     for factor in (2, 3, 4, 8, 16) if grid and n > 600 else ():
         assert grid is not None
         torus = [fft.next_fast_len(factor * (side - 1) or 1, real=True) for side in grid.shape]
-        if torus[0] * torus[1] > MAX_TORUS:
+        if torus[0] * torus[1] > max(MAX_TORUS, 5 * n):
             break
         lags = [np.minimum(np.arange(m), m - np.arange(m)) * h for m, h in zip(torus, grid.step)]
         values = fft.fft2(kernel(model, lags[0][:, None], lags[1])).real

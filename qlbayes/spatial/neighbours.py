@@ -34,6 +34,7 @@ class Neighbours:
             self.order[block] = block.start + order
             found = _earlier_neighbours(xy[order], count)
             self.parents[block] = np.where(found < 0, n, block.start + found)
+        self.parents.sort(axis=1)  # the latest last, so that a sweep waits least for them
         # On a lattice, sites whose parents lie alike share one stencil, computed once.
         first = self.stencil = np.arange(n)
         if (grid := sites.lattice) is not None:

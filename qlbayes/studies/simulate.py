@@ -160,8 +160,14 @@ def _layout(size: Any, scattered: bool, covariate: Any, rng: np.random.Generator
         raise DataError("covariate must be a name, a DataArray, or an array of (row, col).")
     own = None if isinstance(covariate, str) else np.asarray(covariate, dtype=float)
     cols, rows = _pair("size", 16 if size is None else size) if own is None else own.shape[::-1]
-    if not 2 <= cols * rows <= MAX_SITES:
-        raise DataError(f"size must give from 2 to {MAX_SITES:,} sites; got {cols * rows:,}.")
+    if (count := cols * rows) < 2:
+        raise DataError(f"size must give from 2 to {MAX_SITES:,} sites; got {count:,}.")
+    if count > MAX_SITES:
+        needed = count * (3000 if scattered else 300)
+        raise DataError(
+            f"Simulating {count:,} sites would need about {needed / 1e9:.0f} GB of memory; the "
+            f"limit is {MAX_SITES:,} sites. Use a smaller size."
+        )
     data = xr.Dataset()
     for name, side, axis in [("col", cols, "X"), ("row", rows, "Y")]:
         values = 0.5 + side * rng.random(cols * rows) if scattered else np.arange(1, side + 1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qlbayes.data.census import Limit
 from qlbayes.data.sites import Sites
 from qlbayes.errors import DataError
 from qlbayes.spatial.correlation import Correlation, Exponential
@@ -10,7 +11,7 @@ from qlbayes.spatial.solvers.dense import Dense
 from qlbayes.spatial.solvers.fft import Fourier
 from qlbayes.spatial.solvers.kronecker import Kronecker
 
-__all__ = ["Covariance", "Solver", "choose_solver", "refuse_oversize"]
+__all__ = ["Covariance", "Solver", "choose_solver", "refuse_oversize", "site_limit"]
 
 DENSE_REPEATED = 1_200  # sites up to which the matrix is factored again and again
 DENSE_ONCE = 4_000  # and up to which it is factored a few times
@@ -55,11 +56,20 @@ def refuse_oversize(sites: Sites, terms: int) -> None:
         count, most, each, kind = len(sites), MAX_SITES, BYTES_PER_SITE, "scattered sites"
     needed = count * (each + 100 * terms)
     if count > most or needed > 16e9:
-        raise DataError(
-            f"QL on {count:,} {kind} with {terms} coefficients would need about "
-            f"{needed / 1e9:.0f} GB of memory; the limits are {most:,} {kind} and 16 GB. Pool the "
-            f"data into coarser cells and pass the counts with trials=, or fit a part of the map."
-        )
+        raise _too_large(f"{count:,} {kind} with {terms} coefficients", needed)
+
+
+def site_limit() -> Limit:
+    """What is too large for QL however the sites lie."""
+    return Limit(MAX_CELLS, lambda n: _too_large(f"{n:,} sites or more", n * BYTES_PER_CELL))
+
+
+def _too_large(what: str, needed: float) -> DataError:
+    return DataError(
+        f"QL on {what} would need about {needed / 1e9:.0f} GB of memory; the limits are "
+        f"{MAX_CELLS:,} lattice cells, {MAX_SITES:,} scattered sites and 16 GB. Pool the data "
+        f"into coarser cells and pass the counts with trials=, or fit a part of the map."
+    )
 
 
 def _grid_cells(sites: Sites) -> int:

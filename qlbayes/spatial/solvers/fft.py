@@ -77,7 +77,7 @@ def _warm_started(multiply: Operator, precondition: Operator) -> Operator:
     last: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def column(k: int, b: np.ndarray) -> np.ndarray:
-        before, solved = last.get(k, (0.0, 0.0))
+        before, solved = last.get(k) or (np.zeros_like(b), np.zeros_like(b))
         size, change = np.linalg.norm(b), np.linalg.norm(b - before)
         if not change < size / 2:
             x = conjugate_gradients(multiply, precondition, b, TOLERANCE)
