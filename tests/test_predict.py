@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from helpers import QUICK, XY, exponential, table, with_intercept
 from numpy.testing import assert_allclose
 from scipy import special
@@ -82,3 +83,17 @@ def test_a_row_without_its_covariate_is_nan(ql):
     found = ql.predict(NEW.assign(hickory=[1, np.nan, 0]))
     assert found["probability"].isnull().values.tolist() == [False, True, False]
     assert found.attrs["rows_without_covariates"] == 1
+
+
+@pytest.mark.parametrize("as_dimension", [False, True])
+def test_a_group_or_coordinate_may_have_the_name_of_an_output(as_dimension):
+    maps = xr.concat([qb.simulate(size=6, seed=k)[["y", "x"]] for k in (1, 2)], "g")
+    maps = maps.assign_coords(g=[10, 20])
+    plain = maps if as_dimension else qb.from_frame(table(maps), coords=XY)
+    clashing = plain.rename(g="field", col="lower")
+    for fit, options, labels in [(qb.fit_ql, {}, "field"), (qb.fit_bayes, QUICK, "field_coord")]:
+        expected = fit("y ~ x", plain, groups="g", **options).predict()
+        found = fit("y ~ x", clashing, groups="field", **options).predict()
+        xr.testing.assert_allclose(found, expected.rename(g=labels, col="lower_coord"))
+        titles = [ax.get_title() for ax in found.qb.plot().axes]
+        assert titles[:2] == [f"probability, {labels} 10", f"probability, {labels} 20"]

@@ -250,3 +250,11 @@ def test_cross_validation_with_bayes():
     }
     scores = qb.cross_validate("y ~ x", frame, seed=1, **options, **HERE)["log_score"]
     assert scores.sel(estimator="bayes") < scores.sel(estimator="logistic")
+
+
+def test_cross_validation_keeps_groups_that_are_named_like_its_output():
+    maps = xr.concat([qb.simulate(size=8, seed=k)[["y", "x"]] for k in (1, 2)], "g")
+    options = {"methods": ["logistic"], "seed": 1, "progress": False, "workers": 1}
+    expected = qb.cross_validate("y ~ x", maps, groups="g", **options)
+    found = qb.cross_validate("y ~ x", maps.rename(g="split"), groups="split", **options)
+    xr.testing.assert_equal(found, expected.rename(g="split_coord"))

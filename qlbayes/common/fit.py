@@ -86,7 +86,8 @@ class Fit(Shown):
             keeps its row order), and NaN where a covariate is missing. The attribute
             ``prediction`` says which kind it is. A Bayesian local prediction adds ``field`` and
             ``field_sd``. QL's local intervals take the correlation as known, so they can be too
-            narrow on a small map. ``.qb.plot()`` draws the result.
+            narrow on a small map. A coordinate or group column with one of these names gets the
+            suffix ``_coord``. ``.qb.plot()`` draws the result.
 
         Examples
         --------
@@ -100,8 +101,8 @@ class Fit(Shown):
         attrs |= {"kind": "prediction", "prediction": kind, "level": level}
         attrs |= {"event": self._design.event, "fit": self._kind}
         attrs |= {"rows_without_covariates": len(targets.source.table) - len(targets.rows)}
-        result = targets.source.to_dataset(columns, targets.rows).assign_attrs(attrs)
-        return self._design.with_groups(result, targets.source)
+        result = targets.source.to_dataset(columns, targets.rows, self._design.roles.groups)
+        return result.assign_attrs(attrs)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the fit and its data as NetCDF, for `qb.load`.

@@ -113,7 +113,7 @@ def association(
         )
     except DataError as error:
         raise DataError(f"{error} Here it is the second of events=(..., ...).") from None
-    recoded = rows.to_dataset({"yes": yes}, column.index.to_numpy())["yes"].variable
+    recoded = rows.spread(yes, column.index.to_numpy())
     roles = Roles(groups=groups, event=events[0])
     design = make_design(f"`{first}` ~ `{second}`", full.assign({second: recoded}), None, roles)
 

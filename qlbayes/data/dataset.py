@@ -269,14 +269,35 @@ class Rows:
         ]
         return ", ".join(places) + (f" and {len(which) - 5} more" if len(which) > 5 else "")
 
-    def to_dataset(self, columns: dict[str, np.ndarray], which: np.ndarray) -> xr.Dataset:
+    def spread(self, values: np.ndarray, which: np.ndarray) -> xr.Variable:
         """Values for the rows `which`, in the Dataset's layout; other rows are NaN."""
-        names = [n for n in dict.fromkeys([*self.dims, *self.coords]) if n in self.data.variables]
-        result = xr.Dataset(coords={name: self.data[name].variable for name in names})
+        full = np.full(len(self.table), np.nan)
+        full[which] = values
+        return xr.Variable(self.dims, full.reshape(self.shape))
+
+    def to_dataset(
+        self,
+        columns: dict[str, np.ndarray],
+        which: np.ndarray,
+        groups: str | None = None,
+        reserved: Sequence[str] = (),
+    ) -> xr.Dataset:
+        """Several such values with their coordinates, and the `groups` that each is a map of.
+
+        A coordinate named like one of the `columns`, or `reserved`, gets the suffix ``_coord``.
+        """
+        labels = [name for name in self.table if groups and fold(name) == fold(groups)]
+        labels = [groups] if groups in labels else labels
+        names = {
+            name: f"{name}_coord" if name in (*columns, *reserved) else name
+            for name in [*self.dims, *self.coords, *labels]
+        }
+        known = {name: self.data[name].variable for name in names if name in self.data.variables}
+        result = xr.Dataset(coords=known, attrs={"groups": names[labels[0]]} if labels else {})
+        present = {*result.dims, *known}
+        result = result.rename({k: new for k, new in names.items() if k != new and k in present})
         for name, values in columns.items():
-            full = np.full(len(self.table), np.nan)
-            full[which] = values
-            result[name] = (self.dims, full.reshape(self.shape))
+            result[name] = [names[dim] for dim in self.dims], self.spread(values, which).values
         return result
 
 

@@ -29,7 +29,6 @@ from qlbayes.data.values import (
     as_numbers,
     as_response,
     find_name,
-    fold,
     is_numeric,
     label,
 )
@@ -171,22 +170,10 @@ class Design:
         part.__dict__["basis"] = columns @ vectors, self.basis[1] @ vectors
         return part, vectors.T
 
-    def to_map(self, columns: dict[str, np.ndarray]) -> xr.Dataset:
-        """Values for each row, in the layout of the data."""
-        return self.source.to_dataset(columns, self.rows)
-
     def site_map(self, columns: dict[str, np.ndarray]) -> xr.Dataset:
         """Values for each site, in the layout of the data, for drawing."""
-        result = self.to_map({name: values[self.site] for name, values in columns.items()})
-        return self.with_groups(result, self.source)
-
-    def with_groups(self, result: xr.Dataset, source: Rows) -> xr.Dataset:
-        """Label a result with the groups of its rows, so that each is drawn as its own map."""
-        for name in source.table:
-            if self.roles.groups and fold(name) == fold(self.roles.groups):
-                result = result.assign_coords({name: source.data[name].variable})
-                result.attrs["groups"] = name
-        return result
+        by_row = {name: values[self.site] for name, values in columns.items()}
+        return self.source.to_dataset(by_row, self.rows, self.roles.groups)
 
     def observed_map(self, covariates: int = 0) -> xr.Dataset:
         """The share of events at each site, and the first few columns of the model matrix."""

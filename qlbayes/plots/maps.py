@@ -91,7 +91,7 @@ def plot_maps(data: xr.Dataset, signed: bool = False, **scale: Any) -> Figure:
 @styled
 def plot_prediction(prediction: xr.Dataset) -> Figure:
     titles = {"probability": "probability", "sd": "its SD", "field": "field (log odds)"}
-    titles = {name: title for name, title in titles.items() if name in prediction}
+    titles = {name: title for name, title in titles.items() if name in prediction.data_vars}
     figure = plot_maps(prediction[list(titles)].rename(titles), signed=True)
     figure.suptitle(f"{prediction.attrs['event']}: {prediction.attrs['description']}", fontsize=10)
     return figure

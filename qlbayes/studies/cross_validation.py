@@ -104,18 +104,17 @@ def cross_validate(
             raise FitError(f"Too many fits failed to give a score. The first: {reasons[0]}")
         warn(f"{np.sum(~scored)} rows are left out of every score, as a fit failed. {reasons[0]}")
     scores = _scores(design.y[scored], design.trials[scored], p[:, scored], tile[scored])
-    result = design.to_map({"fold": fold})
-    maps = [design.to_map({"p": row})["p"] for row in p]
-    result["probability"] = xr.concat(maps, "estimator")
+    reserved = ["probability", "estimator", "split", "failure", "checks_passed", *scores]
+    result = design.source.to_dataset({"fold": fold}, design.rows, groups, reserved)
+    maps = [design.source.spread(row, design.rows).values for row in p]
+    result["probability"] = ("estimator", *result["fold"].dims), np.stack(maps)
     result = result.assign({name: ("estimator", values) for name, values in scores.items()})
     result["failure"], result["checks_passed"] = (
         (("estimator", "split"), failure),
         (("estimator", "split"), passed),
     )
     attrs = {"kind": "cross_validation", "prediction": kind, "block": block, "seed": seed}
-    return design.with_groups(
-        result.assign_coords(estimator=methods).assign_attrs(attrs), design.source
-    )
+    return result.assign_coords(estimator=methods).assign_attrs(attrs)
 
 
 @dataclass(frozen=True)

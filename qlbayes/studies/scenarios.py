@@ -87,7 +87,7 @@ class Fitted:
             field = draw_field(design.sites, self.model, rng)[design.site]
             p = special.expit(eta + self.field_sd * field)
             truth = marginalise(design, self.beta[None], np.array([self.field_sd]))[0]
-        y = design.to_map({"y": rng.binomial(design.trials.astype(int), p)})["y"].variable
+        y = design.source.spread(rng.binomial(design.trials.astype(int), p), design.rows)
         simple = design.formula.plain_response
         name = find_name(design.response, design.data.variables) if simple else "simulated"
         formula = f"`{name}` ~{design.formula.text.split('~', 1)[1]}"
