@@ -76,9 +76,9 @@ def gpboost(data: Any, repeats: int = 1) -> dict[str, Any]:
     }
 
 
-def bayes(data: Any, options: dict[str, int] | None = None) -> dict[str, Any]:
+def bayes(data: Any) -> dict[str, Any]:
     arguments, start = problem(data), time.perf_counter()
-    fit = qb.fit_bayes(**arguments, **options or {}, seed=1, progress=False)
+    fit = qb.fit_bayes(**arguments, seed=1, progress=False)
     seconds, checks = time.perf_counter() - start, fit.check()
     table = pd.concat([fit.summary("conditional"), fit.correlation_summary()])
     return {
@@ -110,7 +110,7 @@ def latent_gp() -> dict[str, Any]:
         pm.Bernoulli("y", logit_p=level + slope * x + field, observed=design.y)
     compiled, start = nutpie.compile_pymc_model(model, var_names=list(names)), time.perf_counter()
     trace = nutpie.sample(
-        compiled, draws=400, tune=400, chains=2, seed=1, target_accept=0.9, progress_bar=False
+        compiled, draws=300, tune=200, chains=2, seed=1, target_accept=0.9, progress_bar=False
     )
     seconds, trace = time.perf_counter() - start, as_tree(trace)
     kept, warm_up = (

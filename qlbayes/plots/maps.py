@@ -23,10 +23,15 @@ def layers(data: xr.Dataset) -> list[tuple[str, xr.DataArray]]:
     labels = list(dict.fromkeys(label for label in data[groups].values.ravel() if label == label))
     note = f" (of {len(labels)})" if len(labels) > MOST_GROUPS else ""
     return [
-        (f"{name}, {groups} {label}{note}", values.where(data[groups] == label))
+        (f"{name}, {groups} {label}{note}", _part(values, data[groups] == label))
         for name, values in data.items()
         for label in labels[:MOST_GROUPS]
     ]
+
+
+def _part(values: xr.DataArray, which: xr.DataArray) -> xr.DataArray:
+    """One group's values, with the extremes of all groups, so that they share their colours."""
+    return values.where(which).assign_attrs(ends=(float(values.min()), float(values.max())))
 
 
 def draw_map(ax: Any, layer: xr.DataArray, title: str, signed: bool = False, **scale: Any) -> None:
@@ -38,12 +43,13 @@ def draw_map(ax: Any, layer: xr.DataArray, title: str, signed: bool = False, **s
     shown = np.isfinite(values)
     points = np.column_stack([*axes, np.zeros(len(values))][:2]).astype(float)[shown]
     values, ticks = values[shown], None
-    scale = {"cmap": "viridis", **scale}
-    if np.isin(values, (0, 1)).all():
+    ends = layer.attrs.get("ends") or ((values.min(), values.max()) if len(values) else (0, 1))
+    scale = {"cmap": "viridis", "vmin": ends[0], "vmax": ends[1], **scale}
+    if np.isin(values, (0, 1)).all() and np.isin(ends, (0, 1)).all():
         two = ListedColormap(colormaps["viridis"]([0.15, 0.9]))
         scale, ticks = {"cmap": two, "vmin": -0.5, "vmax": 1.5}, [0, 1]
-    elif signed and values.min() < 0:
-        scale = {"cmap": "RdBu_r", "vmin": -np.abs(values).max(), "vmax": np.abs(values).max()}
+    elif signed and ends[0] < 0:
+        scale = {"cmap": "RdBu_r", "vmin": -np.abs(ends).max(), "vmax": np.abs(ends).max()}
     if len(values) > 1 and (grid := find_lattice(points)) is not None:
         cells = np.full(grid.shape, np.nan)
         cells[*grid.index.T] = values
