@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import qlbayes as qb
-from qlbayes.bayes import sampler
+from qlbayes.bayes import density
 
 HERE = {"progress": False, "workers": 1}
 SMALL = {"size": 8, "seed": 1, "progress": False}
@@ -102,7 +102,7 @@ def test_a_scenario_from_a_fit_has_its_correlation_and_effect(ql):
 
 
 def test_bayes_is_compiled_once(bayes, monkeypatch):
-    monkeypatch.setattr(sampler, "_compile", lambda _: pytest.fail("compiled again"))
+    monkeypatch.setattr(density, "_compile", lambda _: pytest.fail("compiled again"))
     short = {
         "methods": ["bayes"],
         "bayes": {"draws": 30, "tune": 60},
