@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import qlbayes as qb
 from qlbayes.data.sites import find_sites
 from qlbayes.ql import estimate
 from qlbayes.spatial import solvers
+from qlbayes.spatial.ordering import find_neighbours
 from qlbayes.spatial.solvers.vecchia import Vecchia
 
 
@@ -45,6 +48,10 @@ def test_solver_against_the_dense_matrix(make, sites, p, tolerance, nugget):
         (covariance.solve(b), np.linalg.solve(C, b)),
     ]:
         assert np.linalg.norm(ours - theirs) < tolerance * np.linalg.norm(theirs)
+    if covariance.rough:
+        assert_allclose(
+            np.sum(b * covariance.rough(b), 0), np.sum(b * np.linalg.solve(C, b), 0), 1e-5
+        )
     if covariance.logdet:
         assert covariance.logdet() == pytest.approx(np.linalg.slogdet(C)[1], rel=tolerance)
 
@@ -126,3 +133,25 @@ def test_matern_is_its_definition(nu):
 def test_invalid_models_are_refused(make):
     with pytest.raises(qb.DataError, match="positive definite|must be a number"):
         make()
+
+
+@pytest.mark.parametrize(
+    ("shape", "step", "missing"),
+    [
+        ((40, 45), (1, 1), 0),
+        ((60, 30), (0.7, 3), 0.4),
+        ((2000, 1), (1, 1), 0.2),
+        ((3, 500), (5, 1), 0),
+    ],
+)
+def test_neighbours_on_a_lattice_are_the_nearest_earlier_sites(shape, step, missing):
+    points = np.indices(shape).reshape(2, -1).T * np.array(step, dtype=float)
+    points = points[np.random.default_rng(0).random(len(points)) >= missing]
+    sites = replace(find_sites(points, np.zeros(len(points), dtype=int))[0], tilt=(1, -2))
+    order, nearest = find_neighbours(sites, 20)
+    gaps = np.linalg.norm(sites.xy[order, None] - sites.xy[order], axis=-1)
+    gaps = np.pad(
+        np.where(np.tri(len(gaps), k=-1), gaps, np.inf), [(0, 0), (0, 1)], constant_values=np.inf
+    )
+    assert sites.lattice and sorted(order) == list(range(len(sites)))
+    assert_allclose(np.take_along_axis(gaps, nearest, 1), np.sort(gaps)[:, :20], atol=1e-3)

@@ -59,13 +59,16 @@ class Sites:
             grid = Lattice(grid.shape, grid.origin, grid.step, grid.index[which])
         return Sites(self.xy[which], self.group[which], grid, self.tilt)
 
+    @property
+    def upright_axes(self) -> list[int]:
+        return [0, 1] if abs(self.tilt[0]) >= abs(self.tilt[1]) else [1, 0]
+
     def upright(self, which: slice = slice(None)) -> np.ndarray:
         """Coordinates that are the same after a flip, a transpose, a shift or a change of units.
 
         Approximations that order or sample the sites use these, so their answer is the same too.
         """
-        xy = self.xy[which] * np.where(np.less(self.tilt, 0), -1, 1)
-        xy = xy if abs(self.tilt[0]) >= abs(self.tilt[1]) else xy[:, ::-1]
+        xy = (self.xy[which] * np.where(np.less(self.tilt, 0), -1, 1))[:, self.upright_axes]
         return ((xy - xy.min(axis=0)) / self.spacing).round(5)
 
 

@@ -18,7 +18,7 @@ from qlbayes.ql.working import (
     working_columns,
 )
 from qlbayes.spatial.residuals import count_capped
-from qlbayes.spatial.solvers import Covariance, Solver
+from qlbayes.spatial.solvers import Covariance, Solver, sketch
 
 H = 1e-5  # the step of the finite differences in theta
 
@@ -84,9 +84,9 @@ class Point:
         return (logdets - traces - self.slopes[..., -1] @ step.weighted / self.dispersion) / 2
 
     def projected(self, b: np.ndarray) -> np.ndarray:
-        """The REML projection: inv(R) b, less what the basis explains."""
-        solved = self.step.solved
-        return self.correlation.solve(b) - solved @ (self.step.covariance @ (solved.T @ b))
+        """The REML projection: inv(R) b, less what the basis explains. For quadratic forms."""
+        solved, solve = self.step.solved, self.correlation.rough or self.correlation.solve
+        return solve(b) - solved @ (self.step.covariance @ (solved.T @ b))
 
     @cached_property
     def information(self) -> np.ndarray:
@@ -110,7 +110,8 @@ def first_guess(problem: Problem, gamma: np.ndarray) -> np.ndarray:
         for nugget in (0.5, 2.5)
     }
     points = [np.array(theta) for theta in sorted(grid)]
-    return min(points, key=lambda theta: _loss_at(problem, theta, columns)[0])
+    quick = replace(problem, solver=sketch(problem.solver))
+    return min(points, key=lambda theta: _loss_at(quick, theta, columns)[0])
 
 
 def estimate(

@@ -70,6 +70,7 @@ def trial_correlation(design: Design, solver: Solver, model: Correlation) -> Cov
         lambda b: np.vstack([between.multiply(b[:n]), b[n:] * own]),
         lambda b: np.vstack([between.solve(b[:n]), b[n:] / own]),
         logdet,
+        lambda b: np.vstack([(between.rough or between.solve)(b[:n]), b[n:] / own]),
     )
 
 

@@ -9,32 +9,32 @@ The compiled loops avoid slice assignment and NumPy's helpers, which take second
 
 import numpy as np
 from numba import njit
-from scipy.spatial import KDTree
 
 from qlbayes.data.sites import Sites
 from qlbayes.spatial.correlation import Correlation, Lags
+from qlbayes.spatial.ordering import find_neighbours
 
 JITTER = 1e-9  # keeps smooth kernels and nearly equal sites invertible
 _CHUNK = 512
-_TIE_BREAK = np.array([1.0, 0.381966]) * 1e-4  # ranks equal distances alike everywhere
 
 
 class Neighbours:
     """The order of the sites, and each one's parents as positions in that order."""
 
-    def __init__(self, sites: Sites, model: Correlation, count: int) -> None:
+    def __init__(
+        self, sites: Sites, model: Correlation, count: int, wider: "Neighbours | None" = None
+    ) -> None:
+        """`wider` has more neighbours of the same sites, and saves the search."""
         n = len(sites)
-        count = max(1, min(count, max(b.stop - b.start for b in sites.blocks) - 1))
-        self.order = np.empty(n, dtype=np.int64)
-        self.parents = np.full((n, count), n, dtype=np.uint32)
-        for block in sites.blocks:
-            xy = sites.upright(block)
-            order = np.lexsort(xy.T)
-            order = order[_coarse_to_fine(xy[order])]
-            self.order[block] = block.start + order
-            found = _earlier_neighbours(xy[order], count)
-            self.parents[block] = np.where(found < 0, n, block.start + found)
-        self.parents.sort(axis=1)  # the latest last, so that a sweep waits least for them
+        self.order: np.ndarray
+        self._nearest: np.ndarray
+        self.order, nearest = (
+            (wider.order, wider._nearest) if wider else find_neighbours(sites, count)
+        )
+        self._nearest = nearest[:, :count]
+        # The latest parent goes last, so that a sweep waits least for it.
+        self.parents = np.sort(self._nearest, axis=1)
+        count = self.parents.shape[1]
         # On a lattice, sites whose parents lie alike share one stencil, computed once.
         first = self.stencil = np.arange(n)
         if (grid := sites.lattice) is not None:
@@ -57,46 +57,7 @@ class Neighbours:
     def conditionals(self, model: Correlation) -> tuple[np.ndarray, np.ndarray]:
         """The same for each site."""
         weights, variance = self.stencils(model)
-        return weights[self.stencil], variance[self.stencil]
-
-
-def _coarse_to_fine(xy: np.ndarray) -> np.ndarray:
-    """An order in which every prefix covers the area evenly: one site a cell, as cells halve."""
-    rest, taken = np.arange(len(xy)), [np.empty(0, dtype=np.int64)]
-    size = 2.0 ** np.ceil(np.log2(xy.max() + 1))
-    for _ in range(28):
-        cell = np.floor(xy / size + 0.5)
-        key = cell[:, 0] * (cell[:, 1].max() + 1) + cell[:, 1]
-        free = rest[~np.isin(key[rest], key[np.concatenate(taken)])]
-        off_centre = ((xy[free] / size - cell[free]) ** 2).sum(axis=1)
-        free = free[np.lexsort((off_centre, key[free]))]
-        chosen = free[np.unique(key[free], return_index=True)[1]]
-        # Cell centres go before edge midpoints, which is the maximin order on a lattice.
-        parity = cell[chosen] % 2
-        taken.append(chosen[np.lexsort((parity[:, 0], -parity.sum(axis=1)))])
-        rest, size = np.setdiff1d(rest, chosen, assume_unique=True), size / 2
-        if not len(rest):
-            break
-    return np.concatenate([*taken, rest])
-
-
-def _earlier_neighbours(xy: np.ndarray, count: int) -> np.ndarray:
-    """For each point, its nearest earlier ones; -1 where there are too few."""
-    found = np.full((len(xy), count), -1)
-    start = 1
-    while start < len(xy):
-        stop = min(len(xy), max(int(1.4 * start), 2 * count + 2))
-        tree, todo, k = KDTree(xy[:stop]), np.arange(start, stop), int(1.6 * count)
-        while len(todo):
-            k = min(max(k, 2), stop)
-            near = tree.query(xy[todo] + _TIE_BREAK, k)[1]
-            earlier = near < todo[:, None]
-            first = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-            picks = np.take_along_axis(np.where(earlier, near, -1), first, axis=1)
-            found[todo, : picks.shape[1]] = picks
-            todo, k = todo[earlier.sum(axis=1) < np.minimum(count, todo)], 2 * k
-        start = stop
-    return found
+        return weights.take(self.stencil, axis=0), variance[self.stencil]
 
 
 @njit(cache=True)

@@ -19,6 +19,7 @@ class Covariance:
     multiply: Operator
     solve: Operator
     logdet: Callable[[], float] | None = None
+    rough: Operator | None = None  # a quicker `solve`, good for quadratic forms b' inv(C) b
 
 
 class Solver(Protocol):

@@ -8,6 +8,7 @@ from qlbayes.spatial.correlation import Correlation, kernel
 from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradients
 
 TOLERANCE = 1e-8
+ROUGH = 1e-4  # conjugate gradients leave about the square of this in a quadratic form
 
 
 class Fourier:
@@ -48,7 +49,13 @@ class Fourier:
         def multiply(b: np.ndarray) -> np.ndarray:
             return product(b) + noise[:, None] * b
 
-        return Covariance(multiply, _warm_started(multiply, precondition))
+        def rough(b: np.ndarray) -> np.ndarray:
+            columns = (b[:, [k]] for k in range(b.shape[1]))
+            return np.hstack(
+                [conjugate_gradients(multiply, precondition, c, ROUGH) for c in columns]
+            )
+
+        return Covariance(multiply, _warm_started(multiply, precondition), rough=rough)
 
     def _filter(
         self, spectrum: np.ndarray, torus: tuple[int, ...], dtype: type = float

@@ -17,11 +17,17 @@ from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradien
 class Vecchia:
     exact = False
 
-    def __init__(self, sites: Sites, model: Correlation, neighbours: int) -> None:
+    def __init__(
+        self, sites: Sites, model: Correlation, neighbours: int, wider: Neighbours | None = None
+    ) -> None:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
-        self._tolerance = 1e-8 if neighbours >= 30 else 1e-5
-        self._graph = Neighbours(sites, model, neighbours)
+        self._tolerance = 1e-3 if wider else 1e-8 if neighbours >= 30 else 1e-5
+        self._sites, self._model = sites, model
+        self._graph = Neighbours(sites, model, neighbours, wider)
         self._conditionals = lru_cache(maxsize=3)(self._graph.conditionals)
+
+    def sketch(self) -> "Vecchia":
+        return Vecchia(self._sites, self._model, 8, self._graph)
 
     def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
         parents, order = self._graph.parents, self._graph.order
@@ -36,10 +42,14 @@ class Vecchia:
             return sweep(parents, weights, innovations, False, True)
 
         @cache
+        def absorbed() -> tuple[np.ndarray, np.ndarray]:
+            own, cross = absorb(parents, weights, variance[:, 0], 1 / noise[:, 0])
+            return 1 / (1 + variance * own[:, None]), cross
+
+        @cache
         def posterior() -> tuple[np.ndarray, np.ndarray]:
             """Weights and innovation variances of the spatial part, given the noisy values."""
-            own, cross = absorb(parents, weights, variance[:, 0], 1 / noise[:, 0])
-            shrink = 1 / (1 + variance * own[:, None])
+            shrink, cross = absorbed()
             return (weights - variance * cross) * shrink, variance * shrink
 
         def solve(b: np.ndarray) -> np.ndarray:
@@ -53,7 +63,7 @@ class Vecchia:
             return precision(b)
 
         def logdet() -> float:
-            return np.log(variance * noise / posterior()[1] if noise.any() else variance).sum()
+            return np.log(noise / absorbed()[0] if noise.any() else variance).sum()
 
         def ordered(operator: Operator) -> Operator:
             def apply(b: np.ndarray) -> np.ndarray:
