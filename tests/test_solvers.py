@@ -155,3 +155,14 @@ def test_neighbours_on_a_lattice_are_the_nearest_earlier_sites(shape, step, miss
     )
     assert sites.lattice and sorted(order) == list(range(len(sites)))
     assert_allclose(np.take_along_axis(gaps, nearest, 1), np.sort(gaps)[:, :20], atol=1e-3)
+
+
+def test_approximation_finds_the_mode_of_the_dense_fit(monkeypatch):
+    """With a weak field the likelihood has two modes, and the wrong one has a third of the SE."""
+    truth = {"correlation": qb.Exponential(range=30), "field_sd": 0.6, "intercept": -2}
+    data = qb.simulate(size=40, effect=0.5, covariate="gradient", missing=0.1, seed=86, **truth)
+    quick = qb.fit_ql("y ~ x", data)
+    monkeypatch.setattr(solvers, "DENSE_REPEATED", 10**6)
+    exact = qb.fit_ql("y ~ x", data)
+    assert "Vecchia" in quick.solver and "Vecchia" not in exact.solver
+    assert_allclose(quick.summary()["se"], exact.summary()["se"], rtol=0.05)

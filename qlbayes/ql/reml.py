@@ -18,7 +18,7 @@ from qlbayes.ql.working import (
     working_columns,
 )
 from qlbayes.spatial.residuals import count_capped
-from qlbayes.spatial.solvers import Covariance, Solver, sketch
+from qlbayes.spatial.solvers import Covariance, Solver
 
 H = 1e-5  # the step of the finite differences in theta
 
@@ -100,7 +100,10 @@ class Point:
 
 
 def first_guess(problem: Problem, gamma: np.ndarray) -> np.ndarray:
-    """The best of a coarse grid, since the likelihood can have several modes."""
+    """The best of a coarse grid, since the likelihood can have several modes.
+
+    Fewer neighbours would be quicker here, but they favour short ranges when the field is weak.
+    """
     free, sites = problem.free, problem.design.sites
     columns = working_columns(problem.design, gamma, capped=True)
     ranges = np.geomspace(sites.spacing, max(sites.extent / 2, sites.spacing), 4)
@@ -110,8 +113,7 @@ def first_guess(problem: Problem, gamma: np.ndarray) -> np.ndarray:
         for nugget in (0.5, 2.5)
     }
     points = [np.array(theta) for theta in sorted(grid)]
-    quick = replace(problem, solver=sketch(problem.solver))
-    return min(points, key=lambda theta: _loss_at(quick, theta, columns)[0])
+    return min(points, key=lambda theta: _loss_at(problem, theta, columns)[0])
 
 
 def estimate(

@@ -21,19 +21,11 @@ _CHUNK = 512
 class Neighbours:
     """The order of the sites, and each one's parents as positions in that order."""
 
-    def __init__(
-        self, sites: Sites, model: Correlation, count: int, wider: "Neighbours | None" = None
-    ) -> None:
-        """`wider` has more neighbours of the same sites, and saves the search."""
+    def __init__(self, sites: Sites, model: Correlation, count: int) -> None:
         n = len(sites)
-        self.order: np.ndarray
-        self._nearest: np.ndarray
-        self.order, nearest = (
-            (wider.order, wider._nearest) if wider else find_neighbours(sites, count)
-        )
-        self._nearest = nearest[:, :count]
+        self.order, nearest = find_neighbours(sites, count)
         # The latest parent goes last, so that a sweep waits least for it.
-        self.parents = np.sort(self._nearest, axis=1)
+        self.parents = np.sort(nearest, axis=1)
         count = self.parents.shape[1]
         # On a lattice, sites whose parents lie alike share one stencil, computed once.
         first = self.stencil = np.arange(n)

@@ -11,7 +11,7 @@ from qlbayes.spatial.solvers.dense import Dense
 from qlbayes.spatial.solvers.fft import Fourier
 from qlbayes.spatial.solvers.kronecker import Kronecker
 
-__all__ = ["Covariance", "Solver", "choose_solver", "refuse_oversize", "site_limit", "sketch"]
+__all__ = ["Covariance", "Solver", "choose_solver", "refuse_oversize", "site_limit"]
 
 DENSE_REPEATED = 1_200  # sites up to which the matrix is factored again and again
 DENSE_ONCE = 4_000  # and up to which it is factored a few times
@@ -46,11 +46,6 @@ def choose_solver(sites: Sites, model: Correlation, *, even: bool, likelihood: b
     from qlbayes.spatial.solvers.vecchia import Vecchia  # imports Numba, which is slow
 
     return Vecchia(sites, model, neighbours=20 if likelihood else 30)
-
-
-def sketch(solver: Solver) -> Solver:
-    """A cheaper version, if the solver has one: enough to rank far-apart parameter values."""
-    return solver.sketch() if hasattr(solver, "sketch") else solver
 
 
 def refuse_oversize(sites: Sites, terms: int) -> None:

@@ -17,17 +17,11 @@ from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradien
 class Vecchia:
     exact = False
 
-    def __init__(
-        self, sites: Sites, model: Correlation, neighbours: int, wider: Neighbours | None = None
-    ) -> None:
+    def __init__(self, sites: Sites, model: Correlation, neighbours: int) -> None:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
-        self._tolerance = 1e-3 if wider else 1e-8 if neighbours >= 30 else 1e-5
-        self._sites, self._model = sites, model
-        self._graph = Neighbours(sites, model, neighbours, wider)
+        self._tolerance = 1e-8 if neighbours >= 30 else 1e-5
+        self._graph = Neighbours(sites, model, neighbours)
         self._conditionals = lru_cache(maxsize=3)(self._graph.conditionals)
-
-    def sketch(self) -> "Vecchia":
-        return Vecchia(self._sites, self._model, 8, self._graph)
 
     def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
         parents, order = self._graph.parents, self._graph.order
