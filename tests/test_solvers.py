@@ -161,8 +161,45 @@ def test_approximation_finds_the_mode_of_the_dense_fit(monkeypatch):
     """With a weak field the likelihood has two modes, and the wrong one has a third of the SE."""
     truth = {"correlation": qb.Exponential(range=30), "field_sd": 0.6, "intercept": -2}
     data = qb.simulate(size=40, effect=0.5, covariate="gradient", missing=0.1, seed=86, **truth)
+    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
     quick = qb.fit_ql("y ~ x", data)
     monkeypatch.setattr(solvers, "DENSE_REPEATED", 10**6)
     exact = qb.fit_ql("y ~ x", data)
     assert "Vecchia" in quick.solver and "Vecchia" not in exact.solver
     assert_allclose(quick.summary()["se"], exact.summary()["se"], rtol=0.05)
+
+
+@pytest.mark.parametrize("nu", [1.5, 2.5])
+@pytest.mark.parametrize("reach", [10, 150])
+def test_a_weak_smooth_field_has_the_dense_likelihood(nu, reach):
+    """An error of 1 in the log-determinant here is enough to invent a long-range field."""
+    sites = find_sites(np.indices((36, 36)).reshape(2, -1).T * 1.0, np.zeros(1296, dtype=int))[0]
+    model, noise = qb.Matern(nu=nu, range=reach), np.ones(len(sites))
+    solver = solvers.choose_solver(sites, model, even=False, likelihood=True)
+    b = np.column_stack([noise, np.random.default_rng(0).normal(size=len(sites))])
+    C = 0.01 * model.replace(nugget=0)(np.linalg.norm(sites.xy[:, None] - sites.xy, axis=-1))
+    C[np.diag_indices_from(C)] = 1.01
+    found, expected = solver.at(model, 0.01, noise), np.linalg.solve(C, b)
+    assert not solver.exact
+    assert found.logdet() == pytest.approx(np.linalg.slogdet(C)[1], abs=0.1)
+    assert np.linalg.norm(found.solve(b) - expected) < 0.01 * np.linalg.norm(expected)
+    # The gradient is a finite difference, so rounding must stay far below its step.
+    slopes = [
+        (solver.at(model, 0.01 + h, noise).logdet() - found.logdet()) / h for h in (1e-7, 1e-5)
+    ]
+    assert slopes[0] == pytest.approx(slopes[1], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "seed"), [(qb.Matern(), 0), (qb.Exponential(), 1), (qb.Spherical(), 2)]
+)
+def test_a_long_range_gets_a_more_careful_solver(model, seed, monkeypatch):
+    truth = {"correlation": qb.Exponential(range=30), "field_sd": 3}
+    data = qb.simulate(size=26, effect=0.5, missing=0.05, seed=seed, **truth)
+    exact = qb.fit_ql("y ~ x", data, correlation=model)
+    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
+    finished = qb.fit_ql("y ~ x", data, correlation=model)
+    assert finished.solver == "dense Cholesky"
+    assert_allclose(finished.summary()["se"], exact.summary()["se"], rtol=0.01)
+    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
+    assert "50 neighbours" in qb.fit_ql("y ~ x", data, correlation=model).solver

@@ -20,7 +20,8 @@ from qlbayes.data.lattice import Lattice
 from qlbayes.data.sites import Sites
 from qlbayes.errors import DataError
 from qlbayes.spatial.correlation import Correlation, kernel_matrix, with_ranges
-from qlbayes.spatial.neighbours import Neighbours, absorb, sweep
+from qlbayes.spatial.factors import Pattern, sweep
+from qlbayes.spatial.neighbours import Neighbours
 
 AIM = 0.02  # neighbours are added until the largest error in correlation is below this
 NEIGHBOURS = (20, 30, 44, 64)
@@ -93,8 +94,9 @@ class Field:
         weights, variance = self._graph.conditionals(pilot.model)
         variance *= pilot.sd**2 * (1 - nugget)
         direct = precision / (1 + precision * pilot.sd**2 * nugget)
-        own, cross = absorb(parents, weights, variance, direct)
-        weights = (weights - variance[:, None] * cross) / (1 + variance * own)[:, None]
+        pattern = Pattern(parents)
+        own, cross = pattern.absorb(weights, variance, direct)
+        weights = pattern.posterior(weights, variance, own, cross)[0]
         passed = sweep(parents, weights, direct[:, None] * data, True, True)
         if nugget:  # a site's own data follow the nugget
             own, passed = own - direct, passed - direct[:, None] * data

@@ -1,6 +1,7 @@
 """The two estimators, from a design to numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -13,11 +14,12 @@ from qlbayes.ql.inference import Inference
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.working import dispersion_factor, score, trial_correlation, working_columns
 from qlbayes.spatial import variogram
-from qlbayes.spatial.correlation import Correlation, Independent, ranges_of
+from qlbayes.spatial.correlation import Correlation, Independent, Spherical, ranges_of
 from qlbayes.spatial.residuals import count_capped
-from qlbayes.spatial.solvers import Solver, choose_solver, refuse_oversize
+from qlbayes.spatial.solvers import CAREFUL_SITES, Solver, choose_solver, refuse_oversize
 
 MAX_LIKELIHOOD_SITES = 60_000  # on larger maps, range and nugget come from tiles with this many
+LONG_RANGE = 0.08  # as a share of the map's extent
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,8 @@ def _restricted(design: Design, model: Correlation, gamma: np.ndarray) -> Estima
     solver, name = None, ""
     if free.names:
         part, to_part = _sample(design, MAX_LIKELIHOOD_SITES)
-        search = choose_solver(part.sites, model, even=_even(part), likelihood=True)
-        problem = reml.Problem(part, search, free)
-        tolerance = 1e-3 if search.exact else 0.02
-        theta = reml.first_guess(problem, to_part @ gamma)
-        found, moved = reml.estimate(problem, theta, to_part @ gamma, tolerance)
-        theta, gamma = found.theta, moved if part is design else gamma
+        found, moved = _maximise(part, free, to_part @ gamma)
+        search, theta, gamma = found.problem.solver, found.theta, moved if part is design else gamma
         if search.exact and part is design:
             solver = search
         else:
@@ -97,6 +95,21 @@ def _restricted(design: Design, model: Correlation, gamma: np.ndarray) -> Estima
     return Estimate(
         free.at(theta), dispersion, inference, solver.name + name, steps, longest, information
     )
+
+
+def _maximise(design: Design, free: Parameters, gamma: np.ndarray) -> tuple[reml.Point, np.ndarray]:
+    """The REML estimates, by the quick solver unless its small errors would show in the SEs."""
+    sites = design.sites
+    choose = partial(choose_solver, sites, free.model, even=_even(design), likelihood=True)
+    careful = isinstance(free.model, Spherical)  # its likelihood has many modes of like height
+    problem = reml.Problem(design, choose(careful=careful), free)
+    found, gamma = reml.estimate(problem, reml.first_guess(problem, gamma), gamma)
+    if careful or problem.solver.exact or len(sites) > CAREFUL_SITES:
+        return found, gamma
+    # On a map that is few ranges across, the likelihood is flat and the SEs follow the range.
+    if np.max(ranges_of(free.at(found.theta))) < LONG_RANGE * sites.extent:
+        return found, gamma
+    return reml.estimate(replace(found.problem, solver=choose(careful=True)), found.theta, gamma)
 
 
 def _even(design: Design) -> bool:

@@ -116,9 +116,7 @@ def first_guess(problem: Problem, gamma: np.ndarray) -> np.ndarray:
     return min(points, key=lambda theta: _loss_at(problem, theta, columns)[0])
 
 
-def estimate(
-    problem: Problem, theta: np.ndarray, gamma: np.ndarray, tolerance: float
-) -> tuple[Point, np.ndarray]:
+def estimate(problem: Problem, theta: np.ndarray, gamma: np.ndarray) -> tuple[Point, np.ndarray]:
     """The estimates, with the longest range lowered for as long as no solution exists.
 
     The likelihood is nearly flat in a range close to the size of the map, and there the
@@ -127,7 +125,7 @@ def estimate(
     k, spacing = len(problem.free.ranges), problem.design.sites.spacing
     while True:
         try:
-            return _alternate(problem, theta, gamma, tolerance)
+            return _alternate(problem, theta, gamma, 1e-3 if problem.solver.exact else 0.02)
         except FitError:
             upper = problem.free.upper - np.log(2) * (np.arange(len(theta)) < k)
             if not k or upper[0] < np.log(spacing):

@@ -36,7 +36,8 @@ def _smooth_part(sites: Sites, model: Correlation, rng: np.random.Generator) -> 
             roots = np.sqrt(np.maximum(values[:, : torus[1] // 2 + 1], 0))
             return fft.irfft2(roots * fft.rfft2(rng.normal(size=torus)), torus)[*grid.index.T]
     if n > MAX_DENSE:
-        from qlbayes.spatial.neighbours import Neighbours, sweep
+        from qlbayes.spatial.factors import sweep
+        from qlbayes.spatial.neighbours import Neighbours
 
         graph, field = Neighbours(sites, model, 40 if n < 50_000 else 20), np.empty(n)
         weights, variance = graph.conditionals(model)

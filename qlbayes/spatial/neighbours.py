@@ -1,10 +1,7 @@
 """Vecchia's approximation: each site depends on a few neighbours that come before it.
 
 With sites ordered from coarse to fine, site i is ``weights[i] @ f[parents[i]]`` plus an
-independent innovation. Rows of `parents` are padded with the index one past the last site,
-so the arrays that they index have a spare last row, which stays zero.
-
-The compiled loops avoid slice assignment and NumPy's helpers, which take seconds to compile.
+independent innovation. `factors` describes the layout of `parents`, and does the algebra.
 """
 
 import numpy as np
@@ -19,13 +16,16 @@ _CHUNK = 512
 
 
 class Neighbours:
-    """The order of the sites, and each one's parents as positions in that order."""
+    """The order of the sites, and each one's parents as positions in that order.
 
-    def __init__(self, sites: Sites, model: Correlation, count: int) -> None:
+    `wider` lists the parents and the next nearest earlier sites, `spare` more in all.
+    """
+
+    def __init__(self, sites: Sites, model: Correlation, count: int, spare: int = 0) -> None:
         n = len(sites)
-        self.order, nearest = find_neighbours(sites, count)
-        # The latest parent goes last, so that a sweep waits least for it.
-        self.parents = np.sort(nearest, axis=1)
+        self.order, nearest = find_neighbours(sites, count + spare)
+        self.parents = np.sort(nearest[:, :count], axis=1)
+        self.wider = np.sort(nearest, axis=1) if spare else self.parents
         count = self.parents.shape[1]
         # On a lattice, sites whose parents lie alike share one stencil, computed once.
         first = self.stencil = np.arange(n)
@@ -110,67 +110,3 @@ def _condition(low: np.ndarray, parents: np.ndarray, n: int) -> tuple[np.ndarray
             entry[s] *= inverse[k, s]
             weights[s, k] = entry[s]
     return weights, variance
-
-
-@njit(cache=True, fastmath={"contract"}, error_model="numpy")  # vector gathers would be slower
-def absorb(
-    parents: np.ndarray, weights: np.ndarray, variance: np.ndarray, precision: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fold noisy observations of each site into the conditionals, from fine to coarse.
-
-    This is the incomplete Cholesky factor of ``inv(K) + diag(precision)`` on the pattern of
-    the parents (Schäfer, Katzfuss and Owhadi 2021). It returns what the data at and below
-    each site add to its diagonal entry and to its entries with its parents.
-    """
-    n, m = parents.shape
-    own, cross = np.zeros(n + 1), np.zeros((n + 1, m))
-    prior, joint = np.zeros(n + 1), np.zeros(n + 1)  # row i scattered; zero elsewhere
-    for i in range(n - 1, -1, -1):
-        own[i] = max(own[i] + precision[i], 0.0)
-        v = variance[i]
-        a, b = 1 / np.sqrt(v), np.sqrt(v / (1 + v * own[i]))
-        for j in range(m):
-            prior[parents[i, j]] = weights[i, j] * a
-            joint[parents[i, j]] = (weights[i, j] / v - cross[i, j]) * b
-        prior[n], joint[n] = 0.0, 0.0
-        for j in range(m):
-            p = parents[i, j]
-            if p < n:
-                x, y = prior[p], joint[p]
-                own[p] += x * x - y * y
-                for k in range(m):
-                    cross[p, k] += x * prior[parents[p, k]] - y * joint[parents[p, k]]
-        for j in range(m):
-            prior[parents[i, j]], joint[parents[i, j]] = 0.0, 0.0
-    return own[:n], cross[:n]
-
-
-def sweep(
-    parents: np.ndarray, weights: np.ndarray, b: np.ndarray, inverse: bool, transpose: bool
-) -> np.ndarray:
-    """Multiply the columns of `b` by I - W, its inverse, its transpose, or both."""
-    result = np.zeros((b.shape[1], len(b) + 1))
-    result[:, :-1] = b.T
-    _sweep_rows(parents, weights, result, inverse, transpose)
-    return result[:, :-1].T
-
-
-@njit(cache=True, fastmath=True)
-def _sweep_rows(
-    parents: np.ndarray, weights: np.ndarray, rows: np.ndarray, inverse: bool, transpose: bool
-) -> None:
-    n, m = parents.shape
-    sign = 1.0 if inverse else -1.0
-    for c in range(len(rows)):
-        x = rows[c]
-        for step in range(n):
-            i = step if inverse != transpose else n - 1 - step
-            if transpose:
-                value = sign * x[i]
-                for j in range(m):
-                    x[parents[i, j]] += weights[i, j] * value
-            else:
-                value = 0.0
-                for j in range(m):
-                    value += weights[i, j] * x[parents[i, j]]
-                x[i] += sign * value

@@ -5,7 +5,7 @@ import numpy as np
 from qlbayes.data.census import Limit
 from qlbayes.data.sites import Sites
 from qlbayes.errors import DataError
-from qlbayes.spatial.correlation import Correlation, Exponential
+from qlbayes.spatial.correlation import Correlation, Exponential, Matern
 from qlbayes.spatial.solvers.base import Covariance, Diagonal, Solver
 from qlbayes.spatial.solvers.dense import Dense
 from qlbayes.spatial.solvers.fft import Fourier
@@ -15,6 +15,7 @@ __all__ = ["Covariance", "Solver", "choose_solver", "refuse_oversize", "site_lim
 
 DENSE_REPEATED = 1_200  # sites up to which the matrix is factored again and again
 DENSE_ONCE = 4_000  # and up to which it is factored a few times
+CAREFUL_SITES = 20_000
 KRONECKER_SIDE = 2_000
 
 # The most that QL takes on, and the bytes that each needs.
@@ -22,11 +23,14 @@ MAX_CELLS, BYTES_PER_CELL = 10_000_000, 1_000
 MAX_SITES, BYTES_PER_SITE = 500_000, 10_000
 
 
-def choose_solver(sites: Sites, model: Correlation, *, even: bool, likelihood: bool) -> Solver:
+def choose_solver(
+    sites: Sites, model: Correlation, *, even: bool, likelihood: bool, careful: bool = False
+) -> Solver:
     """The best solver for these sites.
 
     `even` says that all sites have the same noise. `likelihood` asks for one that gives
-    log-determinants, and is cheap enough to be called for many parameter values.
+    log-determinants, and is cheap enough to be called for many parameter values. `careful`
+    pays several times as much for a more accurate one, on up to `CAREFUL_SITES`.
     """
     grid = sites.lattice
     if model.nugget == 1:
@@ -37,7 +41,8 @@ def choose_solver(sites: Sites, model: Correlation, *, even: bool, likelihood: b
         if max(grid.shape) <= KRONECKER_SIDE or not needs_eigenvalues:
             return Kronecker(sites)
     size = np.cbrt(sum(float(block.stop - block.start) ** 3 for block in sites.blocks))
-    if size <= DENSE_REPEATED:
+    careful = careful and len(sites) <= CAREFUL_SITES
+    if size <= DENSE_REPEATED or (careful and size <= DENSE_ONCE):
         return Dense(sites, model)
     if grid and not likelihood and _grid_cells(sites) <= 8 * len(sites):
         return Fourier(sites)
@@ -45,7 +50,14 @@ def choose_solver(sites: Sites, model: Correlation, *, even: bool, likelihood: b
         return Dense(sites, model)
     from qlbayes.spatial.solvers.vecchia import Vecchia  # imports Numba, which is slow
 
-    return Vecchia(sites, model, neighbours=20 if likelihood else 30)
+    if not likelihood:
+        return Vecchia(sites, model, neighbours=30)
+    neighbours = 50 if careful else 20
+    # A wider pattern gives a better determinant. Smooth kernels, whose weights are large and
+    # of both signs, cannot do without it; and on small maps it is cheap.
+    smooth = isinstance(model, Matern) and model.nu > 0.5
+    width = 60 if smooth else 40 if size <= DENSE_ONCE else 0
+    return Vecchia(sites, model, neighbours, spare=max(width - neighbours, 0))
 
 
 def refuse_oversize(sites: Sites, terms: int) -> None:

@@ -10,54 +10,59 @@ import numpy as np
 
 from qlbayes.data.sites import Sites
 from qlbayes.spatial.correlation import Correlation
-from qlbayes.spatial.neighbours import Neighbours, absorb, sweep
+from qlbayes.spatial.factors import Pattern, sweep
+from qlbayes.spatial.neighbours import Neighbours
 from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradients
 
 
 class Vecchia:
     exact = False
 
-    def __init__(self, sites: Sites, model: Correlation, neighbours: int) -> None:
+    def __init__(self, sites: Sites, model: Correlation, neighbours: int, spare: int = 0) -> None:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
         self._tolerance = 1e-8 if neighbours >= 30 else 1e-5
-        self._graph = Neighbours(sites, model, neighbours)
+        self._graph = Neighbours(sites, model, neighbours, spare)
+        self._pattern = Pattern(self._graph.parents, self._graph.wider)
         self._conditionals = lru_cache(maxsize=3)(self._graph.conditionals)
 
     def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
-        parents, order = self._graph.parents, self._graph.order
+        parents, order, pattern = self._graph.parents, self._graph.order, self._pattern
         weights, unit = self._conditionals(model.replace(nugget=None, site_share=None))
-        variance, noise = max(signal, 1e-9) * unit[:, None], noise[order, None]
+        variance, noise = max(signal, 1e-9) * unit, noise[order, None]
 
-        def covariance(w: np.ndarray, v: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return sweep(parents, w, v * sweep(parents, w, b, True, True), True, False)
+        def covariance(
+            graph: np.ndarray, w: np.ndarray, v: np.ndarray, b: np.ndarray
+        ) -> np.ndarray:
+            return sweep(graph, w, v[:, None] * sweep(graph, w, b, True, True), True, False)
 
         def precision(b: np.ndarray) -> np.ndarray:
-            innovations = sweep(parents, weights, b, False, False) / variance
+            innovations = sweep(parents, weights, b, False, False) / variance[:, None]
             return sweep(parents, weights, innovations, False, True)
 
         @cache
         def absorbed() -> tuple[np.ndarray, np.ndarray]:
-            own, cross = absorb(parents, weights, variance[:, 0], 1 / noise[:, 0])
-            return 1 / (1 + variance * own[:, None]), cross
+            return pattern.absorb(weights, variance, 1 / noise[:, 0])
 
         @cache
         def posterior() -> tuple[np.ndarray, np.ndarray]:
-            """Weights and innovation variances of the spatial part, given the noisy values."""
-            shrink, cross = absorbed()
-            return (weights - variance * cross) * shrink, variance * shrink
+            return pattern.posterior(weights, variance, *absorbed())
 
         def solve(b: np.ndarray) -> np.ndarray:
-            if noise.any():
-                b = conjugate_gradients(
-                    lambda x: precision(x) + x / noise,
-                    lambda x: covariance(*posterior(), x),
-                    np.asfortranarray(b / noise),
-                    self._tolerance,
-                )
-            return precision(b)
+            if not noise.any():
+                return precision(b)
+            field = conjugate_gradients(
+                lambda x: precision(x) + x / noise,
+                lambda x: covariance(pattern.parents, *posterior(), x),
+                np.asfortranarray(b / noise),
+                self._tolerance,
+            )
+            # The two are equal, but each magnifies the error left in `field` by its divisor.
+            return (b - field) / noise if variance.min() < noise.min() else precision(field)
 
         def logdet() -> float:
-            return np.log(noise / absorbed()[0] if noise.any() else variance).sum()
+            if not noise.any():
+                return np.log(variance).sum()
+            return np.log(noise).sum() + np.log1p(variance * absorbed()[0]).sum()
 
         def ordered(operator: Operator) -> Operator:
             def apply(b: np.ndarray) -> np.ndarray:
@@ -67,5 +72,5 @@ class Vecchia:
 
             return apply
 
-        multiply = ordered(lambda b: covariance(weights, variance, b) + noise * b)
+        multiply = ordered(lambda b: covariance(parents, weights, variance, b) + noise * b)
         return Covariance(multiply, ordered(solve), logdet)
