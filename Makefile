@@ -21,6 +21,7 @@ notebooks: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/approximation.py
 
 calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/calibration.py

@@ -124,27 +124,6 @@ def latent_gp() -> dict[str, Any]:
     }
 
 
-def approximation(data: Any, setting: str) -> dict[str, Any]:
-    """The default fit against one in which a size limit is lifted."""
-    from qlbayes.ql import estimate
-    from qlbayes.spatial import solvers
-
-    arguments = problem(data) | {"formula": "y ~ x + col"}
-    solvers.DENSE_ONCE = 0  # so that scattered sites are solved as those of a large map are
-    default = qb.fit_ql(**arguments).summary()
-    setattr(solvers if setting == "DENSE_REPEATED" else estimate, setting, 10**6)
-    exact = qb.fit_ql(**arguments).summary()
-    shift = ((default["estimate"] - exact["estimate"]) / exact["se"]).abs().max()
-    return {"shift": shift, "ratio": (default["se"] / exact["se"] - 1).abs().max()}
-
-
-def approximate_size() -> dict[str, Any]:
-    methods = {"ql": lambda data: qb.fit_ql("y ~ x", data).summary()}
-    options = {"size": 36, "covariate": "gradient", "range": 5, "field_sd": 2}
-    result = qb.study(methods=methods, replicates=1000, seed=1, progress=False, **options)
-    return {name: result[name].item() for name in ("rejection", "failure_rate")}
-
-
 def workers(count: int) -> dict[str, Any]:
     from distributed import Client
 

@@ -1,4 +1,4 @@
-"""Speed, memory and approximation error beside the peers: python benchmarks/speed.py [PART ...]"""
+"""Speed and memory beside the peers: python benchmarks/speed.py [PART ...]"""
 
 import json
 import os
@@ -62,33 +62,6 @@ def ql() -> None:
     publish("ql speed", rows)
 
 
-def approximation() -> None:
-    rows = []
-    for name, data, setting in [
-        ("2,500 cells, 5% missing", {"size": 50, "missing": 0.05}, "DENSE_REPEATED"),
-        ("2,500 cells, strong field", {"size": 50, "field_sd": 4, "seed": 2}, "DENSE_REPEATED"),
-        ("2,500 scattered sites", {"size": 50, "scattered": True}, "DENSE_REPEATED"),
-        ("122,500 cells", {"size": 350}, "MAX_LIKELIHOOD_SITES"),
-    ]:
-        found = run("approximation", data, setting)
-        against = "dense" if setting == "DENSE_REPEATED" else "all sites, not tiles"
-        rows.append(
-            {
-                "data": name,
-                "against": against,
-                "largest shift": f"{found['shift']:.4f} SE",
-                "largest change in SE": f"{found['ratio']:.1%}",
-            }
-        )
-    publish("approximation", rows)
-    found = run("approximate_size")
-    row = {
-        "design": "36 x 36, gradient, range 5, SD 2",
-        "false positives": f"{found['rejection']:.1%}",
-    }
-    publish("approximate size", [row | {"failed fits": f"{found['failure_rate']:.1%}"}])
-
-
 @cache
 def lansing() -> dict[str, dict[str, Any]]:
     """With nothing compiled yet, and then again in a new process."""
@@ -150,6 +123,6 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (ql, approximation, bayes, latent, workers)}
+    parts = {part.__name__: part for part in (ql, bayes, latent, workers)}
     for name in sys.argv[1:] or parts:
         parts[name]()
