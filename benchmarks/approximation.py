@@ -108,7 +108,6 @@ def size_of_the_test() -> dict[str, object]:
 if __name__ == "__main__":
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        size = pool.submit(size_of_the_test)
         publish("approximation", list(pool.map(large_map, MAPS)))
         publish("hard maps", hard_maps(pool))
-        publish("approximate size", [size.result()])
+    publish("approximate size", [size_of_the_test()])
