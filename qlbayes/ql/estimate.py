@@ -11,6 +11,7 @@ from qlbayes.data.design import Design
 from qlbayes.errors import DataError
 from qlbayes.ql import reml
 from qlbayes.ql.inference import Inference
+from qlbayes.ql.modes import best_mode
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.working import dispersion_factor, score, trial_correlation, working_columns
 from qlbayes.spatial import variogram
@@ -104,6 +105,8 @@ def _maximise(design: Design, free: Parameters, gamma: np.ndarray) -> tuple[reml
     careful = isinstance(free.model, Spherical)  # its likelihood has many modes of like height
     problem = reml.Problem(design, choose(careful=careful), free)
     found, gamma = reml.estimate(problem, reml.first_guess(problem, gamma), gamma)
+    if careful and free.ranges:
+        return best_mode(found, gamma)
     if careful or problem.solver.exact or len(sites) > CAREFUL_SITES:
         return found, gamma
     # On a map that is few ranges across, the likelihood is flat and the SEs follow the range.

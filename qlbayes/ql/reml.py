@@ -98,6 +98,20 @@ class Point:
         matrix[-1, -1] = self.step.squares
         return (matrix + matrix.T) / (4 * self.dispersion)
 
+    @property
+    def curvature(self) -> np.ndarray:
+        """The information on theta, with the dispersion profiled out."""
+        full = self.information
+        return full[:-1, :-1] - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
+
+    def newton(self, curvature: np.ndarray) -> np.ndarray:
+        """The step that minimises the quadratic model, within the bounds and within 2."""
+        values, vectors = np.linalg.eigh(curvature)
+        roots, free = np.sqrt(np.maximum(values, 1e-12 * (1 + values.max()))), self.problem.free
+        bounds = np.maximum(free.lower - self.theta, -2), np.minimum(free.upper - self.theta, 2)
+        target = -(vectors.T @ self.gradient) / roots
+        return optimize.lsq_linear((vectors * roots).T, target, bounds, "bvls", 1e-14).x
+
 
 def first_guess(problem: Problem, gamma: np.ndarray) -> np.ndarray:
     """The best of a coarse grid, since the likelihood can have several modes.
@@ -138,17 +152,16 @@ def _alternate(
     problem: Problem, theta: np.ndarray, gamma: np.ndarray, tolerance: float
 ) -> tuple[Point, np.ndarray]:
     """A Newton step in theta, then a scoring step, until both are below `tolerance` SEs."""
-    free, correlation, damping = problem.free, None, 1.0
+    correlation, damping = None, 1.0
     before: Point | None = None
     for count in range(80):
         point = Point(
             problem, theta, working_columns(problem.design, gamma, capped=True), correlation
         )
-        full, gradient = point.information, point.gradient
-        curvature = full[:-1, :-1] - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
+        curvature, gradient = point.curvature, point.gradient
         if before is not None:
             curvature = _secant(curvature, theta - before.theta, gradient - before.gradient)
-        move = _bounded_newton(curvature, gradient, free.lower - theta, free.upper - theta)
+        move = point.newton(curvature)
         gain, following = -gradient @ move, point
         for shrink in 0.3 ** np.arange(5) if gain > tolerance**2 else ():
             loss, trial = _loss_at(problem, theta + shrink * damping * move, point.columns)
@@ -191,14 +204,3 @@ def _secant(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.n
         return curvature
     removed = np.outer(image, image) / (move @ image)
     return curvature - removed + np.outer(change, change) / (move @ change)
-
-
-def _bounded_newton(
-    curvature: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray:
-    """Minimise the quadratic model within the bounds, and within 2 in each parameter."""
-    values, vectors = np.linalg.eigh(curvature)
-    roots = np.sqrt(np.maximum(values, 1e-12 * (1 + values.max())))
-    bounds = np.maximum(lower, -2), np.minimum(upper, 2)
-    target = -(vectors.T @ gradient) / roots
-    return optimize.lsq_linear((vectors * roots).T, target, bounds, "bvls", 1e-14).x
