@@ -18,10 +18,12 @@ from qlbayes.spatial import solvers
 
 warnings.simplefilter("ignore", qb.FitWarning)
 
-MAPS = {
+MAPS: dict[str, dict[str, Any]] = {
     "4,750 cells": {"size": [100, 50], "missing": 0.05},
     "4,225 cells, strong field": {"size": 65, "field_sd": 4},
     "4,225 scattered sites": {"size": 65, "scattered": True},
+    "4,225 cells, Matern": {"size": 65, "fitted": qb.Matern()},
+    "4,225 cells, Spherical": {"size": 65, "fitted": qb.Spherical()},
     "122,500 cells": {"size": 350},
 }
 HARD = {
@@ -48,7 +50,9 @@ def errors(found: pd.DataFrame, exact: pd.DataFrame) -> tuple[float, float]:
 
 
 def large_map(name: str) -> dict[str, object]:
-    arguments = problem(MAPS[name]) | {"formula": "y ~ x + col"}
+    options = MAPS[name].copy()
+    model = options.pop("fitted", qb.Exponential())
+    arguments = problem(options) | {"formula": "y ~ x + col", "correlation": model}
     tiles = arguments["data"]["y"].size > estimate.MAX_LIKELIHOOD_SITES
     limit = (estimate, "MAX_LIKELIHOOD_SITES") if tiles else (solvers, "DENSE_REPEATED")
     shift, change = errors(qb.fit_ql(**arguments).summary(), fit(arguments, *limit, 10**6))
