@@ -15,6 +15,7 @@ from jobs import problem
 import qlbayes as qb
 from qlbayes.ql import estimate
 from qlbayes.spatial import solvers
+from qlbayes.spatial.solvers import banded
 
 warnings.simplefilter("ignore", qb.FitWarning)
 
@@ -35,6 +36,7 @@ HARD = {
     "trials": [1, 1, (1, 8)],
 }
 HARD_MAPS = {"Exponential": 100, "Matern": 50, "Spherical": 30}
+PATHS = "by default", "as a large map", "with no band"
 
 
 def fit(arguments: dict[str, Any], module: Any, limit: str, value: int) -> pd.DataFrame:
@@ -65,24 +67,25 @@ def large_map(name: str) -> dict[str, object]:
 
 
 def hard_map(family: str, seed: int) -> list[tuple[float, float]]:
-    """The errors of the default fit, and of one that is solved as a large map is."""
+    """The errors of each of `PATHS`; only the spherical model has the last."""
     rng = np.random.default_rng(seed)
     options = {name: values[rng.integers(len(values))] for name, values in HARD.items()}
     arguments = problem(options | {"size": 36, "missing": 0.05, "seed": seed})
     arguments["correlation"] = getattr(qb, family)()
     arguments["trials"] = "n" if "n" in arguments["data"] else None
     exact = fit(arguments, solvers, "DENSE_REPEATED", 10**6)
-    both = qb.fit_ql(**arguments).summary(), fit(arguments, solvers, "DENSE_ONCE", 0)
-    return [errors(found, exact) for found in both]
+    fits = [qb.fit_ql(**arguments).summary(), fit(arguments, solvers, "DENSE_ONCE", 0)]
+    if family == "Spherical":
+        with mock.patch.object(banded, "MAX_ENTRIES", 0):
+            fits.append(fit(arguments, solvers, "DENSE_ONCE", 0))
+    return [errors(found, exact) for found in fits]
 
 
 def hard_maps(pool: ProcessPoolExecutor) -> list[dict[str, object]]:
     rows: list[dict[str, object]] = []
     for family, count in HARD_MAPS.items():
         found = np.array(list(pool.map(hard_map, [family] * count, range(count))))
-        for path, (shift, change) in zip(
-            ["by default", "as a large map"], found.transpose(1, 2, 0)
-        ):
+        for path, (shift, change) in zip(PATHS, found.transpose(1, 2, 0)):
             rows.append(
                 {
                     "model": family,

@@ -12,6 +12,7 @@ from qlbayes.data.sites import find_sites
 from qlbayes.ql import estimate
 from qlbayes.spatial import solvers
 from qlbayes.spatial.ordering import find_neighbours
+from qlbayes.spatial.solvers import banded
 from qlbayes.spatial.solvers.vecchia import Vecchia
 
 
@@ -54,6 +55,42 @@ def test_solver_against_the_dense_matrix(make, sites, p, tolerance, nugget):
         )
     if covariance.logdet:
         assert covariance.logdet() == pytest.approx(np.linalg.slogdet(C)[1], rel=tolerance)
+
+
+@pytest.mark.parametrize("nugget", [0, 0.6])
+@pytest.mark.parametrize("reach", [1, 6, (20, 3), (3, 20), 100])
+@pytest.mark.parametrize("sites", [layout(0.1), layout(jitter=1)], ids=["lattice", "scattered"])
+def test_banded_solver_against_the_dense_matrix(sites, reach, nugget):
+    model, rng = qb.Spherical(range=reach), np.random.default_rng(1)
+    h = np.minimum(np.linalg.norm((sites.xy[:, None] - sites.xy) / reach, axis=-1), 1)
+    noise, b = nugget * rng.random(len(sites)), rng.normal(size=(len(sites), 3))
+    C = 0.4 * (1 - 1.5 * h + 0.5 * h**3) * (sites.group[:, None] == sites.group) + np.diag(noise)
+    covariance = banded.Banded(sites, model).at(model, 0.4, noise)
+    assert_allclose(covariance.multiply(b), C @ b, atol=1e-10)
+    assert_allclose(covariance.solve(b), np.linalg.solve(C, b), atol=1e-8)
+    assert covariance.logdet() == pytest.approx(np.linalg.slogdet(C)[1])
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (qb.Spherical(), "reml"),
+        (qb.Spherical(range=(None, None)), "reml"),
+        (qb.Spherical(range=7), "reml"),
+        (qb.Spherical(), "lin-clayton"),
+    ],
+)
+def test_a_spherical_fit_ends_exactly_if_its_band_is_small(model, method, monkeypatch):
+    data = qb.simulate(size=22, effect=0.5, scattered=True, seed=3)
+    options = {"correlation": model, "method": method}
+    exact = qb.fit_ql("y ~ x", data, **options)
+    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
+    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
+    found = qb.fit_ql("y ~ x", data, **options)
+    assert found.solver == "banded Cholesky"
+    assert_allclose(found.summary()["se"], exact.summary()["se"], rtol=0.005)
+    monkeypatch.setattr(banded, "MAX_ENTRIES", 100)
+    assert "Vecchia" in qb.fit_ql("y ~ x", data, **options).solver
 
 
 def test_warm_starts_do_not_carry_errors_over():
@@ -202,4 +239,5 @@ def test_a_long_range_gets_a_more_careful_solver(model, seed, monkeypatch):
     assert finished.solver == "dense Cholesky"
     assert_allclose(finished.summary()["se"], exact.summary()["se"], rtol=0.01)
     monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
+    monkeypatch.setattr(banded, "MAX_ENTRIES", 0)
     assert "50 neighbours" in qb.fit_ql("y ~ x", data, correlation=model).solver

@@ -101,18 +101,22 @@ def _restricted(design: Design, model: Correlation, gamma: np.ndarray) -> Estima
 def _maximise(design: Design, free: Parameters, gamma: np.ndarray) -> tuple[reml.Point, np.ndarray]:
     """The REML estimates, by the quick solver unless its small errors would show in the SEs."""
     sites = design.sites
-    choose = partial(choose_solver, sites, free.model, even=_even(design), likelihood=True)
+    choose = partial(choose_solver, sites, even=_even(design), likelihood=True)
     careful = isinstance(free.model, Spherical)  # its likelihood has many modes of like height
-    problem = reml.Problem(design, choose(careful=careful), free)
+    problem = reml.Problem(design, choose(free.model, careful=careful), free)
     found, gamma = reml.estimate(problem, reml.first_guess(problem, gamma), gamma)
     if careful and free.ranges:
-        return best_mode(found, gamma)
-    if careful or problem.solver.exact or len(sites) > CAREFUL_SITES:
+        found, gamma = best_mode(found, gamma)
+    if problem.solver.exact or len(sites) > CAREFUL_SITES:
         return found, gamma
+    model = free.at(found.theta)
     # On a map that is few ranges across, the likelihood is flat and the SEs follow the range.
-    if np.max(ranges_of(free.at(found.theta))) < LONG_RANGE * sites.extent:
+    if not careful and np.max(ranges_of(model)) < LONG_RANGE * sites.extent:
         return found, gamma
-    return reml.estimate(replace(found.problem, solver=choose(careful=True)), found.theta, gamma)
+    solver = choose(model, careful=True)
+    if solver.name == problem.solver.name:
+        return found, gamma
+    return reml.estimate(replace(found.problem, solver=solver), found.theta, gamma)
 
 
 def _even(design: Design) -> bool:

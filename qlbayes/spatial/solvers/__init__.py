@@ -5,7 +5,8 @@ import numpy as np
 from qlbayes.data.census import Limit
 from qlbayes.data.sites import Sites
 from qlbayes.errors import DataError
-from qlbayes.spatial.correlation import Correlation, Exponential, Matern
+from qlbayes.spatial.correlation import Correlation, Exponential, Matern, Spherical, ranges_of
+from qlbayes.spatial.solvers import banded
 from qlbayes.spatial.solvers.base import Covariance, Diagonal, Solver
 from qlbayes.spatial.solvers.dense import Dense
 from qlbayes.spatial.solvers.fft import Fourier
@@ -48,6 +49,10 @@ def choose_solver(
         return Fourier(sites)
     if not likelihood and size <= DENSE_ONCE:
         return Dense(sites, model)
+    if (careful or not likelihood) and isinstance(model, Spherical) and all(ranges_of(model)):
+        solver = banded.Banded(sites, model)
+        if solver.entries(model) <= banded.MAX_ENTRIES:
+            return solver
     from qlbayes.spatial.solvers.vecchia import Vecchia  # imports Numba, which is slow
 
     if not likelihood:
