@@ -1,5 +1,7 @@
 """Data that are too large are refused early, and nothing else is."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,6 +75,45 @@ def test_the_early_count_is_close_and_never_too_high(data, roles):
     with pytest.raises(qb.DataError) as caught:
         design(int(0.95 * sites))
     assert 0.95 * sites < caught.value.args[0] <= sites
+
+
+def test_too_many_scattered_sites_are_refused_before_they_are_flattened(monkeypatch):
+    monkeypatch.setattr("qlbayes.data.design.select", None)
+    frame = pd.DataFrame(np.random.default_rng(0).random((600_000, 2)), columns=XY).assign(y=1)
+    with pytest.raises(qb.DataError, match=r"scattered sites or more would need about 6 GB"):
+        qb.fit_ql("y ~ 1", frame, coords=XY)
+
+
+def in_degrees(data):
+    return data.assign_coords(
+        col=(data["col"] / 10).assign_attrs(units="degrees_east"),
+        row=(data["row"] / 10).assign_attrs(units="degrees_north"),
+    )
+
+
+def geometries():
+    """Data, their roles, and whether their sites are scattered."""
+    for data, roles in layouts():
+        yield data, roles, roles.trials is None
+    grid, loose = qb.simulate(size=30, seed=1), table(qb.simulate(size=30, scattered=True, seed=1))
+    frame = table(grid)
+    yield in_degrees(grid), Roles(), True
+    yield pd.concat([frame, loose.assign(y=np.nan)]), Roles(), False
+    yield frame.assign(col=np.arange(len(frame)), row=0), Roles(), False
+    plot = frame["col"] // 3 * 100 + frame["row"] // 3
+    apart = frame.assign(col=frame["col"] + plot * np.pi, row=frame["row"] + plot * np.e)
+    for plots in (plot, plot.astype(str) + "a", pd.Categorical(plot)):
+        yield apart.assign(plot=plots), Roles(groups="plot"), False
+    yield apart, Roles(), True
+    yield loose.assign(year=np.arange(len(loose)) % 2), Roles(groups="year"), True
+
+
+@pytest.mark.parametrize(("data", "roles", "scattered"), list(geometries()))
+def test_the_lower_limit_stops_scattered_sites_and_no_lattice(data, roles, scattered):
+    assert (make_design("y ~ x", data, XY, roles).sites.lattice is None) == scattered
+    limit = Limit(10**9, qb.DataError, scattered=Limit(100, OverflowError))
+    with pytest.raises(OverflowError) if scattered else nullcontext():
+        make_design("y ~ x", data, XY, roles, limit)
 
 
 def test_simulated_and_gridded_maps_name_their_memory():

@@ -240,7 +240,7 @@ def make_design(
             raise DataError(f"{role}= takes the name of a column. Add the values to the data.")
     names = _names(parsed, roles)
     if limit:
-        limit.check(data, coords, names, roles.trials)
+        limit.check(data, coords, names, roles.trials, roles.groups)
     source = select(data, coords, names, roles.groups)
     warn_if_named_like_degrees(source.data, source.coords)
     table = named(source.table, names)

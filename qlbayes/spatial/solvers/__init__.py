@@ -77,15 +77,21 @@ def refuse_oversize(sites: Sites, terms: int) -> None:
 
 
 def site_limit() -> Limit:
-    """What is too large for QL however the sites lie."""
-    return Limit(MAX_CELLS, lambda n: _too_large(f"{n:,} sites or more", n * BYTES_PER_CELL))
+    """What is too large for QL whatever the formula."""
+    scattered = Limit(
+        MAX_SITES, lambda n: _too_large(f"{n:,} scattered sites or more", n * BYTES_PER_SITE)
+    )
+    return Limit(
+        MAX_CELLS, lambda n: _too_large(f"{n:,} sites or more", n * BYTES_PER_CELL), scattered
+    )
 
 
 def _too_large(what: str, needed: float) -> DataError:
     return DataError(
         f"QL on {what} would need about {needed / 1e9:.0f} GB of memory; the limits are "
-        f"{MAX_CELLS:,} lattice cells, {MAX_SITES:,} scattered sites and 16 GB. Pool the data "
-        f"into coarser cells and pass the counts with trials=, or fit a part of the map."
+        f"{MAX_CELLS:,} lattice cells, {MAX_SITES:,} scattered sites (which a grid in degrees is) "
+        f"and 16 GB. Pool the data into coarser cells and pass the counts with trials=, or fit a "
+        f"part of the map."
     )
 
 
