@@ -10,7 +10,7 @@ from common import CHECKPOINTS, publish
 from scipy import special, stats
 
 import qlbayes as qb
-from qlbayes.spatial.marginal import outcome_correlation
+from qlbayes.model.marginal import outcome_correlation
 
 REPLICATES = 1000
 USUAL = {"range": 3, "field_sd": 2}

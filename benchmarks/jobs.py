@@ -13,7 +13,7 @@ from common import ROOT
 
 import qlbayes as qb
 from qlbayes.bayes.compat import as_tree
-from qlbayes.data.design import Roles, make_design
+from qlbayes.model.design import Roles, make_design
 
 # File, formula, coordinates and further options.
 REFERENCE: dict[str, tuple[str, str, tuple[str, str], dict[str, str]]] = {

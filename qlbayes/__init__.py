@@ -8,10 +8,10 @@ from qlbayes.comparison.association import association
 from qlbayes.comparison.compare import compare
 from qlbayes.comparison.variogram import variogram
 from qlbayes.data.dataset import from_frame
-from qlbayes.data.files import read
-from qlbayes.data.points import from_points
 from qlbayes.errors import DataError, FitError, FitWarning
 from qlbayes.ql.fit import fit_ql
+from qlbayes.reading.files import read
+from qlbayes.reading.points import from_points
 from qlbayes.saved import load
 from qlbayes.spatial.correlation import Exponential, Independent, Matern, Spherical
 from qlbayes.studies.cross_validation import cross_validate

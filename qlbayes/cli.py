@@ -15,10 +15,10 @@ import pandas as pd
 import xarray as xr
 
 import qlbayes as qb
-from qlbayes.common import storage
-from qlbayes.common.display import as_text
-from qlbayes.common.fit import describe
+from qlbayes import storage
+from qlbayes.display import as_text
 from qlbayes.errors import DataError, FitError
+from qlbayes.fitting.fit import describe
 from qlbayes.spatial.correlation import FAMILIES
 
 _READING = ("degrees", "missing", "decimal", "encoding", "sheet")

@@ -6,8 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes.data.dataset import from_frame
-from qlbayes.data.points import from_points
 from qlbayes.errors import check_choice
+from qlbayes.reading.points import from_points
 
 __all__ = ["catalog", "load", "points"]
 

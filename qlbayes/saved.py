@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qlbayes.common import storage
+from qlbayes import storage
 from qlbayes.comparison.compare import Comparison
 from qlbayes.errors import DataError
 from qlbayes.ql.result import QLFit

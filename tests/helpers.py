@@ -9,6 +9,7 @@ from scipy.special import expit
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
+FIXTURES = ROOT / "tests" / "fixtures"
 XY = ("col", "row")
 QUICK = {"draws": 150, "tune": 150, "chains": 2, "seed": 1, "progress": False}
 

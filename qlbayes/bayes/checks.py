@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from qlbayes.bayes.families import quantiles
+from qlbayes.bayes.distributions import quantiles
 from qlbayes.bayes.priors import Priors
-from qlbayes.common.fit import Check
+from qlbayes.fitting.fit import Check
 
 MOST_R_HAT, LEAST_ESS, LEAST_BFMI, MOST_FIELD_ERROR = 1.01, 400, 0.3, 0.05
 

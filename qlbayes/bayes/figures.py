@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from qlbayes.common.logistic import logistic_table
+from qlbayes.fitting import variogram
+from qlbayes.fitting.glm import logistic_table
 from qlbayes.plots import diagnostics, effects, maps, variograms
-from qlbayes.spatial import variogram
 from qlbayes.spatial.pairs import Pairs
 
 if TYPE_CHECKING:

@@ -8,11 +8,11 @@ from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
 from qlbayes.bayes.settings import Settings
-from qlbayes.common.fit import warn_of
 from qlbayes.data.census import Limit
 from qlbayes.data.dataset import Coords, Data
-from qlbayes.data.design import Design, Roles, make_design
 from qlbayes.errors import DataError, as_seed, check_level
+from qlbayes.fitting.fit import warn_of
+from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.spatial.correlation import Correlation, as_correlation
 
 if TYPE_CHECKING:

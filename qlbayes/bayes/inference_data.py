@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from qlbayes.bayes.families import logpdf, quantiles
+from qlbayes.bayes.distributions import logpdf, quantiles
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.settings import Settings
-from qlbayes.data.design import Design
-from qlbayes.spatial.marginal import marginalise
+from qlbayes.model.design import Design
+from qlbayes.model.marginal import marginalise
 
 SAMPLE = ("chain", "draw")
 STATISTICS = ("diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept")

@@ -11,13 +11,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from qlbayes.bayes.families import quantiles, to_dict
+from qlbayes.bayes.distributions import quantiles, to_dict
 from qlbayes.bayes.field import Field, refuse_large_table
 from qlbayes.bayes.ops import constant, linear
 from qlbayes.bayes.pilot import Pilot, find_pilot
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.table import RangeGrid
-from qlbayes.data.design import Design
+from qlbayes.model.design import Design
 from qlbayes.spatial.correlation import Correlation
 
 _SWAPPABLE = {"Normal": ("mu", "sigma"), "LogNormal": ("mu", "sigma"), "HalfNormal": ("sigma",)}
@@ -33,7 +33,7 @@ class Built:
     sizes: dict[str, int]  # of the free variables: the parameters, then the latent values
     centre: np.ndarray  # NUTS sees the unconstrained parameters as centre + root @ u
     root: np.ndarray
-    likelihood: list[Any]  # the model's likelihood, as the arguments of `kernels.likelihood`
+    likelihood: list[Any]  # the model's likelihood, as the arguments of `loops.likelihood`
 
 
 def build_model(design: Design, correlation: Correlation, priors: Priors) -> Built:

@@ -12,15 +12,15 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import basic as numba_backend
 
-from qlbayes.bayes import kernels
+from qlbayes.bayes import loops
 
 # PyTensor caches compiled graphs on disk; a changed kernel must not find an old one.
-_SOURCE_HASH = hashlib.sha256(Path(kernels.__file__).read_bytes()).hexdigest()
+_SOURCE_HASH = hashlib.sha256(Path(loops.__file__).read_bytes()).hexdigest()
 _VARYING = {"affine": 1, "blend": 1, "likelihood": 2, "descend": 5}
 
 
 class Kernel(Op):
-    """The function `name` of `kernels`, whose outputs have `ranks` dimensions."""
+    """The function `name` of `loops`, whose outputs have `ranks` dimensions."""
 
     __props__ = ("name", "ranks")
 
@@ -32,7 +32,7 @@ class Kernel(Op):
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
 
     def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
-        results = getattr(kernels, self.name)(*inputs)
+        results = getattr(loops, self.name)(*inputs)
         for cell, value in zip(storage, results if len(storage) > 1 else [results]):
             cell[0] = value
 
@@ -64,7 +64,7 @@ class Kernel(Op):
 
 @numba_backend.register_funcify_and_cache_key(Kernel)
 def _for_numba(op: Kernel, **_: Any) -> tuple[Any, str]:
-    return getattr(kernels, op.name), f"qlbayes-{op.name}-{_SOURCE_HASH}"
+    return getattr(loops, op.name), f"qlbayes-{op.name}-{_SOURCE_HASH}"
 
 
 affine, affine_back = Kernel("affine", (1,)), Kernel("affine_back", (1,))

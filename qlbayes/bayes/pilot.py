@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from qlbayes.bayes.families import quantiles
+from qlbayes.bayes.distributions import quantiles
 from qlbayes.bayes.priors import Priors
-from qlbayes.data.design import Design
 from qlbayes.errors import FitError
+from qlbayes.model.design import Design
 from qlbayes.spatial.correlation import Correlation, with_ranges
 from qlbayes.spatial.solvers import choose_solver
 

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from qlbayes.common.prediction import Targets
-from qlbayes.data.design import Design
+from qlbayes.fitting.prediction import Targets
+from qlbayes.model.design import Design
+from qlbayes.model.marginal import marginal_logit, outcome_correlation
 from qlbayes.spatial.correlation import Correlation, with_ranges
 from qlbayes.spatial.kriging import krige
-from qlbayes.spatial.marginal import marginal_logit, outcome_correlation
 from qlbayes.spatial.pairs import Pairs
 
 CHUNK = 4000  # rows at a time, so that memory is not draws times cells

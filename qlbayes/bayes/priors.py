@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import preliz as pz
 
-from qlbayes.bayes.families import from_dict, in_words, quantiles, to_dict
-from qlbayes.data.design import Design
+from qlbayes.bayes.distributions import from_dict, in_words, quantiles, to_dict
 from qlbayes.errors import DataError, unknown
+from qlbayes.model.design import Design
 from qlbayes.spatial.correlation import (
     Correlation,
     Independent,

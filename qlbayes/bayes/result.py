@@ -10,17 +10,17 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from qlbayes import storage
 from qlbayes.bayes import checks, posterior
 from qlbayes.bayes.inference_data import prior_draws
 from qlbayes.bayes.priors import Priors, latent_model
 from qlbayes.bayes.settings import Settings
-from qlbayes.common import storage
-from qlbayes.common.display import Block
-from qlbayes.common.fit import Check, Fit, describe, restore_call
-from qlbayes.common.logistic import SeparationError, fit_logistic
-from qlbayes.common.prediction import Targets
-from qlbayes.data.design import Design
+from qlbayes.display import Block
 from qlbayes.errors import as_seed, check_choice, check_count, warn
+from qlbayes.fitting.fit import Check, Fit, describe, restore_call
+from qlbayes.fitting.glm import SeparationError, fit_logistic
+from qlbayes.fitting.prediction import Targets
+from qlbayes.model.design import Design
 from qlbayes.spatial.correlation import Correlation
 from qlbayes.spatial.fields import draw_field
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.interpolate import make_interp_spline
 
-from qlbayes.bayes import kernels, ops
-from qlbayes.bayes.families import quantiles
-from qlbayes.bayes.kernels import STEP
+from qlbayes.bayes import loops, ops
+from qlbayes.bayes.distributions import quantiles
+from qlbayes.bayes.loops import STEP
 from qlbayes.bayes.priors import Priors
 from qlbayes.data.sites import Sites
 from qlbayes.spatial.correlation import Correlation, with_ranges
@@ -49,7 +49,7 @@ class RangeGrid:
 
     def value(self, table: np.ndarray, ranges: Sequence[float]) -> np.ndarray:
         """The interpolated function at given ranges."""
-        return kernels.blend(np.array(ranges, dtype=float), self._ends, table)
+        return loops.blend(np.array(ranges, dtype=float), self._ends, table)
 
     def lookup(self, table: np.ndarray, ranges: Sequence[Any]) -> Any:
         """`value` inside a model."""

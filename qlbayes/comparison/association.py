@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from qlbayes.common.display import Block, Shown
-from qlbayes.common.fit import describe
 from qlbayes.data.dataset import Coords, Data, as_dataset
-from qlbayes.data.design import Design, Roles, make_design, named, select
 from qlbayes.data.values import as_response, find_name
+from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, FitError, warn
+from qlbayes.fitting.fit import describe
+from qlbayes.model.design import Design, Roles, make_design, named, select
 from qlbayes.ql.fit import fit_design
 from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.spatial.pairs import Bins, Pairs

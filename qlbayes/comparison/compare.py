@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.common import storage
-from qlbayes.common.display import Block, Shown
-from qlbayes.common.logistic import logistic_table
+from qlbayes import storage
 from qlbayes.comparison import contrasts, verdict, wording
-from qlbayes.data.hypothesis import Hypothesis, parse_hypothesis
+from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, check_choice, check_level
+from qlbayes.fitting.glm import logistic_table
+from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
 from qlbayes.ql.result import QLFit
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from qlbayes.data.design import Design
 from qlbayes.data.values import label
 from qlbayes.errors import DataError
+from qlbayes.fitting import variogram
+from qlbayes.model.design import Design
 from qlbayes.ql.result import QLFit
-from qlbayes.spatial import variogram
 from qlbayes.spatial.pairs import Pairs
 
 if TYPE_CHECKING:

@@ -11,10 +11,10 @@ import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from qlbayes.common import storage
-from qlbayes.common.display import as_html
-from qlbayes.common.fit import describe
+from qlbayes import storage
 from qlbayes.comparison import wording
+from qlbayes.display import as_html
+from qlbayes.fitting.fit import describe
 
 if TYPE_CHECKING:
     from qlbayes.comparison.compare import Comparison

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qlbayes.common.fit import Fit
 from qlbayes.data.dataset import Coords, Data
-from qlbayes.data.design import Roles, make_design
 from qlbayes.errors import DataError
+from qlbayes.fitting import variogram as variograms
+from qlbayes.fitting.fit import Fit
+from qlbayes.model.design import Roles, make_design
 from qlbayes.ql.result import QLFit
-from qlbayes.spatial import variogram as variograms
 from qlbayes.spatial.correlation import Correlation, as_correlation, range_names, ranges_of
 from qlbayes.spatial.pairs import Bins
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from qlbayes.common.display import Block, number
-from qlbayes.common.fit import describe
+from qlbayes.display import Block, number
+from qlbayes.fitting.fit import describe
 
 if TYPE_CHECKING:
     from qlbayes.comparison.compare import Comparison

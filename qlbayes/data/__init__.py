@@ -1,1 +1,1 @@
-"""Files and frames to a Dataset; a Dataset and a formula to the design that both fits use."""
+"""The Dataset layout: its columns, its coordinates and its sites."""

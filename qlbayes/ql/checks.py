@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import special
 
-from qlbayes.common.fit import Check
-from qlbayes.data.design import Design
+from qlbayes.fitting.fit import Check
+from qlbayes.fitting.variogram import range_bounds
+from qlbayes.model.design import Design
 from qlbayes.ql.estimate import Estimate
 from qlbayes.ql.working import row_columns, site_noise
 from qlbayes.spatial.correlation import Correlation, kernel_matrix, ranges_of
 from qlbayes.spatial.pairs import Pairs
-from qlbayes.spatial.variogram import range_bounds
 
 LEAST_DF = 4
 MOST_INFLATION = 5

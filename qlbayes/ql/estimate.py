@@ -6,17 +6,17 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from qlbayes.common.logistic import fit_logistic
-from qlbayes.data.design import Design
 from qlbayes.errors import DataError
+from qlbayes.fitting import variogram
+from qlbayes.fitting.glm import fit_logistic
+from qlbayes.model.design import Design
+from qlbayes.model.residuals import count_capped
 from qlbayes.ql import reml
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.modes import best_mode
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.working import dispersion_factor, score, trial_correlation, working_columns
-from qlbayes.spatial import variogram
 from qlbayes.spatial.correlation import Correlation, Independent, Spherical, ranges_of
-from qlbayes.spatial.residuals import count_capped
 from qlbayes.spatial.solvers import CAREFUL_SITES, Solver, choose_solver, refuse_oversize
 
 MAX_LIKELIHOOD_SITES = 60_000  # on larger maps, range and nugget come from tiles with this many

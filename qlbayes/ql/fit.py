@@ -4,10 +4,10 @@ from typing import Literal
 
 from threadpoolctl import ThreadpoolController
 
-from qlbayes.common.fit import warn_of
 from qlbayes.data.dataset import Coords, Data
-from qlbayes.data.design import Design, Roles, make_design
 from qlbayes.errors import check_choice, check_level
+from qlbayes.fitting.fit import warn_of
+from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.ql.checks import quick_checks
 from qlbayes.ql.estimate import estimate
 from qlbayes.ql.result import QLFit

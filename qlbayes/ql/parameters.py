@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from qlbayes.data.design import Design
+from qlbayes.fitting.variogram import range_bounds
+from qlbayes.model.design import Design
 from qlbayes.spatial.correlation import Correlation, range_names, ranges_of, with_ranges
-from qlbayes.spatial.variogram import range_bounds
 
 LOGIT_BOUND = 12.0
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qlbayes.common.prediction import Targets
-from qlbayes.data.design import Design
+from qlbayes.fitting.prediction import Targets
+from qlbayes.model.design import Design
 from qlbayes.ql.estimate import Estimate
 from qlbayes.ql.working import row_columns, site_noise
 from qlbayes.spatial.kriging import krige

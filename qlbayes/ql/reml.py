@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from qlbayes.data.design import Design
 from qlbayes.errors import FitError
+from qlbayes.model.design import Design
+from qlbayes.model.residuals import count_capped
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.working import (
     Step,
@@ -17,7 +18,6 @@ from qlbayes.ql.working import (
     trial_correlation,
     working_columns,
 )
-from qlbayes.spatial.residuals import count_capped
 from qlbayes.spatial.solvers import Covariance, Solver
 
 H = 1e-5  # the step of the finite differences in theta

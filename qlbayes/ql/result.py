@@ -9,23 +9,23 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from qlbayes.common import storage
-from qlbayes.common.display import Block
-from qlbayes.common.fit import Check, Fit, describe, restore_call
-from qlbayes.common.logistic import logistic_table
-from qlbayes.common.prediction import Targets
-from qlbayes.data.design import Design
-from qlbayes.data.hypothesis import Hypothesis, parse_hypothesis
+from qlbayes import storage
+from qlbayes.display import Block
 from qlbayes.errors import check_choice
+from qlbayes.fitting import variogram
+from qlbayes.fitting.fit import Check, Fit, describe, restore_call
+from qlbayes.fitting.glm import logistic_table
+from qlbayes.fitting.prediction import Targets
+from qlbayes.model.design import Design
+from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
+from qlbayes.model.residuals import count_capped
 from qlbayes.ql import checks, subsampling
 from qlbayes.ql.estimate import Estimate
 from qlbayes.ql.inference import Inference, two_sided
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.predict import predict
 from qlbayes.spatial import correlation as correlations
-from qlbayes.spatial import variogram
 from qlbayes.spatial.correlation import Correlation
-from qlbayes.spatial.residuals import count_capped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from qlbayes.data.design import Design
 from qlbayes.errors import DataError
+from qlbayes.model.design import Design
 from qlbayes.ql.estimate import Estimate, exact_solver
 from qlbayes.ql.working import Step, row_columns, trial_correlation, working_columns
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from qlbayes.data.design import Design
 from qlbayes.errors import FitError
+from qlbayes.model.design import Design
+from qlbayes.model.residuals import residual_sizes
 from qlbayes.spatial.correlation import Correlation
-from qlbayes.spatial.residuals import residual_sizes
 from qlbayes.spatial.solvers import Covariance, Solver
 
 

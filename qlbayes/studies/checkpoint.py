@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qlbayes.common import storage
+from qlbayes import storage
 from qlbayes.errors import DataError
 from qlbayes.spatial import correlation
 
@@ -92,7 +92,7 @@ def plain(value: Any) -> Any:
     if inspect.isfunction(value):
         return _function(value)
     if hasattr(value, "to_pymc"):
-        from qlbayes.bayes.families import to_dict
+        from qlbayes.bayes.distributions import to_dict
 
         return to_dict(value)
     if isinstance(value, np.generic):

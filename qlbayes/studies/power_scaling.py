@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from qlbayes.errors import DataError, warn
-from qlbayes.studies.grid import ANSWER
+from qlbayes.studies.options import ANSWER
 
 LEAST_ESS = 100
 

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 from scipy import optimize, special
 
-from qlbayes.common.fit import Fit
-from qlbayes.data.design import Design, Roles
 from qlbayes.data.values import find_name
 from qlbayes.errors import DataError, check_choice
+from qlbayes.fitting.fit import Fit
+from qlbayes.model.design import Design, Roles
+from qlbayes.model.marginal import marginalise
 from qlbayes.ql.result import QLFit
 from qlbayes.spatial.correlation import Correlation, Exponential, as_correlation, ranges_of
 from qlbayes.spatial.fields import draw_field
-from qlbayes.spatial.marginal import marginalise
 from qlbayes.spatial.pairs import Pairs
 from qlbayes.studies.simulate import simulate, thresholded
 

@@ -12,15 +12,15 @@ from scipy import optimize
 
 from qlbayes import datasets
 from qlbayes.bayes import fit as bayesian
-from qlbayes.common.fit import Fit
-from qlbayes.data.design import Design, make_design
-from qlbayes.data.points import from_points
 from qlbayes.errors import DataError, FitError, check_choice, warn
+from qlbayes.fitting.fit import Fit
+from qlbayes.model.design import Design, make_design
 from qlbayes.ql.fit import METHODS, fit_design
 from qlbayes.ql.result import QLFit
+from qlbayes.reading.points import from_points
 from qlbayes.spatial import correlation as correlations
 from qlbayes.spatial.correlation import Correlation, Exponential, Independent
-from qlbayes.studies import grid
+from qlbayes.studies import options as grid
 from qlbayes.studies.power_scaling import power_scaling
 from qlbayes.studies.running import Failure, Runner
 

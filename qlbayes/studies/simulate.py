@@ -10,9 +10,9 @@ from qlbayes.data.dataset import Rows, as_dataset
 from qlbayes.data.sites import Sites, find_sites
 from qlbayes.data.values import as_numbers
 from qlbayes.errors import DataError, as_seed, check_choice, check_count
+from qlbayes.model.marginal import marginal_logit
 from qlbayes.spatial.correlation import Correlation, Exponential, as_correlation, ranges_of
 from qlbayes.spatial.fields import draw_field
-from qlbayes.spatial.marginal import marginal_logit
 
 COVARIATES = ("patchy", "smooth", "noise", "gradient", "half")
 MAX_SITES = 10_000_000

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.common import storage
-from qlbayes.common.fit import Fit
-from qlbayes.common.logistic import logistic_table
-from qlbayes.data.design import Design, make_design
+from qlbayes import storage
 from qlbayes.errors import DataError, as_seed, check_choice, check_count, check_level, warn
+from qlbayes.fitting.fit import Fit
+from qlbayes.fitting.glm import logistic_table
+from qlbayes.model.design import Design, make_design
 from qlbayes.ql.fit import fit_design
 from qlbayes.spatial.correlation import Correlation, Exponential
-from qlbayes.studies import grid
+from qlbayes.studies import options as grid
 from qlbayes.studies.checkpoint import Checkpoint
 from qlbayes.studies.performance import performance
 from qlbayes.studies.running import Failure, Runner, attempt

@@ -20,7 +20,6 @@ from qlbayes.data.dataset import (
     to_lattice,
     warn_if_named_like_degrees,
 )
-from qlbayes.data.formula import Formula
 from qlbayes.data.sites import Projection, Sites, find_sites
 from qlbayes.data.values import (
     Locate,
@@ -33,6 +32,7 @@ from qlbayes.data.values import (
     label,
 )
 from qlbayes.errors import DataError
+from qlbayes.model.formula import Formula
 
 
 @dataclass(frozen=True)

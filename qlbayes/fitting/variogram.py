@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy import optimize, special
 
-from qlbayes.data.design import Design
 from qlbayes.errors import DataError, FitError
+from qlbayes.model.design import Design
+from qlbayes.model.residuals import residual_sizes
 from qlbayes.spatial.correlation import Correlation, ranges_of, with_ranges
 from qlbayes.spatial.pairs import Pairs
-from qlbayes.spatial.residuals import residual_sizes
 
 Sums = tuple[np.ndarray, np.ndarray]  # over each site's trials: the values, and their squares
 

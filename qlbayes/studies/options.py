@@ -9,8 +9,8 @@ import pandas as pd
 
 from qlbayes.bayes import fit as bayesian
 from qlbayes.bayes.settings import Settings
-from qlbayes.data.design import Design
 from qlbayes.errors import DataError, check_choice
+from qlbayes.model.design import Design
 from qlbayes.spatial.correlation import Correlation
 
 ANSWER = ["estimate", "se", "p", "lower", "upper"]
@@ -31,7 +31,7 @@ def labels(values: list[Any]) -> list[Any]:
 
     def words(k: int, value: Any) -> str:
         if hasattr(value, "to_pymc"):
-            from qlbayes.bayes.families import in_words
+            from qlbayes.bayes.distributions import in_words
 
             return in_words(value)
         return f"own {k + 1}" if np.ndim(value) > 1 or hasattr(value, "dims") else str(value)

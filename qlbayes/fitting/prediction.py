@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from qlbayes.data.dataset import Coords, Data, Rows, declared_degrees
-from qlbayes.data.design import Design, named, select
 from qlbayes.data.values import fold, label, quote
 from qlbayes.errors import DataError, warn
+from qlbayes.model.design import Design, named, select
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 
 import qlbayes as qb
 from qlbayes.bayes import checks
-from qlbayes.data.design import Roles, make_design
-from qlbayes.spatial.marginal import marginal_logit, marginalise, outcome_correlation
+from qlbayes.model.design import Roles, make_design
+from qlbayes.model.marginal import marginal_logit, marginalise, outcome_correlation
 
 
 def test_posterior_matches_a_dense_importance_sampler():

@@ -6,7 +6,7 @@ the coefficients, yet would decide the range, nugget and dispersion alone. So it
 
 import numpy as np
 
-from qlbayes.data.design import Design
+from qlbayes.model.design import Design
 
 CAP = 3  # times the residual of the rarer outcome, at about the overall share
 

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import qlbayes as qb
-from qlbayes.bayes import families, kernels
+from qlbayes.bayes import distributions, loops
 from qlbayes.bayes.density import log_density, recorded
 from qlbayes.bayes.model import build_model
 from qlbayes.bayes.priors import latent_model, make_priors
-from qlbayes.data.design import Roles, make_design
+from qlbayes.model.design import Roles, make_design
 
 
 def build(data, correlation, **roles):
@@ -93,7 +93,7 @@ def test_likelihood_at_extreme_log_odds(most_trials):
     eta = rng.normal(size=count) * rng.choice([1, 30, 1000], count)
     n = rng.integers(1, most_trials + 1, count)
     y, site = rng.integers(0, n + 1), np.arange(count, dtype=np.uint32)
-    logp, _, slopes = kernels.likelihood(np.ones(1), 0 * eta, eta[None], 0 * eta, site, y, n)
+    logp, _, slopes = loops.likelihood(np.ones(1), 0 * eta, eta[None], 0 * eta, site, y, n)
     assert logp[0] == pytest.approx(y @ eta - n @ np.logaddexp(0, eta), rel=1e-12)
     assert_allclose(slopes, y - n * special.expit(eta), atol=1e-12)
 
@@ -109,6 +109,6 @@ def test_likelihood_at_extreme_log_odds(most_trials):
 )
 def test_shortcuts_for_the_default_priors(prior, reference):
     reference, q = reference or prior, np.array([0.01, 0.4, 0.9])
-    values = families.quantiles(prior, q)
+    values = distributions.quantiles(prior, q)
     assert_allclose(values, reference.ppf(q))
-    assert_allclose(families.logpdf(prior, values), reference.logpdf(values))
+    assert_allclose(distributions.logpdf(prior, values), reference.logpdf(values))

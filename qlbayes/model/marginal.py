@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from qlbayes.data.design import Design
+from qlbayes.model.design import Design
 
 
 def marginal_logit(eta: np.ndarray, sd: float) -> np.ndarray:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.common import storage
-from qlbayes.common.display import Block, Shown
-from qlbayes.common.prediction import Targets, find_targets
+from qlbayes import storage
 from qlbayes.data.dataset import Coords, Data
-from qlbayes.data.design import Design, Roles, make_design
-from qlbayes.data.formula import reference_levels
+from qlbayes.display import Block, Shown
 from qlbayes.errors import check_choice, check_level, warn
+from qlbayes.fitting.prediction import Targets, find_targets
+from qlbayes.model.design import Design, Roles, make_design
+from qlbayes.model.formula import reference_levels
 from qlbayes.spatial import correlation as correlations
 from qlbayes.spatial.correlation import Correlation
 

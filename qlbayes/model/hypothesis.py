@@ -7,8 +7,8 @@ import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 
-from qlbayes.data.design import Design
 from qlbayes.errors import DataError, unknown
+from qlbayes.model.design import Design
 
 Hypothesis = str | Sequence[str] | np.ndarray
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data import text
 from qlbayes.data.dataset import (
     DEGREE_UNITS,
     PLANAR,
@@ -21,6 +20,7 @@ from qlbayes.data.dataset import (
 )
 from qlbayes.data.values import fold, label
 from qlbayes.errors import DataError, need, unknown
+from qlbayes.reading import text
 
 # Files are told apart by their first bytes, since extensions are often wrong.
 _SIGNATURES = {

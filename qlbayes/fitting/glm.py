@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from qlbayes.data.design import Design
 from qlbayes.errors import DataError, FitError
+from qlbayes.model.design import Design
 
 
 class SeparationError(DataError, FitError):

@@ -1,0 +1,1 @@
+"""Files and point patterns to a Dataset. Nothing here knows of formulas or models."""
