@@ -4,7 +4,9 @@ import difflib
 import secrets
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from numbers import Integral, Real
 from types import FrameType, ModuleType
@@ -22,12 +24,28 @@ class FitWarning(UserWarning):
     """There is an answer, with a caveat."""
 
 
+_SILENCED = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Turn `warn` off in this thread alone; Python's own filters are shared by all threads."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the user's line, however deep the call."""
+    if _SILENCED.get():
+        return
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("qlbayes.", "contextlib")):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, FitWarning, stacklevel=depth)
 
 

@@ -12,9 +12,9 @@ from qlbayes.data.dataset import Coords, Data, as_rows
 from qlbayes.errors import DataError, FitError, as_seed, check_choice, check_count, warn
 from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.ql.fit import fit_design
+from qlbayes.running import Failure, Runner
 from qlbayes.spatial.correlation import Correlation, Independent, as_correlation
 from qlbayes.studies import options as grid
-from qlbayes.studies.running import Failure, Runner
 from qlbayes.studies.study import METHODS
 
 

@@ -18,11 +18,11 @@ from qlbayes.model.design import Design, make_design
 from qlbayes.ql.fit import METHODS, fit_design
 from qlbayes.ql.result import QLFit
 from qlbayes.reading.points import from_points
+from qlbayes.running import Failure, Runner
 from qlbayes.spatial import correlation as correlations
 from qlbayes.spatial.correlation import Correlation, Exponential, Independent
 from qlbayes.studies import options as grid
 from qlbayes.studies.power_scaling import power_scaling
-from qlbayes.studies.running import Failure, Runner
 
 _CONTINUOUS = ("range", "nugget", "p")
 _FAMILIES = {name.lower(): family for name, family in correlations.FAMILIES.items()}

@@ -14,11 +14,11 @@ from qlbayes.fitting.fit import Fit
 from qlbayes.fitting.glm import logistic_table
 from qlbayes.model.design import Design, make_design
 from qlbayes.ql.fit import fit_design
+from qlbayes.running import Failure, Runner, attempt
 from qlbayes.spatial.correlation import Correlation, Exponential
 from qlbayes.studies import options as grid
 from qlbayes.studies.checkpoint import Checkpoint
 from qlbayes.studies.performance import performance
-from qlbayes.studies.running import Failure, Runner, attempt
 from qlbayes.studies.scenarios import Fitted, Invented, chosen_term
 
 Method = str | Callable[[xr.Dataset], Any]
