@@ -1,0 +1,21 @@
+"""Compiling loops with Numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit` with these options, cached on disk wherever a folder can be written.
+
+    With no such folder, each process compiles the loop again.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # Numba found no folder for its cache
+            return numba.njit(**options)(function)
+
+    return decorate
