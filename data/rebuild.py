@@ -1,7 +1,7 @@
 """Rebuild the bundled CSV files from Debian's R packages, without R.
 
 pip install rdata
-apt-get download r-cran-spatstat.data r-cran-sp
+apt-get download r-cran-spatstat.data r-cran-sp r-cran-gstat
 for deb in r-cran-*.deb; do dpkg-deb -x "$deb" unpacked; done
 python data/rebuild.py unpacked/usr/lib/R/site-library
 """
@@ -61,9 +61,18 @@ def meuse(folder: Path) -> pd.DataFrame:
     return table
 
 
+def fulmar(folder: Path) -> pd.DataFrame:
+    """One row a stretch of a survey flight."""
+    table = rdata.read_rda(folder / "fulmar.rda")["fulmar"].rename(columns={"fulmar": "density"})
+    table["presence"] = (table["density"] > 0).astype(int)
+    table = table.round({"coast": 2, "density": 3})
+    return table[["x", "y", "year", "presence", "density", "depth", "coast"]]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # rdata reports each R class that it leaves as a dict
     library = Path(sys.argv[1])
-    for build, package in [(lansing, "spatstat.data"), (bei, "spatstat.data"), (meuse, "sp")]:
+    packages = {lansing: "spatstat.data", bei: "spatstat.data", meuse: "sp", fulmar: "gstat"}
+    for build, package in packages.items():
         frame = build(library / package / "data")
         frame.to_csv(HERE / f"{build.__name__}.csv", index=False, float_format="%.10g")

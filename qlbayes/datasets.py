@@ -27,6 +27,11 @@ _CATALOG = {
         "Lime in the topsoil at 155 scattered sites by the river Meuse",
         "van Rijn and Rikken (1993), via the R package sp (GPL >= 2)",
     ),
+    "fulmar": (
+        "presence ~ depth + C(year)",
+        "Fulmars at 1,324 places in the Dutch North Sea, surveyed in 1998 and 1999",
+        "Pebesma, Duin and Burrough (2005), via the R package gstat (GPL >= 2)",
+    ),
 }
 
 
@@ -41,7 +46,7 @@ def catalog() -> pd.DataFrame:
     Examples
     --------
     >>> list(qb.datasets.catalog().index)
-    ['lansing', 'bei', 'meuse']
+    ['lansing', 'bei', 'meuse', 'fulmar']
     """
     names = pd.Index(list(_CATALOG), name="name")
     return pd.DataFrame(list(_CATALOG.values()), names, ["formula", "title", "source"])
@@ -52,7 +57,7 @@ def load(name: str) -> xr.Dataset:
 
     Parameters
     ----------
-    name : {"lansing", "bei", "meuse"}
+    name : {"lansing", "bei", "meuse", "fulmar"}
         Which one.
 
     Returns
@@ -73,7 +78,8 @@ def load(name: str) -> xr.Dataset:
         data.attrs["points"] = name
         unit = "cells"
     else:
-        data, unit = from_frame(_table(name), coords=("x", "y")), "m"
+        data = from_frame(_table(name), coords=("x", "y"))
+        unit = "m"
     for variable in data.coords.values():
         if "axis" in variable.attrs:
             variable.attrs["units"] = unit
