@@ -10,6 +10,7 @@ from common import CHECKPOINTS, publish
 from scipy import special, stats
 
 import qlbayes as qb
+from qlbayes.model.families import find_family
 from qlbayes.model.marginal import outcome_correlation
 
 REPLICATES = 1000
@@ -47,7 +48,9 @@ def oracle(data: xr.Dataset, design: dict[str, Any]) -> dict[str, float]:
     n, X = np.asarray(table.get("n", 1.0)), np.column_stack([np.ones(len(table)), table["x"]])
     eta = X @ [data.conditional_intercept, data.conditional_effect]
     latent = np.linspace(0, 1, 201)
-    curve = outcome_correlation(np.quantile(eta, [0.25, 0.75]), data.field_sd, latent)
+    curve = outcome_correlation(
+        find_family("binomial"), np.quantile(eta, [0.25, 0.75]), data.field_sd, latent
+    )
     lags = (table[c].to_numpy()[:, None] - table[c].to_numpy() for c in ("col", "row"))
     R = np.interp(model(*lags), latent, curve)
     np.fill_diagonal(R, curve[-1] + (1 - curve[-1]) / n)

@@ -86,7 +86,7 @@ def bayes(data: Any) -> dict[str, Any]:
         "ess": table["ess_bulk"].min(),
         "r_hat": table["r_hat"].max(),
         "slope": fit.summary("conditional").iloc[-1][["mean", "sd"]].tolist(),
-        "error": fit._field_error,
+        "error": fit.core.field_error,
         "failed": list(checks.index[~checks["passed"]]),
     }
 

@@ -18,7 +18,7 @@ import qlbayes as qb
 from qlbayes import storage
 from qlbayes.display import as_text
 from qlbayes.errors import DataError, FitError
-from qlbayes.fitting.fit import describe
+from qlbayes.fitting.describe import describe
 from qlbayes.spatial.correlation import FAMILIES
 
 _READING = ("degrees", "missing", "decimal", "encoding", "sheet")
@@ -176,11 +176,11 @@ def _json(result: Any, fits: list[Any]) -> str:
             lambda v: None if isinstance(v, float) and not np.isfinite(v) else v
         ).to_dict("records")
 
-    design = fits[0]._design
-    about = {"formula": design.formula.text, "event": design.event, "level": fits[0]._level}
+    design = fits[0].core.design
+    about = {"formula": design.formula.text, "event": design.event, "level": fits[0].core.level}
     about |= {"n_obs": design.n_obs, "n_left_out": design.n_left_out, "data": describe(design)}
     about |= {"seed": getattr(fits[-1], "seed", None), "summary": records(result.summary())}
-    about["correlation"] = {fit._kind: records(fit.correlation_summary()) for fit in fits}
+    about["correlation"] = {fit.core.kind: records(fit.correlation_summary()) for fit in fits}
     return json.dumps(about | {"checks": records(result.check())}, indent=2, allow_nan=False)
 
 

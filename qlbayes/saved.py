@@ -5,6 +5,7 @@ from typing import Any
 from qlbayes import storage
 from qlbayes.comparison.compare import Comparison
 from qlbayes.errors import DataError
+from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 
 
@@ -36,10 +37,11 @@ def load(path: storage.PathLike) -> Any:
     kind, groups = storage.read(path)
     try:
         if kind == "bayes":
+            from qlbayes.bayes.core import BayesCore
             from qlbayes.bayes.result import BayesFit
 
-            return BayesFit._restore(groups)
-        return Comparison._restore(groups) if kind == "comparison" else QLFit._restore(groups)
+            return BayesFit(BayesCore.restore(groups))
+        return Comparison.restore(groups) if kind == "comparison" else QLFit(QLCore.restore(groups))
     except DataError as error:
         raise DataError(f"{path} cannot be opened. {error}") from error
     except (KeyError, TypeError, ValueError, AttributeError) as error:

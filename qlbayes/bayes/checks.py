@@ -7,7 +7,7 @@ from arviz_stats.base import array_stats
 
 from qlbayes.bayes.distributions import quantiles
 from qlbayes.bayes.priors import Priors
-from qlbayes.fitting.fit import Check
+from qlbayes.fitting.checks import Check
 
 MOST_R_HAT, LEAST_ESS, LEAST_BFMI, MOST_FIELD_ERROR = 1.01, 400, 0.3, 0.05
 
@@ -36,7 +36,7 @@ def sampler_checks(table: pd.DataFrame, statistics: xr.Dataset) -> list[Check]:
     longer = "Raise draws and tune."
     r_hat = table["r_hat"].fillna(np.inf)
     checks: list[Check] = [
-        (
+        Check(
             "r_hat",
             r_hat.max() <= MOST_R_HAT,
             f"The largest R-hat is {r_hat.max():.3f}, for {r_hat.idxmax()} "
@@ -48,18 +48,18 @@ def sampler_checks(table: pd.DataFrame, statistics: xr.Dataset) -> list[Check]:
         ess = table[f"ess_{kind}"].fillna(0)
         text = f"The smallest {kind} ESS is {ess.min():.0f}, for {ess.idxmin()}"
         text += f" (at least {LEAST_ESS} wanted)."
-        checks.append((f"ess_{kind}", ess.min() >= LEAST_ESS, text, longer))
+        checks.append(Check(f"ess_{kind}", ess.min() >= LEAST_ESS, text, longer))
     diverged = int(statistics["diverging"].sum())
     bfmi = float(np.min(array_stats.bfmi(statistics["energy"].values)))
     return [
         *checks,
-        (
+        Check(
             "divergences",
             diverged == 0,
             f"{diverged} of {statistics['diverging'].size} draws diverged.",
             "Raise target_accept towards 0.99, or tighten the prior on field_sd.",
         ),
-        (
+        Check(
             "bfmi",
             bfmi >= LEAST_BFMI,
             f"The smallest BFMI is {bfmi:.2f} (at least {LEAST_BFMI} wanted).",
@@ -78,7 +78,7 @@ def informed_checks(idata: xr.DataTree, priors: Priors) -> list[Check]:
             before, after = np.log(before), np.log(after)
         ratio, shift = after.std() / before.std(), abs(after.mean() - before.mean()) / before.std()
         checks.append(
-            (
+            Check(
                 f"{name}_informed",
                 ratio < 0.9 or shift > 0.5,
                 f"The posterior of {name} is {ratio:.0%} as wide as its prior, and has moved by "
@@ -91,7 +91,7 @@ def informed_checks(idata: xr.DataTree, priors: Priors) -> list[Check]:
 
 
 def field_check(solver: str, error: float) -> Check:
-    return (
+    return Check(
         "field_approximation",
         error <= MOST_FIELD_ERROR,
         f"The field's correlation is within {error:.2g} of the model's (at most "

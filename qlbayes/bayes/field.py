@@ -19,7 +19,7 @@ from qlbayes.bayes.table import RangeGrid
 from qlbayes.data.lattice import Lattice
 from qlbayes.data.sites import Sites
 from qlbayes.errors import DataError
-from qlbayes.spatial.correlation import Correlation, kernel_matrix, with_ranges
+from qlbayes.spatial.correlation import Correlation, kernel_of, with_ranges
 from qlbayes.spatial.factors import Pattern, sweep
 from qlbayes.spatial.neighbours import Neighbours
 
@@ -34,9 +34,9 @@ class Field:
         nodes, node = _nodes(sites)
         largest = max(block.stop - block.start for block in nodes.blocks)
         for count in (largest - 1,) if largest <= 70 else NEIGHBOURS:
-            self._graph = Neighbours(nodes, grid.model, count)
+            self._graph = Neighbours(nodes, kernel_of(pilot.model), count)
             self._position = np.argsort(self._graph.order)[node]  # of each site, in the order
-            if self._error(pilot.model, *self._graph.conditionals(pilot.model)) < AIM:
+            if self._error(pilot.model, *self._graph.conditionals(kernel_of(pilot.model))) < AIM:
                 break
         kind = "lattice multigrid" if nodes.lattice else "Vecchia"
         self.name = "full Cholesky factor" if largest <= 70 else f"{kind}, {count} neighbours"
@@ -44,7 +44,7 @@ class Field:
         refuse_large_table(grid, int(self._graph.stencil.max()) + 1, count)
 
         def row(model: Correlation) -> np.ndarray:
-            weights, variance = self._graph.stencils(model)
+            weights, variance = self._graph.stencils(kernel_of(model))
             return np.column_stack([weights, np.log(variance) / 2])
 
         self._table = grid.tabulate(row)
@@ -76,7 +76,9 @@ class Field:
         half = variance[:, None] * sweep(parents, weights, units, True, True)
         found = sweep(parents, weights, half, True, False)[self._position]
         same = sites.group[:, None] == sites.group[probes]
-        return float(np.abs(found - same * kernel_matrix(model, sites.xy, sites.xy[probes])).max())
+        return float(
+            np.abs(found - same * kernel_of(model).matrix(sites.xy, sites.xy[probes])).max()
+        )
 
     def build(self, ranges: Sequence[Any], sd: Any, noise: Any, beta: Any) -> Any:
         """Add the field to the current model, and return it at the sites.
@@ -91,7 +93,7 @@ class Field:
 
         # What the data at finer sites say of each site, frozen at the pilot's parameters.
         nugget = pilot.model.nugget or 0.0
-        weights, variance = self._graph.conditionals(pilot.model)
+        weights, variance = self._graph.conditionals(kernel_of(pilot.model))
         variance *= pilot.sd**2 * (1 - nugget)
         direct = precision / (1 + precision * pilot.sd**2 * nugget)
         pattern = Pattern(parents)

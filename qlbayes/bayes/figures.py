@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from qlbayes.fitting import variogram
-from qlbayes.fitting.glm import logistic_table
+from qlbayes.fitting.glm import glm_table
 from qlbayes.plots import diagnostics, effects, maps, variograms
 from qlbayes.spatial.pairs import Pairs
 
@@ -29,7 +29,7 @@ KINDS = [
 
 
 def draw(fit: "BayesFit", kind: str) -> Figure:
-    design, names = fit._design, ["beta", *fit._priors.field]
+    design, names = fit.core.design, ["beta", *fit.core.priors.field]
     if kind in ("trace", "rank", "energy"):
         return diagnostics.plot_chains(fit.idata, kind, names)
     if kind == "priors":
@@ -43,13 +43,15 @@ def draw(fit: "BayesFit", kind: str) -> Figure:
     if kind == "prediction":
         return maps.plot_prediction(fit.predict())
     if kind == "field":
-        field = fit._draws.field
+        field = fit.core.draws.field
         field = np.zeros((1, len(design.sites))) if field is None else field
         columns = {"field: posterior mean": field.mean(0), "field: posterior SD": field.std(0)}
         return maps.plot_maps(design.site_map(columns), signed=True)
-    tables = {"plain logistic": logistic_table(design, fit._level)}
+    tables = {"plain logistic": glm_table(design, fit.core.level)}
     tables |= {"Bayes": fit.summary(), "Bayes, conditional": fit.summary(scale="conditional")}
-    return effects.plot_fit(design.observed_map(), replicated_variogram(fit), tables, fit._level)
+    return effects.plot_fit(
+        design.observed_map(), replicated_variogram(fit), tables, fit.core.level
+    )
 
 
 def _replicates(fit: "BayesFit", most: int) -> np.ndarray:
@@ -59,7 +61,7 @@ def _replicates(fit: "BayesFit", most: int) -> np.ndarray:
 
 def replicated_variogram(fit: "BayesFit") -> xr.Dataset:
     """The response's semivariogram, in the band of those of replicated maps."""
-    design, level = fit._design, fit._level
+    design, level = fit.core.design, fit.core.level
     result = variogram.empirical(design, variogram.site_sums(design), of=design.response)
     pairs = Pairs(design.sites, design.site_trials)
     curves = [pairs.semivariance(*variogram.site_sums(design, y=y)) for y in _replicates(fit, 200)]
@@ -72,7 +74,8 @@ def calibration(fit: "BayesFit") -> xr.Dataset:
 
     The fitted local probability would not do: it has seen each outcome, and flatters it.
     """
-    design, level, mean = fit._design, fit._level, fit._mean()
+    design, level = fit.core.design, fit.core.level
+    mean = design.family.mean(fit.core.eta())
     edges = np.unique(np.quantile(mean, np.linspace(0, 1, 11)[:-1], method="inverted_cdf"))
     which = np.searchsorted(edges, mean, side="right") - 1
     trials = np.bincount(which, design.trials)

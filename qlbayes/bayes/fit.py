@@ -11,7 +11,8 @@ from qlbayes.bayes.settings import Settings
 from qlbayes.data.census import Limit
 from qlbayes.data.dataset import Coords, Data
 from qlbayes.errors import DataError, as_seed, check_level
-from qlbayes.fitting.fit import warn_of
+from qlbayes.fitting.checks import warn_of
+from qlbayes.model.description import Model
 from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.spatial.correlation import Correlation, as_correlation
 
@@ -102,19 +103,19 @@ def fit_bayes(
     if draws is None and (longer := _enough_draws(fit)) > settings.draws:
         settings = replace(settings, draws=longer)
         fit = fit_design(design, model, priors, settings, level, progress=progress)
-    warn_of(fit._checks())
+    warn_of(fit.core.checks())
     return fit
 
 
 def _enough_draws(fit: "BayesFit") -> int:
     """The length at which the chains should pass, if length is what they lack."""
-    passed, run = fit.check()["passed"], fit._settings
+    passed, run = fit.check()["passed"], fit.core.settings
     if passed[["r_hat", "ess_bulk", "ess_tail"]].all() or run.chains == 1:
         return run.draws
-    ess = fit._parameters()[["ess_bulk", "ess_tail"]].fillna(1).min(axis=None)
+    ess = fit.core.parameter_table()[["ess_bulk", "ess_tail"]].fillna(1).min(axis=None)
     # R-hat is reliably below 1.01 only well above the ESS that the check asks for.
     wanted = run.draws * max(2, 1200 / ess)
-    most = min(8 * run.draws, MAX_WORK / len(fit._design.sites))
+    most = min(8 * run.draws, MAX_WORK / len(fit.core.design.sites))
     return 500 * int(min(wanted + 499, most) // 500)
 
 
@@ -134,6 +135,7 @@ def fit_design(
 ) -> "BayesFit":
     """`fit_bayes` on a design that is already made."""
     _refuse_oversize(design, correlation, settings)
+    from qlbayes.bayes.core import BayesCore
     from qlbayes.bayes.inference_data import assemble
     from qlbayes.bayes.model import build_model
     from qlbayes.bayes.priors import latent_model, make_priors
@@ -152,9 +154,8 @@ def fit_design(
                 built.field.name,
                 built.field.worst_error([draws[r] for r in chosen.ranges]),
             )
-    fit = BayesFit(design, correlation, level, chosen, settings, idata, solver, error)
-    fit.__dict__["model"] = built.model
-    return fit
+    core = BayesCore(Model(design, correlation), level, chosen, settings, idata, solver, error)
+    return BayesFit(core)
 
 
 def _refuse_oversize(design: Design, correlation: Correlation, settings: Settings) -> None:

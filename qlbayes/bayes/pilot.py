@@ -13,7 +13,7 @@ from qlbayes.bayes.distributions import quantiles
 from qlbayes.bayes.priors import Priors
 from qlbayes.errors import FitError
 from qlbayes.model.design import Design
-from qlbayes.spatial.correlation import Correlation, with_ranges
+from qlbayes.spatial.correlation import Correlation, kernel_of, with_ranges
 from qlbayes.spatial.solvers import choose_solver
 
 
@@ -37,7 +37,8 @@ def find_pilot(design: Design, X: np.ndarray, model: Correlation, priors: Priors
     found = [_free(name, quantiles(p, [0.25, 0.5, 0.75])) for name, p in priors.field.items()]
     quartiles = np.reshape(found, (-1, 3))
     centre, width = quartiles[:, 1], (quartiles[:, 2] - quartiles[:, 0]) / 1.35
-    solver = choose_solver(design.sites, model, even=False, likelihood=True)
+    like = None if model.nugget == 1 else kernel_of(with_ranges(model, [1, 1]))
+    solver = choose_solver(design.sites, like, even=False, likelihood=True)
     starts = np.searchsorted(design.site, np.arange(len(design.sites)))
     ridge = np.eye(X.shape[1]) / 3**2
 
@@ -52,7 +53,9 @@ def find_pilot(design: Design, X: np.ndarray, model: Correlation, priors: Priors
         precision = np.add.reduceat(w, starts)
         means = np.add.reduceat(rows * w[:, None], starts) / precision[:, None]
         within = rows - means[design.site]
-        covariance = solver.at(trial, sd**2 * (1 - nugget), sd**2 * nugget + 1 / precision)
+        covariance = solver.at(
+            kernel_of(trial), sd**2 * (1 - nugget), sd**2 * nugget + 1 / precision
+        )
         assert covariance.logdet is not None
         solved = covariance.solve(means)
         products = means.T @ solved + within.T @ (within * w[:, None])

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from qlbayes.fitting.prediction import Targets
 from qlbayes.model.design import Design
-from qlbayes.model.marginal import marginal_logit, outcome_correlation
-from qlbayes.spatial.correlation import Correlation, with_ranges
-from qlbayes.spatial.kriging import krige
+from qlbayes.model.families import find_family
+from qlbayes.model.marginal import outcome_correlation
+from qlbayes.model.targets import Targets
+from qlbayes.spatial.correlation import Correlation, kernel_of, with_ranges
+from qlbayes.spatial.kriging import Points, krige
 from qlbayes.spatial.pairs import Pairs
 
 CHUNK = 4000  # rows at a time, so that memory is not draws times cells
@@ -67,7 +68,10 @@ class Draws:
     def population(self, X: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """The population-average probability, as (draw, row)."""
         rows, which = np.unique(np.column_stack([X, offset]), axis=0, return_inverse=True)
-        logits = [marginal_logit(rows @ np.append(b, 1), s) for b, s in zip(self.beta, self.sd)]
+        logits = [
+            find_family("binomial").marginal(rows @ np.append(b, 1), s)
+            for b, s in zip(self.beta, self.sd)
+        ]
         return special.expit(logits)[:, which.ravel()]
 
     def average_risk(self, X: np.ndarray, offset: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -114,7 +118,10 @@ def _field_at(
     for some in draws.alike() if len(new) else ():
         model = draws.correlation(some)
         nugget = np.full(len(design.sites), model.nugget)
-        mean, left = krige(design.sites, model, nugget, draws.field[some].T, xy[new], group[new])
+        points = Points(xy[new], group[new], np.zeros(len(new)))
+        mean, left = krige(
+            design.visits, kernel_of(model), 1 - nugget[0], nugget, draws.field[some].T, points
+        )
         spread = np.outer(draws.sd[some] * noise[some], np.sqrt(left + nugget[0]))
         field[np.ix_(some, new)] = mean.T + spread
     return field
@@ -128,7 +135,10 @@ def implied_correlogram(design: Design, draws: Draws, pairs: Pairs) -> np.ndarra
         eta = np.quantile(
             eta, (np.arange(20) + 0.5) / 20, weights=design.trials, method="inverted_cdf"
         )
-        curve, model = outcome_correlation(eta, draws.sd[k], grid), draws.correlation(k)
+        curve, model = (
+            outcome_correlation(design.family, eta, draws.sd[k], grid),
+            draws.correlation(k),
+        )
 
         def at(
             dx: np.ndarray, dy: np.ndarray, model: Correlation = model, curve: np.ndarray = curve

@@ -1,87 +1,62 @@
 """The result of a Bayesian fit."""
 
 import warnings
-from dataclasses import asdict
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
-from qlbayes import storage
 from qlbayes.bayes import checks, posterior
+from qlbayes.bayes.core import SCALES, BayesCore
 from qlbayes.bayes.inference_data import prior_draws
-from qlbayes.bayes.priors import Priors, latent_model
-from qlbayes.bayes.settings import Settings
 from qlbayes.display import Block
 from qlbayes.errors import as_seed, check_choice, check_count, warn
-from qlbayes.fitting.fit import Check, Fit, describe, restore_call
-from qlbayes.fitting.glm import SeparationError, fit_logistic
-from qlbayes.fitting.prediction import Targets
-from qlbayes.model.design import Design
-from qlbayes.spatial.correlation import Correlation
+from qlbayes.fitting.checks import check_lines
+from qlbayes.fitting.describe import describe
+from qlbayes.fitting.fit import Fit
+from qlbayes.spatial.correlation import Correlation, kernel_of
 from qlbayes.spatial.fields import draw_field
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SCALES = {"marginal": "beta_marginal", "conditional": "beta"}
-
 
 class BayesFit(Fit):
     """A latent-Gaussian logistic fit."""
 
-    _kind = "bayes"
-
-    def __init__(
-        self,
-        design: Design,
-        requested: Correlation,
-        level: float,
-        priors: Priors,
-        settings: Settings,
-        idata: xr.DataTree,
-        solver: str,
-        field_error: float,
-    ) -> None:
-        super().__init__(design, requested, level)
-        self._priors, self._settings, self._idata = priors, settings, idata
-        self._solver, self._field_error = solver, field_error
-        self._latent = latent_model(design, requested)
+    core: BayesCore
 
     @property
     def idata(self) -> xr.DataTree:
         """The draws, for ArviZ: ``beta`` is conditional, and ``beta_marginal`` marginal."""
-        return self._idata
+        return self.core.idata
 
-    @cached_property
+    @property
     def model(self) -> Any:
-        """The PyMC model. A loaded fit builds it again when it is first asked for."""
-        from qlbayes.bayes.model import build_model
-
-        return build_model(self._design, self._latent, self._priors).model
+        """The PyMC model. It is built when it is first asked for."""
+        return self.core.pymc_model
 
     @property
     def seed(self) -> int:
         """The seed that reproduces the fit."""
-        return self._settings.seed
+        return self.core.settings.seed
 
     @property
     def solver(self) -> str:
         """How the field was represented."""
-        return self._solver
+        return self.core.solver
 
     @property
     def priors(self) -> pd.DataFrame:
         """Each prior, with its central 95%, in the data's units."""
-        return self._priors.table(self._design.units)
+        return self.core.priors.table(self.core.design.units)
 
     @property
     def correlation(self) -> Correlation:
         """A typical posterior correlation of the field; that of the outcomes is weaker."""
-        return self._draws.correlation(slice(None))
+        return self.core.draws.correlation(slice(None))
 
     def summary(
         self, scale: Literal["marginal", "conditional"] = "marginal", *, level: float | None = None
@@ -109,9 +84,11 @@ class BayesFit(Fit):
         >>> float(bayes.summary("conditional").loc["hickory", "mean"].round(1))
         -0.5
         """
-        check_choice("scale", scale, _SCALES)
-        values = np.moveaxis(self.idata["posterior"].dataset[_SCALES[scale]].values, -1, 0)
-        table = checks.summarise(dict(zip(self._design.terms, values)), self._resolve(level))
+        check_choice("scale", scale, SCALES)
+        values = np.moveaxis(self.idata["posterior"].dataset[SCALES[scale]].values, -1, 0)
+        table = checks.summarise(
+            dict(zip(self.core.design.terms, values)), self.core.chosen_level(level)
+        )
         return table.rename_axis("term")
 
     def correlation_summary(self, *, level: float | None = None) -> pd.DataFrame:
@@ -132,9 +109,11 @@ class BayesFit(Fit):
         >>> list(bayes.correlation_summary().index)
         ['field_sd', 'range']
         """
-        draws = {name: self.idata["posterior"].dataset[name].values for name in self._priors.field}
+        draws = {
+            name: self.idata["posterior"].dataset[name].values for name in self.core.priors.field
+        }
         return (
-            checks.summarise(draws, self._resolve(level))
+            checks.summarise(draws, self.core.chosen_level(level))
             .drop(columns="pd")
             .rename_axis("parameter")
         )
@@ -162,7 +141,7 @@ class BayesFit(Fit):
         """
         import arviz_stats
 
-        kept = self.idata["posterior"].to_dataset().isel(draw=self._settings.kept)
+        kept = self.idata["posterior"].to_dataset().isel(draw=self.core.settings.kept)
         likelihood = self.idata["log_likelihood"].to_dataset().astype(float)
         tree = xr.DataTree.from_dict({"posterior": kept, "log_likelihood": likelihood})
         with warnings.catch_warnings():
@@ -198,13 +177,15 @@ class BayesFit(Fit):
         """
         check_count("draws", draws)
         design, rng = (
-            self._design,
+            self.core.design,
             np.random.default_rng(self.seed if seed is None else as_seed(seed)),
         )
-        drawn = prior_draws(design, self._priors, draws, rng)
-        prior, parts = posterior.Draws.of(drawn, self._latent, self._priors.ranges), []
+        drawn = prior_draws(design, self.core.priors, draws, rng)
+        prior, parts = posterior.Draws.of(drawn, self.core.latent, self.core.priors.ranges), []
         for k in range(draws):
-            field = prior.sd[k] * draw_field(design.sites, prior.correlation(k), rng)
+            field = prior.sd[k] * draw_field(
+                design.sites, kernel_of(prior.correlation(k)), rng, prior.nugget[k]
+            )
             p = special.expit(design.X @ prior.beta[k] + design.offset + field[design.site])
             share = rng.binomial(design.trials.astype(int), p) / design.trials
             parts.append(
@@ -237,73 +218,23 @@ class BayesFit(Fit):
         check_choice("kind of plot", kind, figures.KINDS)
         return figures.draw(self, kind)
 
-    @cached_property
-    def _draws(self) -> posterior.Draws:
-        """Those that have a stored field."""
-        kept = self.idata["posterior"].to_dataset().isel(draw=self._settings.kept)
-        field = self.idata["field"]["field"] if "field" in self.idata.children else None
-        return posterior.Draws.of(kept, self._latent, self._priors.ranges, field)
-
-    def _coefficients(self, scale: str = "marginal") -> np.ndarray:
-        """All draws, as (draw, term)."""
-        return (
-            self.idata["posterior"]
-            .dataset[_SCALES[scale]]
-            .values.reshape(-1, len(self._design.terms))
-        )
-
-    def _mean(self) -> np.ndarray:
-        eta = self._design.X @ self._coefficients().mean(axis=0) + self._design.offset
-        return special.expit(eta)
-
-    def _parameters(self) -> pd.DataFrame:
-        """A summary of everything that is reported."""
-        conditional = self.summary("conditional").add_suffix(" (conditional)", axis=0)
-        return pd.concat([self.summary(), conditional, self.correlation_summary()])
-
-    def _checks(self) -> list[Check]:
-        found = checks.sampler_checks(self._parameters(), self.idata["sample_stats"].to_dataset())
-        found += checks.informed_checks(self.idata, self._priors)
-        if self._latent.nugget != 1:
-            found.append(checks.field_check(self.solver, self._field_error))
-        try:
-            fit_logistic(self._design)
-        except SeparationError as error:
-            text = f"{error.terms} predicts the outcome perfectly in part of the data."
-            cure = "Only the prior bounds its size. Report its direction, or merge rare levels."
-            return [*found, ("separation", False, text, cure)]
-        return [*found, ("separation", True, "No term predicts the outcome perfectly.", "")]
-
-    def _predict(
-        self, targets: Targets, local: bool, level: float
-    ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        return posterior.predict(self._design, self._draws, targets, local, level)
-
     def _blocks(self) -> list[Block]:
-        run, level = self._settings, f"{100 * self._level:g}%"
+        run, level = self.core.settings, f"{100 * self.core.level:g}%"
         blocks: list[Block] = [
             f"Bayesian latent-Gaussian fit of {self.formula}",
-            f"{describe(self._design)}\nField: {self._latent}; {self.solver}\n"
+            f"{describe(self.core.design)}\nField: {self.core.latent}; {self.solver}\n"
             f"NUTS: {run.chains} chains of {run.draws:,} draws, seed {run.seed}",
             f"Marginal log odds (averaged over the field), with {level} intervals:",
             self.summary(),
             "Conditional log odds (with the field held fixed):",
             self.summary("conditional"),
         ]
-        if self._priors.field:
+        if self.core.priors.field:
             blocks += ["The field:", self.correlation_summary()]
-        return [*blocks, "Priors:", self.priors, *self._verdict_blocks()]
-
-    def _groups(self) -> storage.Groups:
-        about = {"priors": self._priors.to_dict(), "settings": asdict(self._settings)}
-        about_field = {"solver": self.solver, "field_error": self._field_error}
-        groups = {f"idata/{name}": node.to_dataset() for name, node in self.idata.children.items()}
-        return super()._groups() | {"run": xr.Dataset(attrs=about | about_field)} | groups
-
-    @classmethod
-    def _restore(cls, groups: storage.Groups) -> Self:
-        run, idata = groups["run"].attrs, xr.DataTree.from_dict(storage.under("idata", groups))
-        priors, settings = Priors.from_dict(run["priors"]), Settings(**run["settings"])
-        return cls(
-            *restore_call(groups), priors, settings, idata, run["solver"], run["field_error"]
-        )
+        return [
+            *blocks,
+            "Priors:",
+            self.priors,
+            *self._component_blocks(),
+            check_lines(self.core.checks()),
+        ]

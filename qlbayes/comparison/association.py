@@ -11,7 +11,8 @@ from qlbayes.data.dataset import Coords, Data, as_dataset
 from qlbayes.data.values import as_response, find_name
 from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, FitError, warn
-from qlbayes.fitting.fit import describe
+from qlbayes.fitting.checks import check_lines
+from qlbayes.fitting.describe import describe
 from qlbayes.model.design import Design, Roles, make_design, named, select
 from qlbayes.ql.fit import fit_design
 from qlbayes.spatial.correlation import Correlation, as_correlation
@@ -105,7 +106,7 @@ def association(
     """
     full, model = as_dataset(data, coords), as_correlation(correlation)
     first, second = (find_name(name, full.variables) for name in (response, covariate))
-    rows = select(full, None, [second], groups)
+    rows = select(full, None, [second], [groups] if groups else [])
     column = named(rows.table, [second])[second].dropna()
     try:
         yes, event = as_response(
@@ -138,7 +139,7 @@ def association(
         row = fit.summary().iloc[1]
         tests[method] = (*[row["statistic"] ** 2] * 2, row["df"], row["p"], row["estimate"])
         if method == "reml" and not fit.check()["passed"].all():
-            notes += map(str, fit._verdict_blocks())
+            notes.append(check_lines(fit.core.checks()))
     names = ["chi2", "statistic", "df", "p", "log_odds_ratio"]
     table = pd.DataFrame.from_dict(tests, orient="index", columns=names).rename_axis("test")
     words = {1.0: "positive", -1.0: "negative", 0.0: "none"}

@@ -11,8 +11,10 @@ from qlbayes import storage
 from qlbayes.comparison import contrasts, verdict, wording
 from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, check_choice, check_level
-from qlbayes.fitting.glm import logistic_table
+from qlbayes.fitting.fit import Fit
+from qlbayes.fitting.glm import glm_table
 from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
+from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 
 if TYPE_CHECKING:
@@ -49,11 +51,11 @@ def compare(
     >>> row["verdict"].split(":")[0], bool(abs(row["shift"]) < 0.5)
     ('borderline', True)
     """
-    if (getattr(ql, "_kind", None), getattr(bayes, "_kind", None)) != ("ql", "bayes"):
+    if [fit.core.kind for fit in (ql, bayes) if isinstance(fit, Fit)] != ["ql", "bayes"]:
         raise DataError("compare takes the result of qb.fit_ql, then that of qb.fit_bayes.")
-    if difference := ql._design.differs_from(bayes._design):
+    if difference := ql.core.design.differs_from(bayes.core.design):
         raise DataError(f"The two fits have different {difference}. Give both the same arguments.")
-    check_level(level := ql._level if level is None else level)
+    check_level(level := ql.core.level if level is None else level)
     if not negligible > 0:
         raise DataError(f"negligible must be above 0; got {negligible!r}.")
     return Comparison(ql, bayes, level, negligible)
@@ -119,7 +121,7 @@ class Comparison(Shown):
         >>> both.wald("hickory = -1")[["ql_p", "bayes_p"]].lt(0.01).tolist()
         [True, True]
         """
-        rows, values = parse_hypothesis(self.ql._design, hypothesis)
+        rows, values = parse_hypothesis(self.ql.core.design, hypothesis)
         test = self.ql.wald(hypothesis)
         result = {"df_num": test["df_num"], **test[["statistic", "df_den", "p"]].add_prefix("ql_")}
         return pd.Series(
@@ -182,7 +184,7 @@ class Comparison(Shown):
         if kind == "correlogram":
             return variograms.plot_correlogram(self.correlogram())
         if kind == "maps":
-            return maps.plot_maps(self.ql._design.observed_map(covariates=5))
+            return maps.plot_maps(self.ql.core.design.observed_map(covariates=5))
         parts = ("forest", "density") if kind == "summary" else (kind,)
         return effects.plot_contrast(self._tables, self._draws, self._level, parts)
 
@@ -226,27 +228,32 @@ class Comparison(Shown):
         """
         groups = {"call": xr.Dataset(attrs={"level": self._level, "negligible": self._negligible})}
         for fit in (self.ql, self.bayes):
-            groups |= {f"{fit._kind}/{name}": group for name, group in fit._groups().items()}
+            groups |= {
+                f"{fit.core.kind}/{name}": group for name, group in fit.core.stored().items()
+            }
         storage.write(path, "comparison", self.bayes.seed, groups)
 
     @classmethod
-    def _restore(cls, groups: storage.Groups) -> Self:
+    def restore(cls, groups: storage.Groups) -> Self:
+        from qlbayes.bayes.core import BayesCore
         from qlbayes.bayes.result import BayesFit
 
-        ql = QLFit._restore(storage.under("ql", groups))
-        return cls(ql, BayesFit._restore(storage.under("bayes", groups)), **groups["call"].attrs)
+        ql = QLFit(QLCore.restore(storage.under("ql", groups)))
+        return cls(
+            ql, BayesFit(BayesCore.restore(storage.under("bayes", groups))), **groups["call"].attrs
+        )
 
     @cached_property
     def _draws(self) -> np.ndarray:
         """Marginal draws, with terms in the QL fit's order."""
-        order = [self.bayes._design.terms.index(term) for term in self.ql._design.terms]
-        return self.bayes._coefficients()[:, order]
+        order = [self.bayes.core.design.terms.index(term) for term in self.ql.core.design.terms]
+        return self.bayes.core.coefficient_draws()[:, order]
 
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
-        level, terms = self._level, self.ql._design.terms
+        level, terms = self._level, self.ql.core.design.terms
         return {
-            "plain logistic": logistic_table(self.ql._design, level),
+            "plain logistic": glm_table(self.ql.core.design, level),
             "QL": self.ql.summary(level=level),
             "Bayes": self.bayes.summary(level=level).loc[terms],
             "Bayes, conditional": self.bayes.summary("conditional", level=level).loc[terms],
@@ -259,7 +266,7 @@ class Comparison(Shown):
         marginal = marginal[["mean", "sd", "lower", "upper", "pd"]].assign(
             p=2 * (1 - marginal["pd"]),
             negligible=np.mean(
-                np.abs(self._draws) * self.ql._design.typical_step < self._negligible, 0
+                np.abs(self._draws) * self.ql.core.design.typical_step < self._negligible, 0
             ),
         )
         parts = {"logistic": plain[wald], "ql": ql[wald], "bayes": marginal}

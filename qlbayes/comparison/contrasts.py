@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 
 def risk_differences(ql: QLFit, bayes: "BayesFit", level: float) -> pd.DataFrame:
-    design, found, rows = ql._design, ql._estimate.inference, {}
-    order = [design.terms.index(term) for term in bayes._design.terms]
+    design, found, rows = ql.core.design, ql.core.inference, {}
+    order = [design.terms.index(term) for term in bayes.core.design.terms]
     weights = design.trials / design.trials.sum()
     for name, before, after in _changes(design):
         estimate, gradient, draws = 0.0, np.zeros(len(design.terms)), 0.0
@@ -33,7 +33,7 @@ def risk_differences(ql: QLFit, bayes: "BayesFit", level: float) -> pd.DataFrame
             estimate += sign * weights @ p
             gradient += sign * (weights * p * (1 - p)) @ X
             if np.isfinite(estimate):
-                draws = draws + sign * bayes._draws.average_risk(
+                draws = draws + sign * bayes.core.draws.average_risk(
                     X[:, order], design.offset, weights
                 )
         half = found.half_width(gradient[None], level)[0]
@@ -65,9 +65,12 @@ def _changes(design: Design) -> list[tuple[str, Any, Any]]:
 def correlogram(ql: QLFit, bayes: "BayesFit", level: float) -> xr.Dataset:
     from qlbayes.bayes.posterior import implied_correlogram
 
-    design = ql._design
-    pairs, sums = Pairs(design.sites, design.site_trials), variogram.site_sums(design, ql._mean())
-    implied = implied_correlogram(bayes._design, bayes._draws, pairs)
+    design = ql.core.design
+    pairs, sums = (
+        Pairs(design.sites, design.site_trials),
+        variogram.site_sums(design, ql.core.eta()),
+    )
+    implied = implied_correlogram(bayes.core.design, bayes.core.draws, pairs)
     lower, upper = np.quantile(implied, [(1 - level) / 2, (1 + level) / 2], axis=0)
     columns = {
         "empirical": 1 - pairs.semivariance(*sums) * design.trials.sum() / sums[1].sum(),

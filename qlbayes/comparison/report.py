@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from qlbayes import storage
 from qlbayes.comparison import wording
 from qlbayes.display import as_html
-from qlbayes.fitting.fit import describe
+from qlbayes.fitting.describe import describe
 
 if TYPE_CHECKING:
     from qlbayes.comparison.compare import Comparison
@@ -28,7 +28,7 @@ def render(both: "Comparison") -> str:
     with plt.ioff():
         return template.render(
             both=both,
-            data=describe(both.ql._design).split("\n"),
+            data=describe(both.ql.core.design).split("\n"),
             wording=wording,
             table=_table,
             picture=_picture,

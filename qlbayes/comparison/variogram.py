@@ -69,8 +69,8 @@ def variogram(
     if isinstance(data, Fit):
         if any(option is not None for option in (response, coords, trials, groups, event)):
             raise DataError("A fit knows its response, coords, trials and groups. Leave them out.")
-        design, of = data._design, "Pearson residuals"
-        sums = variograms.site_sums(design, data._mean())
+        design, of = data.core.design, "Pearson residuals"
+        sums = variograms.site_sums(design, data.core.eta())
         fitted = (data.correlation, data.dispersion) if isinstance(data, QLFit) else None
     elif response is None:
         raise DataError('Name the column, as in qb.variogram(data, "maple").')

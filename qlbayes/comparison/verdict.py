@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from qlbayes.ql.checks import effective_df, variance_inflation
 from qlbayes.ql.result import QLFit
 
 if TYPE_CHECKING:
@@ -43,15 +42,15 @@ def reasons(
     ql: QLFit, bayes: "BayesFit", table: pd.DataFrame, correlogram: xr.Dataset
 ) -> list[str]:
     """For each term whose two answers differ, every cause that the fits give evidence for."""
-    design, found = ql._design, []
-    df, inflation = effective_df(design, ql._estimate), variance_inflation(design, ql._estimate)
+    found = []
+    df, inflation = ql.core.effective_df(), ql.core.variance_inflation()
     log_prior = sum(
         values.sum("term") if "term" in values.dims else values
         for values in bayes.idata["log_prior"].data_vars.values()
     )
     gap = float(np.abs(correlogram["ql"] - correlogram["bayes"]).max())
     for k, (term, row) in enumerate(table.iterrows()):
-        draws = bayes._coefficients()[:, bayes._design.terms.index(term)]
+        draws = bayes.core.coefficient_draws()[:, bayes.core.design.terms.index(term)]
         z, weight = (draws - draws.mean()) / draws.std(), np.ravel(log_prior)
         # The slopes of the posterior mean and log SD in the power of the prior.
         pull, squeeze, skew = np.mean(z * weight), np.mean((z**2 - 1) * weight) / 2, np.mean(z**3)

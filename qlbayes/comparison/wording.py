@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.display import Block, number
-from qlbayes.fitting.fit import describe
+from qlbayes.fitting.describe import describe
 
 if TYPE_CHECKING:
     from qlbayes.comparison.compare import Comparison
@@ -14,12 +14,12 @@ if TYPE_CHECKING:
 
 def terms(both: "Comparison") -> list[str]:
     """Those worth a paragraph: the intercept only when it is alone."""
-    return [term for term in both.ql._design.terms if term != "Intercept"] or ["Intercept"]
+    return [term for term in both.ql.core.design.terms if term != "Intercept"] or ["Intercept"]
 
 
 def answer(both: "Comparison", term: str) -> list[str]:
     """The verdict on one term, then what lies behind it."""
-    row, event = both._summary.loc[term], both.ql._design.event
+    row, event = both._summary.loc[term], both.ql.core.design.event
     way = "higher" if row["bayes_mean"] > 0 else "lower"
     chance = "over 99.9%" if row["bayes_pd"] > 0.999 else f"{row['bayes_pd']:.1%}"
     lines = [f"{term}. {row['verdict'][0].upper()}{row['verdict'][1:]}."]
@@ -77,7 +77,9 @@ def legend(both: "Comparison") -> str:
 
 def joint_tests(both: "Comparison") -> pd.DataFrame:
     """A test of each term that has several coefficients."""
-    factors = [term for term, columns in both.ql._design.term_columns.items() if len(columns) > 1]
+    factors = [
+        term for term, columns in both.ql.core.design.term_columns.items() if len(columns) > 1
+    ]
     table = pd.DataFrame({term: both.wald(term) for term in factors}).T.rename_axis("term")
     return table.astype({"df_num": int}) if factors else table
 
@@ -89,7 +91,7 @@ def failures(both: "Comparison") -> list[str]:
 
 
 def blocks(both: "Comparison") -> list[Block]:
-    result: list[Block] = [f"QL against Bayes: {both.ql.formula}", describe(both.ql._design)]
+    result: list[Block] = [f"QL against Bayes: {both.ql.formula}", describe(both.ql.core.design)]
     for term in terms(both):
         result += ["\n".join(answer(both, term)), term_table(both, term)]
     if len(joint := joint_tests(both)):

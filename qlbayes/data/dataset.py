@@ -220,18 +220,18 @@ class Rows:
     table: pd.DataFrame
 
     @classmethod
-    def of(cls, data: xr.Dataset, names: Sequence[str], groups: str | None = None) -> "Rows":
-        """Flatten `names` and the coordinates. Only `groups` may add a dimension."""
+    def of(cls, data: xr.Dataset, names: Sequence[str], layers: Sequence[str] = ()) -> "Rows":
+        """Flatten `names` and the coordinates. Only `layers`, such as times, add dimensions."""
         coords = find_coords(data, None)
-        allowed = {dim for name in (*coords, groups) if name for dim in data[name].dims}
+        allowed = {dim for name in (*coords, *layers) for dim in data[name].dims}
         names = list(dict.fromkeys([*coords, *names]))
         for name in names:
             for dim in set(data[name].dims) - allowed:
                 if data.sizes[dim] > 1:
                     raise DataError(
                         f"{name!r} has an extra dimension, {dim!r}. Pick one slice with "
-                        f"data.isel({dim}=0), or treat the slices as independent maps with "
-                        f"groups={dim!r}."
+                        f"data.isel({dim}=0); give time={dim!r} for repeated surveys of one area; "
+                        f"or groups={dim!r} for separate fields."
                     )
                 data = data.isel({dim: 0})
         shown = [dim for name in reversed(names) for dim in data[name].dims]
@@ -281,19 +281,26 @@ class Rows:
         which: np.ndarray,
         groups: str | None = None,
         reserved: Sequence[str] = (),
+        time: str | None = None,
     ) -> xr.Dataset:
-        """Several such values with their coordinates, and the `groups` that each is a map of.
+        """Several such values with their coordinates, and the `groups` and `time` of each map.
 
         A coordinate named like one of the `columns`, or `reserved`, gets the suffix ``_coord``.
         """
-        labels = [name for name in self.table if groups and fold(name) == fold(groups)]
-        labels = [groups] if groups in labels else labels
+        present_names = {fold(name) for name in self.table}
+        layers = {
+            role: find_name(name, self.table)
+            for role, name in [("groups", groups), ("time", time)]
+            if name and fold(name) in present_names
+        }
         names = {
             name: f"{name}_coord" if name in (*columns, *reserved) else name
-            for name in [*self.dims, *self.coords, *labels]
+            for name in [*self.dims, *self.coords, *layers.values()]
         }
         known = {name: self.data[name].variable for name in names if name in self.data.variables}
-        result = xr.Dataset(coords=known, attrs={"groups": names[labels[0]]} if labels else {})
+        result = xr.Dataset(
+            coords=known, attrs={role: names[name] for role, name in layers.items()}
+        )
         present = {*result.dims, *known}
         result = result.rename({k: new for k, new in names.items() if k != new and k in present})
         for name, values in columns.items():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree, distance_matrix
 
 from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.errors import DataError, warn
@@ -39,6 +39,17 @@ class Sites:
     def extent(self) -> float:
         """The diagonal of the study area."""
         return float(np.hypot(*self.sides))
+
+    @cached_property
+    def diameter(self) -> float:
+        """The largest distance within a group. Unlike `extent`, it stays as the map turns."""
+        longest = 0.0
+        for block in self.blocks:
+            xy = self.xy[block] - self.xy[block.start]
+            if len(xy) > 3:
+                xy = xy[ConvexHull(xy, qhull_options="QJ").vertices]
+            longest = max(longest, float(distance_matrix(xy, xy).max()))
+        return longest
 
     @cached_property
     def spacing(self) -> float:

@@ -147,8 +147,8 @@ def as_response(
             f"The response {name!r} must have two values, but also has "
             f"{quote(np.array(labels)[codes][odd])} at {locate(odd)}. "
             + (
-                f"For successes out of a total, name the totals with trials=; for presence, "
-                f"write I({name} > 0) ~ ..."
+                f'For counts, give family="poisson"; for successes out of a total, name the totals '
+                f"with trials=; for presence, write I({name} > 0) ~ ..."
                 if numbers
                 else "Correct those cells, or leave them empty if the outcome is unknown."
             )

@@ -1,4 +1,4 @@
-"""Plain logistic regression: the start of both fits, and the baseline shown beside them."""
+"""The plain GLM, which ignores space: the start of both fits, and the baseline beside them."""
 
 from dataclasses import dataclass
 
@@ -9,51 +9,61 @@ from scipy import special
 from qlbayes.errors import DataError, FitError
 from qlbayes.model.design import Design
 
+MOST_STEPS = 100  # Newton's method needs under ten, and Fisher's scoring under cloglog some dozens
+CONVERGED = 1e-9  # the largest step, on the well-scaled basis
+EXTREME_SD = 5e-5  # of an outcome that is fitted as all but certain, as at log odds of 20
+
 
 class SeparationError(DataError, FitError):
     """A term predicts some outcomes perfectly, so no finite estimate exists."""
 
-    terms = ""
+    terms: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class Logistic:
+class PlainFit:
     """Coefficients and their covariance on the design's orthonormal basis."""
 
     gamma: np.ndarray
     covariance: np.ndarray
 
 
-def fit_logistic(design: Design) -> Logistic:
-    """Maximum likelihood by Newton's method, or a `SeparationError` that names the term."""
-    Q, y, n = design.basis[0], design.y, design.trials
-
-    def loss(gamma: np.ndarray) -> float:
-        eta = Q @ gamma + design.offset
-        return float(n @ np.logaddexp(0, eta) - y @ eta)
-
-    gamma = Q.T @ (n * (special.logit(y.sum() / n.sum()) - design.offset)) / n.sum()
-    value, converged = loss(gamma), False
-    for _ in range(60):
-        p = special.expit(Q @ gamma + design.offset)
-        information = Q.T @ (Q * (n * p * (1 - p))[:, None])
-        step = np.linalg.lstsq(information, Q.T @ (y - n * p))[0]
-        if converged := bool(np.abs(step).max() < 1e-9):
+def fit_glm(design: Design) -> PlainFit:
+    """Maximum likelihood by Fisher's scoring, or a `SeparationError` that names the term."""
+    family, basis = design.family, design.basis.columns
+    y, trials = design.y, design.trials
+    flat = family.flat_eta(y, trials, design.offset) - design.offset
+    gamma = basis.T @ (trials * flat) / trials.sum()
+    loss = family.log_loss(y, trials, design.eta(gamma))
+    converged = False
+    for _ in range(MOST_STEPS):
+        eta = design.eta(gamma)
+        weights = family.working_weights(eta)
+        information = basis.T @ (basis * (trials * weights**2)[:, None])
+        score = basis.T @ (trials * weights * family.pearson_residuals(y, trials, eta).mean)
+        step = np.linalg.lstsq(information, score)[0]
+        converged = bool(np.abs(step).max() < CONVERGED)
+        if converged:
             break
-        while (new := loss(gamma + step)) > value + 1e-9 * (1 + abs(value)):
-            step /= 2
-        gamma, value = gamma + step, new
-    if not converged or np.abs(Q @ gamma).max() > 20:
+        highest = loss + 1e-9 * (1 + abs(loss))  # allows for rounding
+        with np.errstate(over="ignore"):
+            while (loss := family.log_loss(y, trials, design.eta(gamma + step))) > highest:
+                step /= 2
+        gamma = gamma + step
+    if not converged or family.sd(basis @ gamma).min() < EXTREME_SD:
         _refuse_separation(design)
     if not converged:
-        raise FitError("Plain logistic regression did not converge. Rescale or remove a term.")
-    return Logistic(gamma, np.linalg.inv(information))
+        raise FitError(
+            f"Plain {family.words.glm} regression did not converge. Rescale or remove a term."
+        )
+    return PlainFit(gamma, np.linalg.inv(information))
 
 
-def logistic_table(design: Design, level: float) -> pd.DataFrame:
+def glm_table(design: Design, level: float) -> pd.DataFrame:
     """Estimates, standard errors, p-values and intervals that ignore space."""
-    fit, back = fit_logistic(design), design.basis[1]
-    estimate, se = back @ fit.gamma, np.sqrt(np.diag(back @ fit.covariance @ back.T))
+    fit, back = fit_glm(design), design.basis.back
+    estimate = back @ fit.gamma
+    se = np.sqrt(np.diag(back @ fit.covariance @ back.T))
     half = special.ndtri((1 + level) / 2) * se
     columns = {"estimate": estimate, "se": se, "p": 2 * special.ndtr(-np.abs(estimate / se))}
     columns |= {"lower": estimate - half, "upper": estimate + half}
@@ -66,7 +76,9 @@ def _refuse_separation(design: Design) -> None:
 
     X = design.X - design.centre
     X = X / np.abs(X).max(axis=0)
-    signed = np.unique(np.vstack([X[design.y > 0], -X[design.y < design.trials]]), axis=0)
+    # A row with events forbids its eta to fall. One that could have had more forbids it to rise.
+    could_be_more = (design.y < design.trials) | (not design.family.bounded)
+    signed = np.unique(np.vstack([X[design.y > 0], -X[could_be_more]]), axis=0)
 
     def separates(columns: list[int]) -> bool:
         part = signed[:, columns]
@@ -80,11 +92,13 @@ def _refuse_separation(design: Design) -> None:
         rest = [j for j in needed if j != k]
         if k != design.intercept and rest and separates(rest):
             needed = rest
-    names = " and ".join(design.terms[k] for k in needed if k != design.intercept)
+    terms = tuple(design.terms[k] for k in needed if k != design.intercept)
+    fault = f"predicts {design.response} perfectly in part of the data"
+    if not design.family.bounded:
+        fault = f"marks a level, or part of the data, where {design.response} has only zeros"
     error = SeparationError(
-        f"Separation: {names} predicts {design.response} perfectly in part of the data, so its "
-        f"estimate would be infinite. Remove the term, merge rare levels, or use qb.fit_bayes, "
-        f"whose prior keeps it finite."
+        f"Separation: {' and '.join(terms)} {fault}, so its estimate would be infinite. Remove the "
+        f"term, merge rare levels, or use qb.fit_bayes, whose prior keeps it finite."
     )
-    error.terms = names
+    error.terms = terms
     raise error

@@ -1,7 +1,5 @@
 """New rows, checked and encoded as the fit's own were."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -9,34 +7,35 @@ from qlbayes.data.dataset import Coords, Data, Rows, declared_degrees
 from qlbayes.data.values import fold, label, quote
 from qlbayes.errors import DataError, warn
 from qlbayes.model.design import Design, named, select
-
-
-@dataclass(frozen=True)
-class Targets:
-    source: Rows
-    rows: np.ndarray  # the complete ones
-    X: np.ndarray
-    offset: np.ndarray
-    xy: np.ndarray
-    group: np.ndarray  # -1 for a group that the fit did not see
-    site: np.ndarray  # the fit's site at the same place, or -1
+from qlbayes.model.targets import Targets
 
 
 def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bool) -> Targets:
     """Where to predict: every row that has its covariates, whether or not it has a response."""
     roles, own = design.roles, design.source.coords
     groups = roles.groups if local else None
-    names = [*design.formula.covariates, *(name for name in (roles.offset, groups) if name)]
+    time = roles.time if local else None
+    names = [*design.formula.covariates, *(name for name in (roles.offset, groups, time) if name)]
+    layers = [*roles.layers, *design.formula.label_columns]  # used where the data have them
     source = design.source
     if data is not None:
-        present = getattr(data, "variables", getattr(data, "columns", ()))
-        if coords is None and {fold(name) for name in own} <= {fold(name) for name in present}:
+        present = [
+            *getattr(data, "variables", getattr(data, "columns", ())),
+            *getattr(data, "dims", ()),
+        ]
+        present = {fold(name) for name in present}
+        if coords is None and {fold(name) for name in own} <= present:
             coords = own
-        has_groups = roles.groups and fold(roles.groups) in map(fold, present)
-        source = select(data, coords, names, roles.groups if has_groups else groups, gridded=False)
+        if time and fold(time) not in present:
+            raise DataError(
+                f"A local prediction is for a time, past or future. Add the column {time!r} to the "
+                f'new data, or ask for kind="population".'
+            )
+        layers = [name for name in layers if fold(name) in present]
+        source = select(data, coords, [*names, *layers], layers, gridded=False)
         _refuse_other_units(design, source)
-    table = named(source.table, names)
-    rows = np.flatnonzero(table.notna().all(axis=1))
+    table = named(source.table, [*names, *layers])
+    rows = np.flatnonzero(table[names].notna().all(axis=1))
     if not len(rows):
         raise DataError(f"No row has all of {', '.join(names)}, so nothing can be predicted.")
     X, offset = design.encode(table.iloc[rows], lambda bad: source.locate(rows[bad]))
@@ -69,7 +68,13 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
             f"of its width from any data. Their prediction is an extrapolation. Check that the "
             f"coordinates have the same units and order as in the fit."
         )
-    return Targets(source, rows, X, offset, xy, group, site)
+    steps, codes = np.zeros(len(rows)), np.zeros(len(rows), dtype=np.int64)
+    if time and design.times:
+        steps, codes = design.times.find(
+            table[time].iloc[rows], lambda bad: source.locate(rows[bad])
+        )
+    visit = design.visits.find(site, codes)
+    return Targets(source, rows, table.iloc[rows], X, offset, xy, group, site, steps, codes, visit)
 
 
 def _refuse_other_units(design: Design, source: Rows) -> None:

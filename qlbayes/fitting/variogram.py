@@ -5,24 +5,25 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import optimize, special
+from scipy import optimize
 
 from qlbayes.errors import DataError, FitError
 from qlbayes.model.design import Design
-from qlbayes.model.residuals import residual_sizes
 from qlbayes.spatial.correlation import Correlation, ranges_of, with_ranges
 from qlbayes.spatial.pairs import Pairs
 
 Sums = tuple[np.ndarray, np.ndarray]  # over each site's trials: the values, and their squares
 
 
-def site_sums(design: Design, mean: np.ndarray | None = None, y: np.ndarray | None = None) -> Sums:
-    """Sums of the 0/1 outcomes, or of their Pearson residuals about each row's `mean`."""
+def site_sums(design: Design, eta: np.ndarray | None = None, y: np.ndarray | None = None) -> Sums:
+    """Sums of the outcomes, or of their capped Pearson residuals at the linear predictor `eta`."""
     y = design.y if y is None else y
-    if mean is None:
-        return (np.bincount(design.site, y),) * 2
-    (up, down), rest = residual_sizes(design, special.logit(mean)), design.trials - y
-    sums, squares = y * up - rest * down, y * up**2 + rest * down**2
+    if eta is None:
+        sums, squares = y, y if design.family.bounded else y**2
+    else:
+        residuals = design.family.pearson_residuals(y, design.trials, eta, capped=True)
+        sums = design.trials * residuals.mean
+        squares = design.trials * residuals.mean**2 + residuals.squares
     return np.bincount(design.site, sums), np.bincount(design.site, squares)
 
 

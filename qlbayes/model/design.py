@@ -23,46 +23,62 @@ from qlbayes.data.dataset import (
 from qlbayes.data.sites import Projection, Sites, find_sites
 from qlbayes.data.values import (
     Locate,
-    as_counts,
     as_covariate,
     as_numbers,
-    as_response,
     find_name,
     is_numeric,
     label,
 )
+from qlbayes.data.visits import Visits
 from qlbayes.errors import DataError
+from qlbayes.model.basis import Basis, centre_of, find_basis
+from qlbayes.model.families import Family, find_family
+from qlbayes.model.families.base import Outcome
 from qlbayes.model.formula import Formula
+from qlbayes.model.labels import Labels
+from qlbayes.model.times import Times
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns with a special part, and the response value that counts as the event."""
+    """The arguments that say how the data are read: special columns, the event and the family."""
 
     trials: str | None = None
     offset: str | None = None
     groups: str | None = None
     event: Any = None
+    time: str | None = None
+    family: str = "binomial"
+    link: str | None = None
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in (self.trials, self.offset, self.groups) if name is not None]
+        return [name for name in (self.trials, self.offset, *self.layers) if name is not None]
+
+    @property
+    def layers(self) -> list[str]:
+        """The columns that can make several maps of one Dataset."""
+        return [name for name in (self.groups, self.time) if name is not None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """Complete rows, sorted by site so that the user's row order cannot matter."""
+    """Complete rows, sorted by site and time so that the user's row order cannot matter."""
 
     formula: Formula
     roles: Roles
+    family: Family
     source: Rows  # every row of the columns that are used
     rows: np.ndarray  # the positions in `source` of the rows below
-    y: np.ndarray  # successes
+    y: np.ndarray  # events
     trials: np.ndarray
     offset: np.ndarray
     X: np.ndarray
     site: np.ndarray  # each row's site
     sites: Sites
+    basis: Basis
+    labels: tuple[Labels, ...]  # of each random intercept
+    times: Times | None
     terms: list[str]
     spec: Any  # formulaic's memory of transforms and levels
     event: str
@@ -106,34 +122,57 @@ class Design:
     @cached_property
     def centre(self) -> np.ndarray:
         """What centring subtracts from each column: nothing, without an intercept."""
-        centre = np.zeros(len(self.terms))
-        if self.intercept is not None:
-            centre = self.trials @ self.X / self.trials.sum()
-            centre[self.intercept] = 0
-        return centre
+        return centre_of(self.X, self.trials, self.terms)
 
     @cached_property
-    def basis(self) -> tuple[np.ndarray, np.ndarray]:
-        """Well-scaled columns Q and the map T back: X @ T = Q, and beta = T @ gamma."""
-        centred = self.X - self.centre
-        weighted = centred * np.sqrt(self.trials / self.trials.sum())[:, None]
-        size = np.linalg.norm(weighted, axis=0)
-        flat = size <= 1e-13 * np.abs(self.X).max(axis=0)
-        r = np.linalg.qr(weighted / np.where(flat, np.inf, size), mode="r")
-        for k in np.flatnonzero(np.abs(np.diag(r)) < 1e-8):
-            weights = np.linalg.lstsq(r[:k, :k], r[:k, k])[0] if k else np.zeros(0)
-            others = [term for term, w in zip(self.terms, weights) if abs(w) > 1e-6]
-            raise DataError(
-                f"The term {self.terms[k]} is "
-                + (f"collinear with {', '.join(others)}" if others else "constant (collinear)")
-                + " in the rows used, so its effect cannot be told apart. Remove it from the "
-                "formula; if it is a power of a large number, centre that first."
-            )
-        back = np.linalg.inv(r) / size[:, None]
-        columns = centred @ back
-        if self.intercept is not None:
-            back[self.intercept] -= self.centre @ back
-        return columns, back
+    def slopes(self) -> list[str]:
+        """The terms worth reporting: the intercept only when it is alone."""
+        return [term for term in self.terms if term != "Intercept"] or self.terms
+
+    def eta(self, gamma: np.ndarray) -> np.ndarray:
+        """The linear predictor of each row, for coefficients on the basis."""
+        return self.basis.columns @ gamma + self.offset
+
+    @cached_property
+    def visit(self) -> np.ndarray:
+        """Each row's visit: its site at its time."""
+        if self.times is None:
+            return self.site
+        is_new = (np.diff(self.site) != 0) | (np.diff(self.times.codes) != 0)
+        return np.append(0, np.cumsum(is_new))
+
+    @cached_property
+    def visits(self) -> Visits:
+        if self.times is None:
+            return Visits.once(self.sites)
+        first = np.flatnonzero(np.diff(self.visit, prepend=-1))
+        return Visits(self.sites, self.site[first], self.times.codes[first], self.times.steps)
+
+    @cached_property
+    def visit_trials(self) -> np.ndarray:
+        return np.bincount(self.visit, self.trials)
+
+    def visit_mean(self, values: np.ndarray) -> np.ndarray:
+        """The mean over each visit's trials, along the first axis."""
+        if len(self.visits) == self.n_obs:
+            return values
+        starts = np.flatnonzero(np.diff(self.visit, prepend=-1))
+        return (np.add.reduceat(values.T * self.trials, starts, axis=-1) / self.visit_trials).T
+
+    def terms_that_fix(self, codes: np.ndarray) -> list[str]:
+        """The terms that give each of these levels a mean of its own; none if some is left free."""
+        count = codes.max() + 1
+        if count > len(self.terms):
+            return []
+        columns = self.basis.columns
+        means = np.column_stack([np.bincount(codes, c) / np.bincount(codes) for c in columns.T])
+        within = columns - means[codes]
+        variances, directions = np.linalg.eigh(within.T @ within / self.n_obs)
+        constant = directions[:, variances < 1e-12]  # within every level
+        if constant.shape[1] < count:
+            return []
+        used = np.abs(self.basis.back @ constant).max(axis=1) * self.typical_step > 1e-6
+        return [term for term, which in self.term_columns.items() if used[which].any()]
 
     @cached_property
     def typical_step(self) -> np.ndarray:
@@ -163,24 +202,36 @@ class Design:
             name: getattr(self, name)[keep] for name in ("rows", "y", "trials", "offset", "X")
         }
         site = (np.cumsum(chosen) - 1)[self.site[keep]]
-        part = replace(self, site=site, sites=self.sites.take(chosen), **arrays)
-        columns = self.basis[0][keep]
+        columns = self.basis.columns[keep]
         values, vectors = np.linalg.eigh(columns.T @ columns)
         vectors = vectors[:, values > 1e-8 * values[-1]]  # a rare level may be absent
-        part.__dict__["basis"] = columns @ vectors, self.basis[1] @ vectors
+        part = replace(
+            self,
+            site=site,
+            sites=self.sites.take(chosen),
+            basis=Basis(columns @ vectors, self.basis.back @ vectors),
+            labels=tuple(labels.take(keep) for labels in self.labels),
+            times=self.times and replace(self.times, codes=self.times.codes[keep]),
+            **arrays,
+        )
         return part, vectors.T
 
     def site_map(self, columns: dict[str, np.ndarray]) -> xr.Dataset:
         """Values for each site, in the layout of the data, for drawing."""
         by_row = {name: values[self.site] for name, values in columns.items()}
-        return self.source.to_dataset(by_row, self.rows, self.roles.groups)
+        return self.source.to_dataset(by_row, self.rows, self.roles.groups, time=self.roles.time)
+
+    def visit_map(self, columns: dict[str, np.ndarray]) -> xr.Dataset:
+        """The same for values at each visit."""
+        by_row = {name: values[self.visit] for name, values in columns.items()}
+        return self.source.to_dataset(by_row, self.rows, self.roles.groups, time=self.roles.time)
 
     def observed_map(self, covariates: int = 0) -> xr.Dataset:
-        """The share of events at each site, and the first few columns of the model matrix."""
+        """The mean outcome at each visit, and the first few columns of the model matrix."""
         hidden = {"Intercept", *self.data.coords}
         terms = [k for k, term in enumerate(self.terms) if term not in hidden][:covariates]
         columns = {self.event: self.y / self.trials} | {self.terms[k]: self.X[:, k] for k in terms}
-        return self.site_map({name: self.site_mean(values) for name, values in columns.items()})
+        return self.visit_map({name: self.visit_mean(values) for name, values in columns.items()})
 
     def encode(self, table: pd.DataFrame, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
         """The model matrix and offset for complete new rows."""
@@ -211,6 +262,12 @@ class Design:
         """What two designs disagree on, if anything. The order of rows and terms is free."""
         if self.response != other.response or set(self.terms) != set(other.terms):
             return f"formulas ({self.formula.text!r} and {other.formula.text!r})"
+        if self.family != other.family:
+            return f"families ({self.family}; and {other.family})"
+        if {one.name for one in self.labels} != {one.name for one in other.labels}:
+            return f"random intercepts ({self.formula.text!r} and {other.formula.text!r})"
+        if self.roles.time != other.roles.time:
+            return f"times (time={self.roles.time!r} and time={other.roles.time!r})"
         if self.n_obs != other.n_obs:
             return f"data ({self.n_obs} and {other.n_obs} rows)"
         columns = [other.terms.index(term) for term in self.terms]
@@ -219,6 +276,8 @@ class Design:
             ("groups", self.sites.group, other.sites.group),
             ("coordinates", np.sort(self.sites.xy, axis=0), np.sort(other.sites.xy, axis=0)),
             ("coordinates", self.sites.xy - self.sites.xy[0], other.sites.xy - other.sites.xy[0]),
+            ("times", self.visits.steps[self.visits.time], other.visits.steps[other.visits.time]),
+            ("labels", self._label_codes(), other._label_codes()),
             ("responses", self.y, other.y),
             ("trials", self.trials, other.trials),
             ("offsets", self.offset, other.offset),
@@ -229,19 +288,24 @@ class Design:
                 return f"data (the {what} differ)"
         return None
 
+    def _label_codes(self) -> np.ndarray:
+        in_order = sorted(self.labels, key=lambda labels: labels.name)
+        return np.column_stack([self.site, *(labels.codes for labels in in_order)])
+
 
 def make_design(
     formula: str, data: Data, coords: Coords, roles: Roles, limit: Limit | None = None
 ) -> Design:
     """Check `data` against `formula`, and build the arrays that the fits need."""
     parsed = Formula.parse(formula)
-    for role in ("trials", "offset", "groups"):
+    for role in ("trials", "offset", "groups", "time"):
         if not isinstance(getattr(roles, role), str | None):
             raise DataError(f"{role}= takes the name of a column. Add the values to the data.")
+    family = find_family(roles.family, roles.link)
     names = _names(parsed, roles)
     if limit:
         limit.check(data, coords, names, roles.trials, roles.groups)
-    source = select(data, coords, names, roles.groups)
+    source = select(data, coords, names, [*roles.layers, *parsed.label_columns])
     warn_if_named_like_degrees(source.data, source.coords)
     table = named(source.table, names)
     faults = table.isna()
@@ -261,7 +325,7 @@ def make_design(
     def locate(bad: np.ndarray) -> str:
         return source.locate(rows[bad])
 
-    y, trials, event = _outcome(parsed, table, roles, locate)
+    y, trials, event = _outcome(parsed, table, roles, family, locate)
     matrix = parsed.matrix(_covariates(parsed, table, locate), locate)
     X, offset = matrix.to_numpy(dtype=float), _offset(table, roles, locate)
     group, group_names = np.zeros(len(rows), dtype=np.int64), []
@@ -285,13 +349,30 @@ def make_design(
             f"The formula has {X.shape[1]} coefficients but there are only {len(y)} rows. Use "
             f"fewer terms; a text column with a level for each row is a common cause."
         )
-    columns = np.argsort(list(matrix.columns))
-    repeats = len(sites) < len(rows)
-    order = np.lexsort((offset, *X.T[columns], trials, y, site) if repeats else (site,))
+    times = Times.read(table[roles.time], roles.time, locate) if roles.time else None
+    labels = [Labels.read(table, columns, locate) for columns in parsed.intercepts]
+    keys = [site]
+    if len(sites) < len(rows):  # rows at one site are put in order by everything else
+        by_name = sorted(labels, key=lambda one: one.name)
+        covariates = X.T[np.argsort(list(matrix.columns))]
+        keys = [*(one.codes for one in by_name), offset, *covariates, trials, y]
+        keys += [times.codes, site] if times else [site]
+    order = np.lexsort(keys)
     design = Design(
-        *(parsed, roles, source, rows[order], y[order], trials[order], offset[order], X[order]),
+        formula=parsed,
+        roles=roles,
+        family=family,
+        source=source,
+        rows=rows[order],
+        y=y[order],
+        trials=trials[order],
+        offset=offset[order],
+        X=X[order],
         site=site[order],
         sites=replace(sites, tilt=tuple((y - trials * y.sum() / trials.sum()) @ sites.xy[site])),
+        basis=find_basis(X[order], trials[order], list(matrix.columns)),
+        labels=tuple(one.take(order) for one in labels),
+        times=times and replace(times, codes=times.codes[order]),
         terms=list(matrix.columns),
         spec=matrix.model_spec,
         event=event,
@@ -301,18 +382,23 @@ def make_design(
         n_left_out=len(faults) - len(rows) - int(unobserved.sum()),
         n_unobserved=int(unobserved.sum()),
     )
-    _ = design.basis  # refuses collinear terms
     return design
 
 
 def select(
-    data: Data, coords: Coords, names: Sequence[str], groups: str | None, *, gridded: bool = True
+    data: Data,
+    coords: Coords,
+    names: Sequence[str],
+    layers: Sequence[str] = (),
+    *,
+    gridded: bool = True,
 ) -> Rows:
     """A private copy of the named columns. A frame is laid on its lattice if `gridded`."""
     full = as_dataset(data, coords)
-    groups = groups and find_name(groups, [*full.variables, *full.dims])
-    if groups and groups not in full.variables:
-        full = full.assign_coords({groups: np.arange(full.sizes[groups])})
+    layers = [find_name(name, [*full.variables, *full.dims]) for name in layers]
+    for name in layers:
+        if name not in full.variables:
+            full = full.assign_coords({name: np.arange(full.sizes[name])})
     keep = [*(find_name(name, full.variables) for name in names), *find_coords(full, None)]
     part = full.drop_vars([n for n in full.variables if n not in keep and n not in full.dims])
     part = part.drop_dims([d for d in part.dims if not any(d in part[n].dims for n in keep)])
@@ -320,7 +406,7 @@ def select(
     part.encoding = dict(full.encoding)
     if gridded and isinstance(data, pd.DataFrame):
         part = to_lattice(part)
-    return Rows.of(part, keep, groups)
+    return Rows.of(part, keep, layers)
 
 
 def named(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
@@ -329,7 +415,11 @@ def named(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
 
 
 def _names(formula: Formula, roles: Roles) -> list[str]:
-    return list(dict.fromkeys([*formula.response_columns, *formula.covariates, *roles.columns]))
+    return list(
+        dict.fromkeys(
+            [*formula.response_columns, *formula.covariates, *formula.label_columns, *roles.columns]
+        )
+    )
 
 
 def _covariates(formula: Formula, table: pd.DataFrame, locate: Locate) -> pd.DataFrame:
@@ -352,31 +442,10 @@ def _offset(table: pd.DataFrame, roles: Roles, locate: Locate) -> np.ndarray:
 
 
 def _outcome(
-    formula: Formula, table: pd.DataFrame, roles: Roles, locate: Locate
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """Successes, trials, and the event in words."""
+    formula: Formula, table: pd.DataFrame, roles: Roles, family: Family, locate: Locate
+) -> Outcome:
     name, column = formula.response_name, formula.response(table)
     if (bad := column.isna().to_numpy()).any():
         raise DataError(f"The response {name} is undefined at {locate(bad)}. Correct those rows.")
-    if roles.trials is None:
-        y, value = as_response(column, name, locate, roles.event)
-        trials, event = np.ones(len(y)), f"{name} = {value}"
-    else:
-        if roles.event is not None:
-            raise DataError("With trials= the response counts the events, so leave out event=.")
-        y, trials = (
-            as_counts(column, name, locate),
-            as_counts(table[roles.trials], roles.trials, locate),
-        )
-        if (bad := y > trials).any():
-            raise DataError(
-                f"The successes in {name!r} exceed the trials in {roles.trials!r} at "
-                f"{locate(bad)}. Correct those rows; trials is the total, not the failures."
-            )
-        event = f"{name} out of {roles.trials}"
-    if y.sum() in (0, trials.sum()):
-        raise DataError(
-            f"The response {name!r} is constant: it has the same outcome in all {len(y)} rows "
-            f"used, so nothing can be learned. Check the column and any filter on the data."
-        )
-    return y, trials, event
+    trials = None if roles.trials is None else table[roles.trials]
+    return family.read(column.rename(name), trials, roles.event, locate)

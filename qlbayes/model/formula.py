@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 
 from qlbayes.data.values import Locate, quote
 from qlbayes.errors import DataError
+from qlbayes.model.random_terms import split_random_terms
 
 _MATHS = "abs sqrt exp log log2 log10 log1p sin cos tan arcsin arctan tanh floor ceil sign"
 _NUMPY = {
@@ -49,21 +50,26 @@ class Formula:
     response_columns: list[str]
     covariates: list[str]
     factors: set[str]  # columns wrapped in C()
+    intercepts: list[tuple[str, ...]]  # for each random intercept, the columns that label it
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
         example = 'Write it like "maple ~ hickory + elev", with `backticks` round odd names.'
         if not isinstance(text, str) or "~" not in text:
             raise DataError(f"The formula needs a response, a ~ and terms; got {text!r}. {example}")
+        fixed, intercepts = split_random_terms(text)
         try:
-            parsed = Parsed(text)
+            parsed = Parsed(fixed)
         except (FormulaicError, SyntaxError, ValueError, AttributeError) as error:
             reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0].split(". ")[0]
             raise DataError(
                 f"Cannot read the formula {text!r}: {reason.rstrip('.')}. {example}"
             ) from None
         if isinstance(getattr(parsed, "rhs", None), tuple):
-            raise DataError("A formula cannot hold |. For independent fields, use groups=.")
+            raise DataError(
+                "A | belongs in brackets: write (1|block) for a random intercept. "
+                "For separate fields, use groups=."
+            )
         left = getattr(parsed, "lhs", ())
         if len(left) != 1 or len(next(iter(left)).factors) != 1:
             raise DataError(f"The formula must have one response. {example}")
@@ -73,7 +79,12 @@ class Formula:
         response, covariates = _columns(left, factors), _columns(parsed.rhs, factors)
         if not response:
             raise DataError(f"The response must be a column. {example}")
-        return cls(text, left, parsed.rhs, response, covariates, factors)
+        return cls(text, left, parsed.rhs, response, covariates, factors, intercepts)
+
+    @property
+    def label_columns(self) -> list[str]:
+        """The columns of the random intercepts."""
+        return list(dict.fromkeys(name for columns in self.intercepts for name in columns))
 
     @property
     def response_name(self) -> str:

@@ -1,62 +1,52 @@
-"""From the latent field's scale to that of the observed outcomes."""
+"""From the scale of the latent components to that of the observed outcomes."""
 
 import numpy as np
-from scipy import special
 
 from qlbayes.model.design import Design
+from qlbayes.model.families import Family
 
-
-def marginal_logit(eta: np.ndarray, sd: float) -> np.ndarray:
-    """The logit of E expit(eta + sd * Z), for standard normal Z.
-
-    The trapezoid rule's step shrinks with `sd`, so it stays accurate where Gauss-Hermite fails.
-    """
-    if sd == 0:
-        return eta
-    if eta.size > 150 and np.ptp(eta) > 0:  # the result is smooth: interpolate it
-        degree = int(12 + 3 * np.ptp(eta) / np.hypot(1, sd / 2))
-        if degree < 150:
-            series = np.polynomial.Chebyshev.interpolate(
-                marginal_logit, degree, [eta.min(), eta.max()], (sd,)
-            )
-            return series(eta)
-    step = min(0.6, 0.8 / sd)
-    z = np.arange(-7.5, 7.5 + min(sd, 10), step)
-    weights = np.exp(-(z**2) / 2) * step / np.sqrt(2 * np.pi)
-    smaller = special.expit(sd * z - np.abs(eta)[..., None]) @ weights  # accurate in the tail
-    return -np.sign(eta) * special.logit(np.maximum(smaller, 1e-300))
+HERMITE_TERMS = 200  # enough for a field of SD 10 to within 1e-3
 
 
 def marginalise(design: Design, beta: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """Marginal coefficients for each draw (Hedeker et al. 2018).
+    """Marginal coefficients for each draw of `beta` and of the components' total `sd`.
 
-    The field is integrated out of each row's probability, and the logits are projected on the
-    model matrix by least squares over the trials.
+    The components are integrated out of each row's mean, and its link is projected on the model
+    matrix by least squares over the trials (Hedeker et al. 2018). Where the family has a closed
+    form that is linear in X, the projection returns it exactly.
     """
-    Q, back = design.basis
+    basis = design.basis
     rows, first, which = np.unique(
         np.column_stack([design.X, design.offset]), axis=0, return_index=True, return_inverse=True
     )
+    X, offset = rows[:, :-1], rows[:, -1]
     weights = np.bincount(which.ravel(), design.trials) / design.trials.sum()
-    project, X, offset = back @ (Q[first] * weights[:, None]).T, rows[:, :-1], rows[:, -1]
-    return np.array(
-        [project @ (marginal_logit(X @ b + offset, s) - offset) for b, s in zip(beta, sd)]
-    )
+    project = basis.back @ (basis.columns[first] * weights[:, None]).T
+    marginal = design.family.marginal
+    return np.array([project @ (marginal(X @ b + offset, s) - offset) for b, s in zip(beta, sd)])
 
 
-def outcome_correlation(eta: np.ndarray, sd: float, latent: np.ndarray) -> np.ndarray:
-    """The correlation of two outcomes whose fields have correlation `latent`.
+def outcome_correlation(
+    family: Family, eta: np.ndarray, sd: float, latent: np.ndarray
+) -> np.ndarray:
+    """The correlation of two outcomes whose latent parts, of this SD, have correlation `latent`.
 
-    It is averaged over pairs of the linear predictors `eta`, and summed as a Hermite series.
+    It is averaged over pairs of the linear predictors `eta`. By Mehler's formula it is
+    ``sum a_k^2 latent^k``, where a_k are the Hermite coefficients of the standardised mean.
     """
-    step = min(0.1, 0.5 / max(sd, 1e-9))
-    z = np.arange(-12, 12, step)
-    root = np.exp(-(z**2) / 4) / (2 * np.pi) ** 0.25  # of the normal density
-    p = special.expit(eta[:, None] + sd * z)
-    mean = np.clip(p @ root**2 * step, 1e-12, 1 - 1e-12)[:, None]
-    curve = np.mean((p - mean) / np.sqrt(mean * (1 - mean)), axis=0) * root * step
-    previous, current, squares = root, z * root, [0.0]
-    for k in range(1, 200):
-        squares.append(float(curve @ current) ** 2)
+    step = min(0.1, 0.5 / max(sd, 1e-9))  # resolves both the link and the highest polynomial
+    z = np.arange(-12, 12 + 2 * sd * (not family.bounded), step)
+    root_density = np.exp(-(z**2) / 4) / (2 * np.pi) ** 0.25
+    probabilities = root_density**2 * step
+    local_eta = eta[:, None] + sd * z
+    departure = family.mean(local_eta)
+    departure -= (departure @ probabilities)[:, None]
+    variance = (family.sd(local_eta) ** 2 + departure**2) @ probabilities
+    standardised = np.mean(departure / np.sqrt(variance + 1e-300)[:, None], axis=0)
+
+    squares = [0.0]
+    previous, current = root_density, z * root_density  # orthonormal Hermite functions
+    for k in range(1, HERMITE_TERMS):
+        squares.append(float(standardised * root_density * step @ current) ** 2)
         previous, current = current, (z * current - np.sqrt(k) * previous) / np.sqrt(k + 1)
     return np.polynomial.polynomial.polyval(latent, squares)

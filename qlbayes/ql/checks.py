@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import special
 
-from qlbayes.fitting.fit import Check
+from qlbayes.fitting.checks import Check
 from qlbayes.fitting.variogram import range_bounds
 from qlbayes.model.design import Design
 from qlbayes.ql.estimate import Estimate
 from qlbayes.ql.working import row_columns, site_noise
-from qlbayes.spatial.correlation import Correlation, kernel_matrix, ranges_of
+from qlbayes.spatial.correlation import Correlation, kernel_of, ranges_of
 from qlbayes.spatial.pairs import Pairs
 
 LEAST_DF = 4
@@ -21,10 +21,10 @@ def quick_checks(design: Design, requested: Correlation, fit: Estimate) -> list[
     terms = [k for k in range(len(design.terms)) if k != design.intercept]
     df, inflation = effective_df(design, fit), variance_inflation(design, fit)
     converged = f"The quasi-score iteration converged in {fit.steps} steps."
-    checks = [("convergence", True, converged, ""), _range(design, requested, fit)]
+    checks = [Check("convergence", True, converged, ""), _range(design, requested, fit)]
     k = min(terms or [0], key=lambda k: df[k])
     checks.append(
-        (
+        Check(
             "effective_df",
             df[k] >= LEAST_DF,
             f"The fewest effective degrees of freedom are {df[k]:.1f}, for {design.terms[k]} "
@@ -36,7 +36,7 @@ def quick_checks(design: Design, requested: Correlation, fit: Estimate) -> list[
     if terms:
         k = max(terms, key=lambda k: inflation[k])
         checks.append(
-            (
+            Check(
                 "spatial_confounding",
                 inflation[k] <= MOST_INFLATION,
                 f"Spatial correlation multiplies the variance of {design.terms[k]} by "
@@ -80,7 +80,7 @@ def variance_inflation(design: Design, fit: Estimate) -> np.ndarray:
 def _range(design: Design, requested: Correlation, fit: Estimate) -> Check:
     model, extent = fit.correlation, design.sites.extent
     if model.nugget == 1:
-        return "range", True, "The model has no spatial part.", ""
+        return Check("range", True, "The model has no spatial part.")
     ranges, wanted = np.array(ranges_of(model)), ranges_of(requested)
     shown = " and ".join(f"{value:.4g}" for value in ranges)
     text = f"The range is {shown}; the study area is {extent:.4g} across."
@@ -91,12 +91,12 @@ def _range(design: Design, requested: Correlation, fit: Estimate) -> Check:
             "It is at its lower bound or not identified, as the residuals show almost no spatial "
             "correlation. Try correlation=qb.Independent()."
         )
-        return "range", False, text, cure
+        return Check("range", False, text, cure)
     cure = (
         "It is at its upper bound or beyond the study area, where the data cannot pin it down. "
         "Add a trend in the coordinates, or try fixed ranges with qb.sensitivity."
     )
-    return (
+    return Check(
         "range",
         bool(ranges.max() <= extent and (free < 0.95 * fit.longest_range).all()),
         text,
@@ -119,7 +119,7 @@ def residual_check(design: Design, fit: Estimate) -> Check:
     for sample in samples:
         part, white = sites.take(sample), np.empty(len(sample))
         for block in part.blocks:
-            matrix = (1 - model.nugget) * kernel_matrix(model, part.xy[block], part.xy[block])
+            matrix = (1 - model.nugget) * kernel_of(model).matrix(part.xy[block], part.xy[block])
             values, vectors = np.linalg.eigh(matrix + np.diag(noise[sample[block]]))
             white[block] = vectors @ (residual[sample[block]] @ vectors / np.sqrt(np.abs(values)))
         excess = np.mean(white**2) / fit.dispersion
@@ -129,14 +129,16 @@ def residual_check(design: Design, fit: Estimate) -> Check:
             and special.chdtrc(len(white), excess * len(white)) < 1e-3
         ):
             text = f"Sites vary {excess:.1f} times as much as the model allows."
-            return "residual_correlation", False, text, "Use the default correlation and method."
+            return Check(
+                "residual_correlation", False, text, "Use the default correlation and method."
+            )
         pairs = Pairs(part, np.ones(len(white)))
         count = np.maximum(pairs.count, 1)
         r = pairs.total(white, white, white**2) / count / np.mean(white**2)
         found += list(zip(np.abs(r) * np.sqrt(count / 2) * (pairs.count >= 60), r, pairs.distance))
     z, r, distance = max(found, key=lambda item: item[0] * (abs(item[1]) > 0.03))
     limit = -special.ndtri(0.001 / len(found))
-    return (
+    return Check(
         "residual_correlation",
         z <= limit or abs(r) <= 0.03,
         f"The clearest correlation left in the whitened residuals is {r:.2f}, at distance "

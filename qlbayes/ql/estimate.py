@@ -4,19 +4,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from qlbayes.errors import DataError
 from qlbayes.fitting import variogram
-from qlbayes.fitting.glm import fit_logistic
+from qlbayes.fitting.glm import fit_glm
 from qlbayes.model.design import Design
-from qlbayes.model.residuals import count_capped
 from qlbayes.ql import reml
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.modes import best_mode
 from qlbayes.ql.parameters import Parameters
-from qlbayes.ql.working import dispersion_factor, score, trial_correlation, working_columns
-from qlbayes.spatial.correlation import Correlation, Independent, Spherical, ranges_of
+from qlbayes.ql.working import count_capped, score, trial_correlation, working_columns
+from qlbayes.spatial.correlation import (
+    Correlation,
+    Independent,
+    Spherical,
+    kernel_of,
+    ranges_of,
+    with_ranges,
+)
 from qlbayes.spatial.solvers import CAREFUL_SITES, Solver, choose_solver, refuse_oversize
 
 MAX_LIKELIHOOD_SITES = 60_000  # on larger maps, range and nugget come from tiles with this many
@@ -39,7 +44,7 @@ class Estimate:
 
     def mean(self, design: Design) -> np.ndarray:
         """The fitted probability of each row."""
-        return special.expit(design.basis[0] @ self.gamma_on(design) + design.offset)
+        return design.family.mean(design.eta(self.gamma_on(design)))
 
 
 def estimate(design: Design, model: Correlation, method: str) -> Estimate:
@@ -49,13 +54,20 @@ def estimate(design: Design, model: Correlation, method: str) -> Estimate:
     if model.nugget == 1 and not model.site_share:
         model = Independent()
     _refuse_impossible(design, model)
-    start = fit_logistic(design).gamma
+    start = fit_glm(design).gamma
     return (_restricted if method == "reml" else _as_published)(design, model, start)
 
 
 def exact_solver(design: Design, model: Correlation) -> Solver:
     """The most accurate solver for a known correlation."""
-    return choose_solver(design.sites, model, even=_even(design), likelihood=False)
+    return _choose(design, model, likelihood=False)
+
+
+def _choose(design: Design, model: Correlation, **options: bool) -> Solver:
+    settled = None not in ranges_of(model)
+    kernel = None if model.nugget == 1 else kernel_of(with_ranges(model, [1, 1]))
+    even, noisy = _even(design), model.nugget != 0
+    return choose_solver(design.sites, kernel, even=even, noisy=noisy, settled=settled, **options)
 
 
 def _as_published(design: Design, model: Correlation, start: np.ndarray) -> Estimate:
@@ -87,7 +99,9 @@ def _restricted(design: Design, model: Correlation, gamma: np.ndarray) -> Estima
     columns = working_columns(design, gamma, capped=True)
     same = not count_capped(design, design.basis[0] @ gamma + design.offset)
     point = reml.Point(problem, theta, columns, correlation, step if same else None)
-    dispersion = point.dispersion * dispersion_factor(design, gamma)
+    dispersion = point.dispersion * design.family.dispersion_factor(
+        design.y, design.trials, design.eta(gamma)
+    )
     information = (found or point).information
     longest = variogram.range_bounds(design)[1]
     if found and free.ranges:
@@ -101,7 +115,7 @@ def _restricted(design: Design, model: Correlation, gamma: np.ndarray) -> Estima
 def _maximise(design: Design, free: Parameters, gamma: np.ndarray) -> tuple[reml.Point, np.ndarray]:
     """The REML estimates, by the quick solver unless its small errors would show in the SEs."""
     sites = design.sites
-    choose = partial(choose_solver, sites, even=_even(design), likelihood=True)
+    choose = partial(_choose, design, likelihood=True)
     careful = isinstance(free.model, Spherical)  # its likelihood has many modes of like height
     problem = reml.Problem(design, choose(free.model, careful=careful), free)
     found, gamma = reml.estimate(problem, reml.first_guess(problem, gamma), gamma)

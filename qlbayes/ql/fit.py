@@ -2,20 +2,15 @@
 
 from typing import Literal
 
-from threadpoolctl import ThreadpoolController
-
 from qlbayes.data.dataset import Coords, Data
-from qlbayes.errors import check_choice, check_level
-from qlbayes.fitting.fit import warn_of
+from qlbayes.errors import check_level
+from qlbayes.fitting.checks import warn_of
+from qlbayes.model.description import Model
 from qlbayes.model.design import Design, Roles, make_design
-from qlbayes.ql.checks import quick_checks
-from qlbayes.ql.estimate import estimate
+from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.spatial.solvers import site_limit
-
-METHODS = ("reml", "lin-clayton")
-_THREADS = ThreadpoolController()
 
 
 def fit_ql(
@@ -83,12 +78,10 @@ def fit_ql(
     check_level(level)
     design = make_design(formula, data, coords, Roles(trials, offset, groups, event), site_limit())
     fit = fit_design(design, as_correlation(correlation), method, level)
-    warn_of(quick_checks(design, fit._requested, fit._estimate))
+    warn_of(fit.core.quick_checks())
     return fit
 
 
 def fit_design(design: Design, correlation: Correlation, method: str, level: float) -> QLFit:
     """`fit_ql` on a design that is already made."""
-    check_choice("method", method, METHODS)
-    with _THREADS.limit(limits=1):  # the matrices are too small to gain from threads
-        return QLFit(design, correlation, level, method, estimate(design, correlation, method))
+    return QLFit(QLCore.fit(Model(design, correlation), method, level))

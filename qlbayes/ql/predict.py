@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qlbayes.fitting.prediction import Targets
 from qlbayes.model.design import Design
+from qlbayes.model.targets import Targets
 from qlbayes.ql.estimate import Estimate
 from qlbayes.ql.working import row_columns, site_noise
-from qlbayes.spatial.kriging import krige
+from qlbayes.spatial.correlation import kernel_of
+from qlbayes.spatial.kriging import Points, krige
 
 
 def predict(
@@ -31,7 +32,12 @@ def predict(
     values = np.column_stack([design.X * np.sqrt(mean * (1 - mean))[:, None], residual])
     noise = site_noise(design, model)
     kriged, left = krige(
-        design.sites, model, noise, design.site_mean(values), targets.xy, targets.group
+        design.visits,
+        kernel_of(model),
+        1 - model.nugget,
+        noise,
+        design.site_mean(values),
+        Points(targets.xy, targets.group, targets.steps),
     )
     # Universal kriging: the coefficients' error counts as far as the neighbours do not cancel it.
     from_beta = inference.se(targets.X * spread[:, None] - kriged[:, :-1])

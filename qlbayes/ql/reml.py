@@ -8,10 +8,10 @@ from scipy import optimize
 
 from qlbayes.errors import FitError
 from qlbayes.model.design import Design
-from qlbayes.model.residuals import count_capped
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.working import (
     Step,
+    count_capped,
     has_run_away,
     not_converged,
     shortened,

@@ -1,29 +1,24 @@
 """The result of a QL fit."""
 
-from dataclasses import asdict
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import special
 
-from qlbayes import storage
 from qlbayes.display import Block
 from qlbayes.errors import check_choice
 from qlbayes.fitting import variogram
-from qlbayes.fitting.fit import Check, Fit, describe, restore_call
-from qlbayes.fitting.glm import logistic_table
-from qlbayes.fitting.prediction import Targets
-from qlbayes.model.design import Design
+from qlbayes.fitting.checks import check_lines
+from qlbayes.fitting.describe import describe
+from qlbayes.fitting.fit import Fit
+from qlbayes.fitting.glm import glm_table
 from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
-from qlbayes.model.residuals import count_capped
-from qlbayes.ql import checks, subsampling
-from qlbayes.ql.estimate import Estimate
-from qlbayes.ql.inference import Inference, two_sided
+from qlbayes.ql import subsampling
+from qlbayes.ql.core import QLCore
+from qlbayes.ql.inference import two_sided
 from qlbayes.ql.parameters import Parameters
-from qlbayes.ql.predict import predict
+from qlbayes.ql.working import count_capped
 from qlbayes.spatial import correlation as correlations
 from qlbayes.spatial.correlation import Correlation
 
@@ -34,38 +29,32 @@ if TYPE_CHECKING:
 class QLFit(Fit):
     """A quasi-likelihood fit. Its coefficients are marginal: population-averaged log odds."""
 
-    _kind = "ql"
-
-    def __init__(
-        self, design: Design, requested: Correlation, level: float, method: str, found: Estimate
-    ) -> None:
-        super().__init__(design, requested, level)
-        self._method, self._estimate = method, found
+    core: QLCore
 
     @property
     def method(self) -> str:
         """Either "reml" or "lin-clayton"."""
-        return self._method
+        return self.core.method
 
     @property
     def correlation(self) -> Correlation:
         """The fitted correlation of the outcomes."""
-        return self._estimate.correlation
+        return self.core.estimate.correlation
 
     @property
     def dispersion(self) -> float:
         """The factor on the binomial variance."""
-        return float(self._estimate.dispersion)
+        return float(self.core.estimate.dispersion)
 
     @property
     def solver(self) -> str:
         """How the linear algebra was done, and where it was approximate."""
-        return self._estimate.solver
+        return self.core.estimate.solver
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients."""
-        found, terms = self._estimate.inference, self._design.terms
+        found, terms = self.core.estimate.inference, self.core.design.terms
         return pd.DataFrame(found.back @ found.covariance @ found.back.T, terms, terms)
 
     def summary(self, *, level: float | None = None) -> pd.DataFrame:
@@ -87,12 +76,12 @@ class QLFit(Fit):
         >>> float(ql.summary().loc["hickory", "estimate"].round(1))
         -0.3
         """
-        found, rows = self._estimate.inference, np.eye(len(self._design.terms))
+        found, rows = self.core.estimate.inference, np.eye(len(self.core.design.terms))
         beta, se, df = found.beta, found.se(rows), found.df(rows)
-        half = found.half_width(rows, self._resolve(level))
+        half = found.half_width(rows, self.core.chosen_level(level))
         columns = {"estimate": beta, "se": se, "statistic": beta / se, "df": df}
         columns |= {"p": two_sided(beta / se, df), "lower": beta - half, "upper": beta + half}
-        return pd.DataFrame(columns, pd.Index(self._design.terms, name="term"))
+        return pd.DataFrame(columns, pd.Index(self.core.design.terms, name="term"))
 
     def odds_ratios(self, *, level: float | None = None) -> pd.DataFrame:
         """The coefficients as odds ratios for one unit; the intercept's is the baseline odds.
@@ -138,8 +127,8 @@ class QLFit(Fit):
         >>> bool(np.isclose(test["p"], ql.summary().loc["hickory", "p"]))
         True
         """
-        found, level = self._estimate.inference, self._resolve(level)
-        rows, values = parse_hypothesis(self._design, hypothesis)
+        found, level = self.core.estimate.inference, self.core.chosen_level(level)
+        rows, values = parse_hypothesis(self.core.design, hypothesis)
         statistic, df, p = found.test(rows, values)
         result = {"statistic": statistic, "df_num": len(rows), "df_den": df, "p": p}
         if len(rows) == 1:
@@ -167,10 +156,10 @@ class QLFit(Fit):
         >>> list(ql.correlation_summary().index)
         ['range', 'nugget', 'dispersion']
         """
-        model, information = self.correlation, self._estimate.information
-        z, values = special.ndtri((1 + self._resolve(level)) / 2), {}
+        model, information = self.correlation, self.core.estimate.information
+        z, values = special.ndtri((1 + self.core.chosen_level(level)) / 2), {}
         if not isinstance(model, correlations.Independent):
-            names = correlations.range_names(model, self._design.source.coords)
+            names = correlations.range_names(model, self.core.design.source.coords)
             values = dict(zip(names, correlations.ranges_of(model)))
             values |= {"nugget": model.nugget, "site_share": model.site_share}
         estimates = pd.Series(values | {"dispersion": self.dispersion}, dtype=float).dropna()
@@ -179,7 +168,9 @@ class QLFit(Fit):
         )
         if len(information):
             free = (
-                Parameters.of(self._design, self._requested).names if len(information) > 1 else []
+                Parameters.of(self.core.design, self.core.model.correlation).names
+                if len(information) > 1
+                else []
             )
             size = np.sqrt(np.maximum(np.diag(information), 1e-300))
             scaled = information / np.outer(size, size) + 1e-12 * np.eye(len(size))
@@ -216,8 +207,11 @@ class QLFit(Fit):
         >>> bool(0.7 < ql.subsample().loc["hickory", "ratio"] < 1.4)
         True
         """
-        window = subsampling.default_window(self._design) if window is None else window
-        table, se = self.summary(), subsampling.subsampled_se(self._design, self._estimate, window)
+        window = subsampling.default_window(self.core.design) if window is None else window
+        table, se = (
+            self.summary(),
+            subsampling.subsampled_se(self.core.design, self.core.estimate, window),
+        )
         columns = {"se": se, "model_se": table["se"], "ratio": se / table["se"], "window": window}
         return table[["estimate"]].assign(**columns)
 
@@ -240,46 +234,21 @@ class QLFit(Fit):
         from qlbayes.plots import effects, maps, variograms
 
         check_choice("kind of plot", kind, ["summary", "variogram", "residuals", "prediction"])
-        design = self._design
+        design = self.core.design
         if kind == "variogram":
-            return variograms.plot_variogram(self._variogram())
+            return variograms.plot_variogram(self.core.variogram())
         if kind == "prediction":
             return maps.plot_prediction(self.predict())
         if kind == "residuals":
-            residual = variogram.site_sums(design, self._mean())[0] / np.sqrt(design.site_trials)
+            residual = variogram.site_sums(design, self.core.eta())[0] / np.sqrt(design.site_trials)
             return maps.plot_maps(design.site_map({"Pearson residual": residual}), signed=True)
-        tables = {"plain logistic": logistic_table(design, self._level), "QL": self.summary()}
-        return effects.plot_fit(design.observed_map(), self._variogram(), tables, self._level)
-
-    def _mean(self) -> np.ndarray:
-        return self._estimate.mean(self._design)
-
-    def _variogram(self) -> xr.Dataset:
-        """The semivariogram of the Pearson residuals, beside the fitted one."""
-        return variogram.empirical(
-            self._design,
-            variogram.site_sums(self._design, self._mean()),
-            of="Pearson residuals",
-            fitted=(self.correlation, self.dispersion),
-            directions=(0, 90) if isinstance(self.correlation.range, tuple) else None,
-            p=self.correlation.p,
+        tables = {"plain logistic": glm_table(design, self.core.level), "QL": self.summary()}
+        return effects.plot_fit(
+            design.observed_map(), self.core.variogram(), tables, self.core.level
         )
 
-    @cached_property
-    def _residual_check(self) -> Check:
-        return checks.residual_check(self._design, self._estimate)
-
-    def _checks(self) -> list[Check]:
-        quick = checks.quick_checks(self._design, self._requested, self._estimate)
-        return [*quick, self._residual_check]
-
-    def _predict(
-        self, targets: Targets, local: bool, level: float
-    ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        return predict(self._design, self._estimate, targets, local, level)
-
     def _blocks(self) -> list[Block]:
-        design, how = self._design, "restricted pseudo-likelihood, with t tests"
+        design, how = self.core.design, "restricted pseudo-likelihood, with t tests"
         if self.method != "reml":
             how = "Lin and Clayton's recipe, whose tests reject true nulls too often"
         units = f" (range in {design.units})" if design.units else ""
@@ -287,10 +256,10 @@ class QLFit(Fit):
             f"Quasi-likelihood fit of {self.formula}",
             f"{describe(design)}\nMethod: {how}\nCorrelation: {self.correlation}{units}, "
             f"dispersion {self.dispersion:.3g}\nSolver: {self.solver}",
-            f"Marginal log odds, with {100 * self._level:g}% intervals:",
+            f"Marginal log odds, with {100 * self.core.level:g}% intervals:",
             self.summary(),
         ]
-        if capped := count_capped(design, special.logit(self._mean())):
+        if capped := count_capped(design, self.core.eta()):
             blocks.append(
                 f"Outliers: {capped:,} outcomes are very unlikely under the fit. They count fully "
                 f"for the coefficients, but their residuals are capped for the correlation."
@@ -298,23 +267,4 @@ class QLFit(Fit):
         if factors := [term for term, k in design.term_columns.items() if len(k) > 1]:
             joint = pd.DataFrame({term: self.wald(term) for term in factors}).T
             blocks += ["Joint tests:", joint.astype({"df_num": int}).rename_axis("term")]
-        return blocks + self._verdict_blocks()
-
-    def _groups(self) -> storage.Groups:
-        values = asdict(self._estimate) | {"correlation": correlations.to_dict(self.correlation)}
-        values |= values.pop("inference")
-        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-        stored = xr.Dataset(
-            {name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()},
-            attrs={"method": self.method} | {k: v for k, v in values.items() if k not in arrays},
-        )
-        return super()._groups() | {"estimate": stored}
-
-    @classmethod
-    def _restore(cls, groups: storage.Groups) -> Self:
-        stored = groups["estimate"]
-        values: dict[str, Any] = {str(name): array.values for name, array in stored.items()}
-        values |= stored.attrs
-        inference = Inference(**{name: values.pop(name) for name in Inference.__dataclass_fields__})
-        method, model = values.pop("method"), correlations.from_dict(values.pop("correlation"))
-        return cls(*restore_call(groups), method, Estimate(model, inference=inference, **values))
+        return [*blocks, *self._component_blocks(), check_lines(self.core.checks())]

@@ -9,12 +9,10 @@ rows and repeated 0/1 rows give the same numbers.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from qlbayes.errors import FitError
 from qlbayes.model.design import Design
-from qlbayes.model.residuals import residual_sizes
-from qlbayes.spatial.correlation import Correlation
+from qlbayes.spatial.correlation import Correlation, kernel_of
 from qlbayes.spatial.solvers import Covariance, Solver
 
 
@@ -24,15 +22,16 @@ def row_columns(design: Design, gamma: np.ndarray, *, capped: bool) -> tuple[np.
     Also the sum of squares of the trials' residuals about their rows' means. Residuals are
     `capped` to estimate the correlation, and never in the score.
     """
-    Q, n = design.basis[0], design.trials
-    eta = Q @ gamma + design.offset
+    family, eta = design.family, design.eta(gamma)
     if not np.abs(eta).max() < 500:
         raise not_converged()
-    (up, down), share = residual_sizes(design, eta, capped), design.y / n
-    columns = np.column_stack(
-        [Q / (2 * np.cosh(eta / 2))[:, None], share * up - (1 - share) * down]
-    )
-    return columns, float(np.sum(n * share * (1 - share) * (up + down) ** 2))
+    residuals = family.pearson_residuals(design.y, design.trials, eta, capped=capped)
+    weighted = design.basis.columns * family.working_weights(eta)[:, None]
+    return np.column_stack([weighted, residuals.mean]), float(residuals.squares.sum())
+
+
+def count_capped(design: Design, eta: np.ndarray) -> int:
+    return design.family.count_capped(design.y, design.trials, eta)
 
 
 def working_columns(design: Design, gamma: np.ndarray, *, capped: bool) -> np.ndarray:
@@ -57,7 +56,7 @@ def site_noise(design: Design, model: Correlation) -> np.ndarray:
 def trial_correlation(design: Design, solver: Solver, model: Correlation) -> Covariance:
     """The correlation matrix of the trials, acting on working columns."""
     assert model.nugget is not None
-    between = solver.at(model, 1 - model.nugget, site_noise(design, model))
+    between = solver.at(kernel_of(model), 1 - model.nugget, site_noise(design, model))
     if not design.replicated:
         return between
     n, own = len(design.sites), model.nugget * (1 - (model.site_share or 0.0))
@@ -103,19 +102,6 @@ class Step:
         return float(np.sqrt(self.change @ np.linalg.solve(self.covariance, self.change)))
 
 
-def dispersion_factor(design: Design, gamma: np.ndarray) -> float:
-    """What keeps the residuals' mean square within 15% of its value at the informative rows.
-
-    Under a strong covariate most Pearson residuals are near zero and a few are large, so their
-    plain mean square is erratic, and usually too low. Ordinarily the factor is 1.
-    """
-    eta, y, n = design.basis[0] @ gamma + design.offset, design.y, design.trials
-    p, (up, down) = special.expit(eta), residual_sizes(design, eta)
-    weighted = (y @ (1 - p) ** 2 + (n - y) @ p**2) / (n @ (p * (1 - p)))
-    ratio = (y @ up**2 + (n - y) @ down**2) / n.sum() / weighted
-    return float(np.clip(ratio, 1 / 1.15, 1.15) / ratio)
-
-
 def shortened(change: np.ndarray) -> np.ndarray:
     """A step that moves the log odds by at most 1, as a root mean square."""
     return change / max(1.0, float(np.linalg.norm(change)))
@@ -126,10 +112,9 @@ def has_run_away(design: Design, gamma: np.ndarray) -> bool:
 
     Under a long range the quasi-score can have such roots; they are not estimates.
     """
-    n, y = design.trials, design.y
-    flat = special.logit(y.sum() / n.sum()) + design.offset - n @ design.offset / n.sum()
-    fitted = design.basis[0] @ gamma + design.offset
-    ours, constant = (n @ np.logaddexp(0, eta) - y @ eta for eta in (fitted, flat))
+    family, y, trials = design.family, design.y, design.trials
+    ours = family.log_loss(y, trials, design.eta(gamma))
+    constant = family.log_loss(y, trials, family.flat_eta(y, trials, design.offset))
     return bool(ours > 1.5 * constant)
 
 

@@ -1,4 +1,4 @@
-"""Correlation models: immutable descriptions, shared by both fits and the simulator."""
+"""The correlation that a user asks for. With every parameter known, it gives a `Kernel`."""
 
 import math
 from dataclasses import dataclass, field, fields, replace
@@ -6,21 +6,23 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from qlbayes.errors import DataError
+from qlbayes.spatial import shapes
+from qlbayes.spatial.kernel import Form, Kernel, Shape
 
 Range = float | tuple[float | None, float | None] | None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Correlation:
-    """The parameters of every family. A new family defines `shape`."""
+    """The parameters of every family. A new family defines `_shape`."""
 
     range: Range = None
     nugget: float | None = None
     p: float = 2
     site_share: float | None = None
+    angle: float | None = 0
 
     def __post_init__(self) -> None:
         given: Any = self.range
@@ -32,6 +34,12 @@ class Correlation:
         object.__setattr__(self, "nugget", _number("nugget", self.nugget, 0, 1))
         object.__setattr__(self, "site_share", _number("site_share", self.site_share, 0, 1))
         object.__setattr__(self, "p", _number("p", self.p or 0, 1, math.inf))
+        object.__setattr__(self, "angle", _number("angle", self.angle, -360, 360))
+        if self.angle is None and not isinstance(self.range, tuple):
+            raise DataError(
+                "With one range the field looks the same in every direction, so it has no angle "
+                "to estimate. Give a range for each axis: range=(None, None), angle=None."
+            )
         if self.p != 2 and not self._any_metric():
             raise DataError(
                 f"This {type(self).__name__} model is not positive definite under the "
@@ -41,6 +49,15 @@ class Correlation:
 
     def shape(self, h: np.ndarray) -> np.ndarray:
         """The correlation at distance `h`, in ranges, before the nugget."""
+        return self._shape()(h)
+
+    @property
+    def form(self) -> Form:
+        """The part that is never estimated. For the package's own use."""
+        smooth = not self._any_metric() and isinstance(self, Matern)
+        return Form(type(self).__name__, self._shape(), self.p, smooth)
+
+    def _shape(self) -> Shape:
         raise NotImplementedError
 
     def _any_metric(self) -> bool:
@@ -48,19 +65,21 @@ class Correlation:
 
     def __call__(self, dx: Any, dy: Any = 0.0) -> np.ndarray:
         """The correlation of two different rows, `dx` and `dy` apart along the axes."""
-        if self.nugget is None or None in ranges_of(self):
+        if self.nugget is None:
             raise DataError("To evaluate a correlation, give numbers for its range and nugget.")
         dx, dy = np.asarray(dx, dtype=float), np.asarray(dy, dtype=float)
         shared = self.nugget * (self.site_share or 0) * ((dx == 0) & (dy == 0))
-        return (1 - self.nugget) * kernel(self, dx, dy) + shared
+        return (1 - self.nugget) * kernel_of(self)(dx, dy) + shared
 
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             if isinstance(value, tuple):
                 return f"({', '.join(map(shown, value))})"
-            return "None" if value is None else f"{value:.{max(4, len(f'{value % 1e15:.0f}'))}g}"
+            return (
+                "None" if value is None else f"{value:.{max(4, len(f'{abs(value) % 1e15:.0f}'))}g}"
+            )
 
-        hidden = [("p", 2), ("site_share", None)]
+        hidden = [("p", 2), ("site_share", None), ("angle", 0)]
         pairs = [(f.name, getattr(self, f.name)) for f in fields(self) if f.init]
         text = ", ".join(f"{k}={shown(v)}" for k, v in pairs if (k, v) not in hidden)
         return f"{type(self).__name__}({text})"
@@ -88,6 +107,10 @@ class Exponential(Correlation):
     site_share : float or None
         For QL with several trials or rows at a site: the share of the nugget that they have
         in common. None is estimated if the nugget is, and is 0 otherwise.
+    angle : float or None
+        Turns the axes of a pair of ranges: degrees anticlockwise from the first coordinate to
+        the first range's axis. None is estimated; the first of two estimated ranges is then
+        the longer.
 
     Examples
     --------
@@ -99,8 +122,8 @@ class Exponential(Correlation):
     nugget: float | None = None
     p: float = 2
 
-    def shape(self, h: np.ndarray) -> np.ndarray:
-        return np.exp(-h)
+    def _shape(self) -> Shape:
+        return shapes.exponential
 
     def _any_metric(self) -> bool:
         return True  # every norm on the plane is of negative type
@@ -116,7 +139,7 @@ class Matern(Correlation):
     ----------
     nu : float
         Smoothness, up to 5. It is not estimated.
-    range, nugget, p, site_share
+    range, nugget, p, site_share, angle
         As in `Exponential`. Above ``nu=0.5`` only ``p=2`` is valid.
 
     Examples
@@ -131,13 +154,8 @@ class Matern(Correlation):
         object.__setattr__(self, "nu", _number("nu", self.nu or 0, 0.05, 5))
         super().__post_init__()
 
-    def shape(self, h: np.ndarray) -> np.ndarray:
-        u = math.sqrt(2 * self.nu) * h
-        if self.nu in (0.5, 1.5, 2.5):
-            return (1 + (self.nu > 1) * u + (self.nu > 2) * u**2 / 3) * np.exp(-u)
-        safe = np.maximum(u, 1e-30)
-        value = 2 ** (1 - self.nu) / math.gamma(self.nu) * safe**self.nu * special.kv(self.nu, safe)
-        return np.where(u > 0, value, 1.0)
+    def _shape(self) -> Shape:
+        return shapes.MaternShape(self.nu)
 
     def _any_metric(self) -> bool:
         return self.nu <= 0.5  # then it is a mixture of exponentials
@@ -149,7 +167,7 @@ class Spherical(Correlation):
 
     Parameters
     ----------
-    range, nugget, p, site_share
+    range, nugget, p, site_share, angle
         As in `Exponential`. Only ``p=2`` is valid.
 
     Examples
@@ -158,14 +176,13 @@ class Spherical(Correlation):
     array([0.3125, 0.    ])
     """
 
-    def shape(self, h: np.ndarray) -> np.ndarray:
-        h = np.minimum(h, 1.0)
-        return 1 - 1.5 * h + 0.5 * h**3
+    def _shape(self) -> Shape:
+        return shapes.spherical
 
 
 @dataclass(frozen=True, repr=False)
 class Independent(Correlation):
-    """No correlation between any two rows: the fits become plain logistic regression.
+    """No correlation between any two rows: without random intercepts, a plain GLM.
 
     Examples
     --------
@@ -177,9 +194,10 @@ class Independent(Correlation):
     nugget: float | None = field(default=1.0, init=False)
     p: float = field(default=2, init=False)
     site_share: float | None = field(default=None, init=False)
+    angle: float | None = field(default=0, init=False)
 
-    def shape(self, h: np.ndarray) -> np.ndarray:
-        return np.where(h == 0, 1.0, 0.0)
+    def _shape(self) -> Shape:
+        return shapes.none
 
 
 FAMILIES = {family.__name__: family for family in (Exponential, Matern, Spherical, Independent)}
@@ -213,47 +231,23 @@ def range_names(model: Correlation, coords: tuple[str, ...]) -> list[str]:
     """What each range is called in tables."""
     if len(ranges_of(model)) > len(coords):
         raise DataError("A transect has one axis, so give one range, not a pair.")
-    return ["range"] if len(ranges_of(model)) == 1 else [f"range[{name}]" for name in coords]
+    if len(ranges_of(model)) == 1:
+        return ["range"]
+    return [f"range[{axis}]" for axis in (coords if model.angle == 0 else ("along", "across"))]
 
 
-def distance(dx: np.ndarray, dy: np.ndarray, p: float) -> np.ndarray:
-    """The L_p length of each lag."""
-    if p == 2:
-        return np.sqrt(dx * dx + dy * dy)
-    dx, dy = np.abs(dx), np.abs(dy)
-    longer = np.maximum(dx, dy)
-    if p == math.inf:
-        return longer
-    return longer * (1 + (np.minimum(dx, dy) / np.where(longer > 0, longer, 1)) ** p) ** (1 / p)
-
-
-def kernel(model: Correlation, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
-    """The correlation of the spatial part alone."""
-    ranges = ranges_of(model)
-    return model.shape(distance(dx / ranges[0], dy / ranges[-1], model.p))
-
-
-def kernel_matrix(model: Correlation, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`kernel` between all points of `a` and of `b`, batched over any leading axes."""
-    return kernel(model, *(a[..., :, None, k] - b[..., None, :, k] for k in (0, 1)))
-
-
-class Lags:
-    """A fixed set of lags, ready to be turned into correlations many times."""
-
-    def __init__(self, dx: np.ndarray, dy: np.ndarray, model: Correlation) -> None:
-        per_axis = isinstance(model.range, tuple)
-        self._lags = (dx, dy) if per_axis else (distance(dx, dy, model.p),)
-
-    def kernel(self, model: Correlation) -> np.ndarray:
-        if len(self._lags) == 2:
-            return kernel(model, self._lags[0], self._lags[1])
-        return model.shape(self._lags[0] * (1 / ranges_of(model)[0]))
+def kernel_of(model: Correlation) -> Kernel:
+    """The kernel of a correlation whose ranges and angle are all given."""
+    if None in ranges_of(model) or model.angle is None:
+        raise DataError("To evaluate a correlation, give numbers for its range and any angle.")
+    return Kernel(model.form, ranges_of(model), model.angle)
 
 
 def to_dict(model: Correlation) -> dict[str, Any]:
     """Plain values, for storage."""
     values = {f.name: getattr(model, f.name) for f in fields(model) if f.init}
+    if model.angle == 0:  # so that checkpoints without it describe the same correlation
+        values.pop("angle", None)
     return {"family": type(model).__name__, **values}
 
 

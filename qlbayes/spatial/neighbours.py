@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from qlbayes.data.sites import Sites
-from qlbayes.spatial.correlation import Correlation, Lags
+from qlbayes.spatial.kernel import Kernel, Lags
 from qlbayes.spatial.ordering import find_neighbours
 
 JITTER = 1e-9  # keeps smooth kernels and nearly equal sites invertible
@@ -21,7 +21,7 @@ class Neighbours:
     `wider` lists the parents and the next nearest earlier sites, `spare` more in all.
     """
 
-    def __init__(self, sites: Sites, model: Correlation, count: int, spare: int = 0) -> None:
+    def __init__(self, sites: Sites, kernel: Kernel, count: int, spare: int = 0) -> None:
         n = len(sites)
         self.order, nearest = find_neighbours(sites, count + spare)
         self.parents = np.sort(nearest[:, :count], axis=1)
@@ -38,17 +38,19 @@ class Neighbours:
         self._chunks = []
         for chunk in chunks:
             dx, dy = _pair_lags(xy, self.parents, chunk)
-            self._chunks.append((self.parents[chunk], Lags(dx, dy, model)))
+            self._chunks.append((self.parents[chunk], Lags(dx, dy, kernel)))
 
-    def stencils(self, model: Correlation) -> tuple[np.ndarray, np.ndarray]:
+    def stencils(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
         """Each stencil's weights on the parents, and the variance of its innovation."""
-        parts = [_condition(lags.kernel(model), p, len(self.order)) for p, lags in self._chunks]
+        parts = [
+            _condition(lags.correlations(kernel), p, len(self.order)) for p, lags in self._chunks
+        ]
         weights, variance = zip(*parts)
         return np.concatenate(weights), np.concatenate(variance)
 
-    def conditionals(self, model: Correlation) -> tuple[np.ndarray, np.ndarray]:
+    def conditionals(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
         """The same for each site."""
-        weights, variance = self.stencils(model)
+        weights, variance = self.stencils(kernel)
         return weights.take(self.stencil, axis=0), variance[self.stencil]
 
 

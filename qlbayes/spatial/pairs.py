@@ -7,7 +7,7 @@ from scipy import fft
 
 from qlbayes.data.sites import Sites
 from qlbayes.errors import DataError, check_count
-from qlbayes.spatial.correlation import distance
+from qlbayes.spatial.kernel import distance
 
 MAX_PAIRS = 10_000_000  # beyond this, an even sample of sites is paired with all the others
 

@@ -140,7 +140,7 @@ class _Job:
             model = Independent() if method == "logistic" else self.model
             fit = fit_design(design, model, "reml" if method == "ql" else "lin-clayton", 0.95)
         prediction = fit.predict(self.table.isel({dim: self.fold == k}), kind=self.kind)
-        return prediction["probability"].values, all(check[1] for check in fit._checks())
+        return prediction["probability"].values, fit.core.passed()
 
 
 def _blocks(design: Design, side: float | None, folds: int) -> tuple[np.ndarray, float]:

@@ -14,7 +14,13 @@ from qlbayes.fitting.fit import Fit
 from qlbayes.model.design import Design, Roles
 from qlbayes.model.marginal import marginalise
 from qlbayes.ql.result import QLFit
-from qlbayes.spatial.correlation import Correlation, Exponential, as_correlation, ranges_of
+from qlbayes.spatial.correlation import (
+    Correlation,
+    Exponential,
+    as_correlation,
+    kernel_of,
+    ranges_of,
+)
 from qlbayes.spatial.fields import draw_field
 from qlbayes.spatial.pairs import Pairs
 from qlbayes.studies.simulate import simulate, thresholded
@@ -62,7 +68,7 @@ class Fitted:
 
     @classmethod
     def of(cls, fit: Any, term: str, options: dict[str, Any]) -> "Fitted":
-        design, is_ql = fit._design, isinstance(fit, QLFit)
+        design, is_ql = fit.core.design, isinstance(fit, QLFit)
         for name in options:
             check_choice("option", name, ["effect", "range", "nugget", *["field_sd"] * (not is_ql)])
         changes = {name: options[name] for name in ("range", "nugget") if name in options}
@@ -70,8 +76,8 @@ class Fitted:
         if is_ql:
             beta, model = fit.summary()["estimate"].to_numpy(copy=True), _behind(fit, model)
         else:
-            beta = fit._coefficients("conditional").mean(axis=0)
-            sd = options.get("field_sd", float(np.median(fit._draws.sd)))
+            beta = fit.core.coefficient_draws("conditional").mean(axis=0)
+            sd = options.get("field_sd", float(np.median(fit.core.draws.sd)))
         if "effect" in options:
             if design.intercept not in (None, k):  # keep the mean log odds as they were
                 beta[design.intercept] += (beta[k] - options["effect"]) * design.centre[k]
@@ -84,7 +90,9 @@ class Fitted:
         if self.field_sd is None:
             p = thresholded(eta, design.sites, design.site, self.model, rng)
         else:
-            field = draw_field(design.sites, self.model, rng)[design.site]
+            field = draw_field(design.sites, kernel_of(self.model), rng, self.model.nugget or 0)[
+                design.site
+            ]
             p = special.expit(eta + self.field_sd * field)
             truth = marginalise(design, self.beta[None], np.array([self.field_sd]))[0]
         y = design.source.spread(rng.binomial(design.trials.astype(int), p), design.rows)
@@ -98,7 +106,7 @@ class Fitted:
 
 def chosen_term(fit: Fit | None, term: str | None) -> str:
     """The coefficient under study."""
-    terms = ["x"] if fit is None else fit._design.terms
+    terms = ["x"] if fit is None else fit.core.design.terms
     candidates = [name for name in terms if name != "Intercept"] or terms
     if term is None and len(candidates) > 1:
         raise DataError(f"Choose the coefficient to study with term=: {', '.join(candidates)}.")
@@ -110,8 +118,8 @@ def _behind(fit: QLFit, model: Correlation) -> Correlation:
     """The Gaussian correlation whose thresholded outcomes come nearest to having `model`."""
     if model.nugget == 1:
         return model
-    design, latent = fit._design, np.linspace(0, 1, 201)
-    p = np.quantile(fit._mean(), (np.arange(20) + 0.5) / 20)[:, None]
+    design, latent = fit.core.design, np.linspace(0, 1, 201)
+    p = np.quantile(design.family.mean(fit.core.eta()), (np.arange(20) + 0.5) / 20)[:, None]
     # The chance that two Gaussian values are both below a threshold, by Owen's T.
     both = p - 2 * special.owens_t(special.ndtri(p), np.sqrt((1 - latent) / (1 + latent)))
     binary = np.mean((both - p**2) / (p * (1 - p)), axis=0)

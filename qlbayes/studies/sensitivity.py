@@ -15,7 +15,8 @@ from qlbayes.bayes import fit as bayesian
 from qlbayes.errors import DataError, FitError, check_choice, warn
 from qlbayes.fitting.fit import Fit
 from qlbayes.model.design import Design, make_design
-from qlbayes.ql.fit import METHODS, fit_design
+from qlbayes.ql.core import METHODS
+from qlbayes.ql.fit import fit_design
 from qlbayes.ql.result import QLFit
 from qlbayes.reading.points import from_points
 from qlbayes.running import Failure, Runner
@@ -79,7 +80,7 @@ def sensitivity(
     """
     if not isinstance(fit, Fit):
         raise DataError("sensitivity takes the result of qb.fit_ql or qb.fit_bayes.")
-    level, is_ql = fit._resolve(level), isinstance(fit, QLFit)
+    level, is_ql = fit.core.chosen_level(level), isinstance(fit, QLFit)
     if is_ql and priors:
         raise DataError("A QL fit has no priors. Vary range, nugget, p, family, method or shape.")
     varied = {
@@ -126,8 +127,10 @@ def sensitivity(
 
 def _finish(result: xr.Dataset, fit: Fit, level: float) -> xr.Dataset:
     result["significant"] = result["p"] < 1 - level
-    units = fit._design.units
-    return result.assign_attrs(kind="sensitivity", fit=fit._kind, level=level, range_units=units)
+    units = fit.core.design.units
+    return result.assign_attrs(
+        kind="sensitivity", fit=fit.core.kind, level=level, range_units=units
+    )
 
 
 def _dimension(name: str, is_ql: bool) -> str:
@@ -155,7 +158,7 @@ class _Job:
     @classmethod
     def of(cls, fit: Any, varied: dict[str, list[Any]], points: Any, level: float) -> "_Job":
         """Bad values are refused here; a bad combination fails on its own later."""
-        design, is_ql = fit._design, isinstance(fit, QLFit)
+        design, is_ql = fit.core.design, isinstance(fit, QLFit)
         for name, value in ((key, item) for key in varied for item in varied[key]):
             if is_ql:
                 check_choice("option", name, [*_CONTINUOUS, "family", "method", "shape"])
@@ -168,13 +171,17 @@ class _Job:
             elif name != "shape":
                 from qlbayes.bayes.priors import make_priors
 
-                make_priors(design, fit._latent, fit._priors.given | {name: value})
+                make_priors(design, fit.core.latent, fit.core.priors.given | {name: value})
         if "shape" in varied and points is None:
             if "points" not in design.data.attrs:
                 raise DataError("To vary shape, give the point pattern behind the grid as points=.")
             points = datasets.points(design.data.attrs["points"])
-        how = fit.method if is_ql else (fit._priors.given, replace(fit._settings, field_draws=10))
-        job = cls(design, fit._requested, how, points, level)
+        how = (
+            fit.method
+            if is_ql
+            else (fit.core.priors.given, replace(fit.core.settings, field_draws=10))
+        )
+        job = cls(design, fit.core.model.correlation, how, points, level)
         if "shape" in varied and job.regrid(None).differs_from(design):
             raise DataError(
                 "On the fit's own grid these points do not give the fit's data. Vary shape only "
@@ -214,7 +221,7 @@ class _Job:
     def __call__(self, cell: dict[str, Any]) -> tuple[np.ndarray, bool]:
         fit = self.fit(cell)
         table = grid.answers(fit.summary()).reindex(self.design.terms)
-        return table.to_numpy(), all(check[1] for check in fit._checks())
+        return table.to_numpy(), fit.core.passed()
 
     def tip(self, task: tuple[dict[str, Any], str, str, float, float]) -> float:
         """The value of one option, between two others, at which a term's p-value is 1 - level."""

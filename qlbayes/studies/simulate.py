@@ -10,8 +10,14 @@ from qlbayes.data.dataset import Rows, as_dataset
 from qlbayes.data.sites import Sites, find_sites
 from qlbayes.data.values import as_numbers
 from qlbayes.errors import DataError, as_seed, check_choice, check_count
-from qlbayes.model.marginal import marginal_logit
-from qlbayes.spatial.correlation import Correlation, Exponential, as_correlation, ranges_of
+from qlbayes.model.families import find_family
+from qlbayes.spatial.correlation import (
+    Correlation,
+    Exponential,
+    as_correlation,
+    kernel_of,
+    ranges_of,
+)
 from qlbayes.spatial.fields import draw_field
 
 COVARIATES = ("patchy", "smooth", "noise", "gradient", "half")
@@ -99,7 +105,9 @@ def simulate(
         x = as_numbers(rows.table["_own"], "covariate", rows.locate)
     n, eta = streams[2].integers(least, most + 1, count), intercept + effect * np.nan_to_num(x)
     if mechanism == "latent":
-        p = special.expit(eta + sd * draw_field(sites, model, streams[3])[site])
+        p = special.expit(
+            eta + sd * draw_field(sites, kernel_of(model), streams[3], model.nugget or 0)[site]
+        )
     else:
         p = thresholded(eta, sites, site, model, streams[3])
     y = streams[3].binomial(n, p).astype(float)
@@ -111,7 +119,7 @@ def simulate(
     attrs: dict[str, Any] = {"formula": "y ~ x", "seed": seed, "correlation": repr(model)}
     if mechanism == "latent":
         attrs |= {"conditional_intercept": intercept, "conditional_effect": effect, "field_sd": sd}
-        logits = marginal_logit(eta[seen], sd)
+        logits = find_family("binomial").marginal(eta[seen], sd)
         truth = np.array([logits[0], 0.0])
         if np.ptp(logits) > 0:
             truth = np.polyfit(x[seen], logits, 1, w=np.sqrt(n[seen]))[::-1]
@@ -129,7 +137,10 @@ def thresholded(
     gap = special.ndtri(special.expit(eta))
     if own < 1:
         shared = model.replace(nugget=(model.nugget - own) / (1 - own))
-        gap = gap - np.sqrt(1 - own) * draw_field(sites, shared, rng)[site]
+        gap = (
+            gap
+            - np.sqrt(1 - own) * draw_field(sites, kernel_of(shared), rng, shared.nugget or 0)[site]
+        )
     return special.ndtr(gap / np.sqrt(own)) if own else (gap > 0) * 1.0
 
 
@@ -185,5 +196,5 @@ def _covariate(kind: str, reach: float, sites: Sites, rng: np.random.Generator) 
         along = sites.xy[:, int(sites.sides[0] == 0)]
         along = 2 * (along - along.min()) / np.ptp(along) - 1
         return along if kind == "gradient" else (along > 0) * 1.0
-    field = draw_field(sites, Exponential(range=reach, nugget=0), rng)
+    field = draw_field(sites, kernel_of(Exponential(range=reach)), rng)
     return field if kind == "smooth" else (field > np.median(field)) * 1.0

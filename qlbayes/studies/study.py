@@ -11,7 +11,7 @@ import xarray as xr
 from qlbayes import storage
 from qlbayes.errors import DataError, as_seed, check_choice, check_count, check_level, warn
 from qlbayes.fitting.fit import Fit
-from qlbayes.fitting.glm import logistic_table
+from qlbayes.fitting.glm import glm_table
 from qlbayes.model.design import Design, make_design
 from qlbayes.ql.fit import fit_design
 from qlbayes.running import Failure, Runner, attempt
@@ -102,7 +102,7 @@ def study(
         recipe.draw(0)  # so that a bad option is refused now
     store = None if checkpoint is None else Checkpoint(checkpoint)
     seed = as_seed(store.settings.get("seed") if store and seed is None else seed)
-    model = Exponential() if fit is None else fit._requested
+    model = Exponential() if fit is None else fit.core.model.correlation
     job = _Job(recipes, _named(methods), term, model, grid.sampler_options(bayes), level, seed)
 
     done = {}
@@ -167,7 +167,7 @@ class _Job:
 
     def _built_in(self, method: str, design: Design, seed: int) -> list[float]:
         if method == "logistic":
-            return self._numbers(logistic_table(design, self.level).loc[self.term])
+            return self._numbers(glm_table(design, self.level).loc[self.term])
         if method == "bayes":
             return self._numbers(
                 grid.fit_bayes(design, self.model, self.bayes, seed, self.level, 10)
@@ -178,7 +178,7 @@ class _Job:
     def _numbers(self, result: Any) -> list[float]:
         passed = np.nan
         if isinstance(result, Fit):
-            passed, result = all(c[1] for c in result._checks()), result.summary(level=self.level)
+            passed, result = result.core.passed(), result.summary(level=self.level)
         if isinstance(result, pd.DataFrame):
             result = grid.answers(result).loc[self.term]
         if not hasattr(result, "keys") or "estimate" not in result:

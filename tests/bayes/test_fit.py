@@ -12,7 +12,8 @@ from scipy import integrate, special, stats
 import qlbayes as qb
 from qlbayes.bayes import checks
 from qlbayes.model.design import Roles, make_design
-from qlbayes.model.marginal import marginal_logit, marginalise, outcome_correlation
+from qlbayes.model.families import find_family
+from qlbayes.model.marginal import marginalise, outcome_correlation
 
 
 def test_posterior_matches_a_dense_importance_sampler():
@@ -55,7 +56,9 @@ def test_marginal_logit_against_quadrature(sd):
             epsabs=0,
             limit=200,
         )[0]
-        assert marginal_logit(eta, sd)[k] == pytest.approx(special.logit(p), abs=1e-5)
+        assert find_family("binomial").marginal(eta, sd)[k] == pytest.approx(
+            special.logit(p), abs=1e-5
+        )
 
 
 def test_marginalisation_against_brute_force():
@@ -71,7 +74,7 @@ def test_outcome_correlation_against_brute_force():
     rng = np.random.default_rng(2)
     field = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 500_000)
     outcomes = -1 + 3 * field > rng.logistic(size=field.shape)
-    found = outcome_correlation(np.array([-1.0]), 3, np.array([0.7]))
+    found = outcome_correlation(find_family("binomial"), np.array([-1.0]), 3, np.array([0.7]))
     assert found[0] == pytest.approx(np.corrcoef(outcomes.T)[0, 1], abs=0.005)
 
 
@@ -209,7 +212,7 @@ def test_low_bfmi_and_field_error_fail(bayes):
     slow = bayes.idata["sample_stats"].to_dataset()
     slow["energy"] = (slow["energy"] - slow["energy"].mean()).cumsum("draw")
     assert not checks.sampler_checks(bayes.summary(), slow)[-1][1]
-    assert not checks.field_check("", 0.2)[1] and 0 < bayes._field_error < 0.02
+    assert not checks.field_check("", 0.2).passed and 0 < bayes.core.field_error < 0.02
 
 
 def test_arviz_and_pymc_work_on_the_fit(bayes):
@@ -231,7 +234,7 @@ def test_stored_draws_do_not_grow_with_draws_times_cells(bayes):
     row = bayes.idata["log_likelihood"]["y"].isel(chain=2, draw=7)
     same = {"chain": 2, "draw": int(row["draw"])}
     eta = (
-        bayes._design.X @ bayes.idata["posterior"]["beta"].sel(same).values
+        bayes.core.design.X @ bayes.idata["posterior"]["beta"].sel(same).values
         + bayes.idata["field"]["field"].sel(same).values
     )
     assert_allclose(

@@ -36,7 +36,7 @@ def test_ql_local_is_dense_kriging(ql, woods, monkeypatch):
 def test_bayes_local_is_dense_conditioning(bayes):
     sites = pd.DataFrame(bayes.idata["constant_data"]["location"].values, columns=XY)
     distance = -np.log(exponential(pd.concat([sites, NEW]), 1, 0))
-    draws, (z, w), found = bayes._draws, np.polynomial.hermite_e.hermegauss(20), []
+    draws, (z, w), found = bayes.core.draws, np.polynomial.hermite_e.hermegauss(20), []
     for k in range(0, 1000, 4):
         K = np.exp(-distance / draws.ranges[k, 0])
         weights = np.linalg.solve(K[:576, :576], K[:576, 576:])

@@ -11,6 +11,7 @@ import qlbayes as qb
 from qlbayes.data.sites import find_sites
 from qlbayes.ql import estimate
 from qlbayes.spatial import solvers
+from qlbayes.spatial.correlation import kernel_of
 from qlbayes.spatial.ordering import find_neighbours
 from qlbayes.spatial.solvers import banded
 from qlbayes.spatial.solvers.vecchia import Vecchia
@@ -42,7 +43,9 @@ def test_solver_against_the_dense_matrix(make, sites, p, tolerance, nugget):
     model, rng = qb.Exponential(range=(5, 4), p=p), np.random.default_rng(1)
     C = exponential(pd.DataFrame(sites.xy, columns=XY), [5, 4], nugget, p)
     C *= sites.group[:, None] == sites.group
-    covariance = make(sites, model).at(model, 1 - nugget, np.full(len(sites), float(nugget)))
+    covariance = make(sites, kernel_of(model)).at(
+        kernel_of(model), 1 - nugget, np.full(len(sites), float(nugget))
+    )
     b = rng.normal(size=(len(sites), 3))
     for ours, theirs in [
         (covariance.multiply(b), C @ b),
@@ -65,7 +68,7 @@ def test_banded_solver_against_the_dense_matrix(sites, reach, nugget):
     h = np.minimum(np.linalg.norm((sites.xy[:, None] - sites.xy) / reach, axis=-1), 1)
     noise, b = nugget * rng.random(len(sites)), rng.normal(size=(len(sites), 3))
     C = 0.4 * (1 - 1.5 * h + 0.5 * h**3) * (sites.group[:, None] == sites.group) + np.diag(noise)
-    covariance = banded.Banded(sites, model).at(model, 0.4, noise)
+    covariance = banded.Banded(sites, kernel_of(model)).at(kernel_of(model), 0.4, noise)
     assert_allclose(covariance.multiply(b), C @ b, atol=1e-10)
     assert_allclose(covariance.solve(b), np.linalg.solve(C, b), atol=1e-8)
     assert covariance.logdet() == pytest.approx(np.linalg.slogdet(C)[1])
@@ -97,7 +100,7 @@ def test_warm_starts_do_not_carry_errors_over():
     sites, model, rng = layout(0.2), qb.Exponential(range=5), np.random.default_rng(2)
     C = exponential(pd.DataFrame(sites.xy, columns=XY), 5, 0.3)
     C *= sites.group[:, None] == sites.group
-    covariance = solvers.Fourier(sites).at(model, 0.7, np.full(len(sites), 0.3))
+    covariance = solvers.Fourier(sites).at(kernel_of(model), 0.7, np.full(len(sites), 0.3))
     b = rng.normal(size=(len(sites), 2))
     for change in [0, 0, 1e-12, *[0.1] * 30, 1e-4, 100]:
         b += change * rng.normal(size=b.shape)
@@ -212,17 +215,18 @@ def test_a_weak_smooth_field_has_the_dense_likelihood(nu, reach):
     """An error of 1 in the log-determinant here is enough to invent a long-range field."""
     sites = find_sites(np.indices((36, 36)).reshape(2, -1).T * 1.0, np.zeros(1296, dtype=int))[0]
     model, noise = qb.Matern(nu=nu, range=reach), np.ones(len(sites))
-    solver = solvers.choose_solver(sites, model, even=False, likelihood=True)
+    solver = solvers.choose_solver(sites, kernel_of(model), even=False, likelihood=True)
     b = np.column_stack([noise, np.random.default_rng(0).normal(size=len(sites))])
     C = 0.01 * model.replace(nugget=0)(np.linalg.norm(sites.xy[:, None] - sites.xy, axis=-1))
     C[np.diag_indices_from(C)] = 1.01
-    found, expected = solver.at(model, 0.01, noise), np.linalg.solve(C, b)
+    found, expected = solver.at(kernel_of(model), 0.01, noise), np.linalg.solve(C, b)
     assert not solver.exact
     assert found.logdet() == pytest.approx(np.linalg.slogdet(C)[1], abs=0.1)
     assert np.linalg.norm(found.solve(b) - expected) < 0.01 * np.linalg.norm(expected)
     # The gradient is a finite difference, so rounding must stay far below its step.
     slopes = [
-        (solver.at(model, 0.01 + h, noise).logdet() - found.logdet()) / h for h in (1e-7, 1e-5)
+        (solver.at(kernel_of(model), 0.01 + h, noise).logdet() - found.logdet()) / h
+        for h in (1e-7, 1e-5)
     ]
     assert slopes[0] == pytest.approx(slopes[1], rel=0.01)
 

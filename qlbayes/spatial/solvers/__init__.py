@@ -5,7 +5,7 @@ import numpy as np
 from qlbayes.data.census import Limit
 from qlbayes.data.sites import Sites
 from qlbayes.errors import DataError
-from qlbayes.spatial.correlation import Correlation, Exponential, Matern, Spherical, ranges_of
+from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.solvers import banded
 from qlbayes.spatial.solvers.base import Covariance, Diagonal, Solver
 from qlbayes.spatial.solvers.dense import Dense
@@ -25,44 +25,53 @@ MAX_SITES, BYTES_PER_SITE = 500_000, 10_000
 
 
 def choose_solver(
-    sites: Sites, model: Correlation, *, even: bool, likelihood: bool, careful: bool = False
+    sites: Sites,
+    kernel: Kernel | None,
+    *,
+    even: bool,
+    likelihood: bool,
+    careful: bool = False,
+    noisy: bool = True,
+    settled: bool = True,
 ) -> Solver:
     """The best solver for these sites.
 
-    `even` says that all sites have the same noise. `likelihood` asks for one that gives
+    No `kernel` means no field. It need only be like those to come, unless it is `settled`.
+    `noisy` says that the sites have noise at all. `even` says that all sites have the same noise.
+    `likelihood` asks for one that gives
     log-determinants, and is cheap enough to be called for many parameter values. `careful`
     pays several times as much for a more accurate one, on up to `CAREFUL_SITES`.
     """
     grid = sites.lattice
-    if model.nugget == 1:
+    if kernel is None:
         return Diagonal()
     complete = grid is not None and grid.cells * len(sites.blocks) == len(sites)
-    if grid and complete and even and isinstance(model, Exponential) and model.p == 1:
-        needs_eigenvalues = likelihood or model.nugget != 0
+    separable = kernel.form.name == "Exponential" and kernel.form.p == 1 and kernel.angle == 0
+    if grid and complete and even and separable:
+        needs_eigenvalues = likelihood or noisy
         if max(grid.shape) <= KRONECKER_SIDE or not needs_eigenvalues:
             return Kronecker(sites)
     size = np.cbrt(sum(float(block.stop - block.start) ** 3 for block in sites.blocks))
     careful = careful and len(sites) <= CAREFUL_SITES
     if size <= DENSE_REPEATED or (careful and size <= DENSE_ONCE):
-        return Dense(sites, model)
+        return Dense(sites, kernel)
     if grid and not likelihood and _grid_cells(sites) <= 8 * len(sites):
         return Fourier(sites)
     if not likelihood and size <= DENSE_ONCE:
-        return Dense(sites, model)
-    if (careful or not likelihood) and isinstance(model, Spherical) and all(ranges_of(model)):
-        solver = banded.Banded(sites, model)
-        if solver.entries(model) <= banded.MAX_ENTRIES:
+        return Dense(sites, kernel)
+    if (careful or not likelihood) and kernel.form.name == "Spherical" and settled:
+        solver = banded.Banded(sites, kernel)
+        if solver.entries(kernel) <= banded.MAX_ENTRIES:
             return solver
     from qlbayes.spatial.solvers.vecchia import Vecchia  # imports Numba, which is slow
 
     if not likelihood:
-        return Vecchia(sites, model, neighbours=30)
+        return Vecchia(sites, kernel, neighbours=30)
     neighbours = 50 if careful else 20
     # A wider pattern gives a better determinant. Smooth kernels, whose weights are large and
     # of both signs, cannot do without it; and on small maps it is cheap.
-    smooth = isinstance(model, Matern) and model.nu > 0.5
-    width = 60 if smooth else 40 if size <= DENSE_ONCE else 0
-    return Vecchia(sites, model, neighbours, spare=max(width - neighbours, 0))
+    width = 60 if kernel.form.smooth else 40 if size <= DENSE_ONCE else 0
+    return Vecchia(sites, kernel, neighbours, spare=max(width - neighbours, 0))
 
 
 def refuse_oversize(sites: Sites, terms: int) -> None:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from qlbayes.errors import FitError
-from qlbayes.spatial.correlation import Correlation
+from qlbayes.spatial.kernel import Kernel
 
 Operator = Callable[[np.ndarray], np.ndarray]  # acts on the columns of a (sites, k) array
 
@@ -28,7 +28,7 @@ class Solver(Protocol):
     name: str
     exact: bool
 
-    def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance: ...
+    def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance: ...
 
 
 class Diagonal:
@@ -36,7 +36,7 @@ class Diagonal:
 
     name, exact = "diagonal", True
 
-    def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
+    def at(self, kernel: Kernel | None, signal: float, noise: np.ndarray) -> Covariance:
         column = noise[:, None]
         return Covariance(lambda b: b * column, lambda b: b / column, lambda: np.log(noise).sum())
 

@@ -6,30 +6,30 @@ import numpy as np
 from scipy.linalg import lapack
 
 from qlbayes.data.sites import Sites
-from qlbayes.spatial.correlation import Correlation, Lags
+from qlbayes.spatial.kernel import Kernel, Lags
 from qlbayes.spatial.solvers.base import Covariance, singular
 
 
 class Dense:
     name, exact = "dense Cholesky", True
 
-    def __init__(self, sites: Sites, model: Correlation) -> None:
+    def __init__(self, sites: Sites, kernel: Kernel) -> None:
         self._blocks = sites.blocks
         self._lookup = None
         if (grid := sites.lattice) is not None:  # few distinct lags: evaluate each once
-            i, j = np.indices(grid.shape).reshape(2, -1)
-            self._lags = [Lags(i * grid.step[0], j * grid.step[1], model)]
+            span = 2 * np.array(grid.shape) - 1
+            lags = (np.indices(span).reshape(2, -1).T - span // 2) * grid.step
+            self._lags = [Lags(lags[:, 0], lags[:, 1], kernel)]
             self._lookup = [
-                _gaps(grid.index[b, 0]) * grid.shape[1] + _gaps(grid.index[b, 1])
-                for b in self._blocks
+                _gaps(grid.index[b] @ [span[1], 1]) + len(lags) // 2 for b in self._blocks
             ]
         else:
             self._lags = [
-                Lags(_gaps(sites.xy[b, 0]), _gaps(sites.xy[b, 1]), model) for b in self._blocks
+                Lags(_gaps(sites.xy[b, 0]), _gaps(sites.xy[b, 1]), kernel) for b in self._blocks
             ]
 
-    def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
-        matrices = [signal * lags.kernel(model) for lags in self._lags]
+    def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
+        matrices = [signal * lags.correlations(kernel) for lags in self._lags]
         if self._lookup is not None:
             matrices = [matrices[0].take(lookup, mode="clip") for lookup in self._lookup]
         for matrix, block in zip(matrices, self._blocks):
@@ -55,4 +55,4 @@ class Dense:
 
 
 def _gaps(values: np.ndarray) -> np.ndarray:
-    return np.abs(values[:, None] - values)
+    return values[:, None] - values

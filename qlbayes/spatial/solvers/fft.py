@@ -1,12 +1,17 @@
 """Conjugate gradients on a lattice, with products by the fast Fourier transform."""
 
+import itertools
+
 import numpy as np
 from scipy import fft
 
 from qlbayes.data.sites import Sites
-from qlbayes.spatial.correlation import Correlation, kernel
+from qlbayes.spatial.fields import torus_lags
+from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradients
 
+NEGLIGIBLE = 1e-12  # a correlation that is left out of the padding
+PADDING = 8  # cells that keep the preconditioner from joining opposite edges of the map
 TOLERANCE = 1e-8
 ROUGH = 1e-4  # conjugate gradients leave about the square of this in a quadratic form
 
@@ -21,30 +26,10 @@ class Fourier:
         self._grid = sites.lattice
         self._group = np.unique(sites.group, return_inverse=True)[1]
 
-    def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
-        shape, step = self._grid.shape, self._grid.step
-        values = kernel(
-            model, np.arange(shape[0])[:, None] * step[0], np.arange(shape[1]) * step[1]
-        )
-        # Pad only as far as the correlation can be told from zero.
-        reach = [int(np.sum(edge > 1e-12)) - 1 for edge in (values[:, 0], values[0])]
-        torus = tuple(fft.next_fast_len(int(n + r), real=True) for n, r in zip(shape, reach))
-        lags = [np.minimum(np.arange(m), m - np.arange(m)) for m in torus]
-        wrapped = kernel(model, lags[0][:, None] * step[0], lags[1] * step[1])
-        product = self._filter(signal * fft.rfft2(wrapped).real, torus)
-
-        # Tapering the kernel gives T. Chan's circulant, whose eigenvalues are all positive.
-        small = tuple(fft.next_fast_len(n + min(r, 8), real=True) for n, r in zip(shape, reach))
-        tapered = kernel(
-            model, np.arange(small[0])[:, None] * step[0], np.arange(small[1]) * step[1]
-        )
-        for axis, m in enumerate(small):
-            tapered = tapered * np.expand_dims(1 - np.arange(m) / m, 1 - axis)
-            tapered[(slice(None),) * axis + (slice(1, None),)] += np.flip(
-                np.delete(tapered, 0, axis), axis
-            )
-        spectrum = signal * fft.rfft2(tapered).real + np.median(noise)
-        precondition = self._filter(1 / np.maximum(spectrum, 1e-12), small, np.float32)
+    def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
+        reach = self._reach(kernel)
+        product = self.product(kernel, signal)
+        precondition = self._preconditioner(kernel, signal, noise, reach)
 
         def multiply(b: np.ndarray) -> np.ndarray:
             return product(b) + noise[:, None] * b
@@ -56,6 +41,45 @@ class Fourier:
             )
 
         return Covariance(multiply, _warm_started(multiply, precondition), rough=rough)
+
+    def product(self, kernel: Kernel, signal: float) -> Operator:
+        """Multiplication by ``signal * K``, on a torus so large that no lag wraps round."""
+        sizes = zip(self._grid.shape, self._reach(kernel))
+        torus = tuple(fft.next_fast_len(int(cells + reach), real=True) for cells, reach in sizes)
+        dx, dy = (torus_lags(size, step) for size, step in zip(torus, self._grid.step))
+        return self._filter(signal * fft.rfft2(kernel(dx[:, None], dy)).real, torus)
+
+    def _reach(self, kernel: Kernel) -> list[int]:
+        """The cells along each axis beyond which the correlation cannot be told from zero."""
+        (columns, rows), step = self._grid.shape, self._grid.step
+        dx, dy = np.arange(columns)[:, None] * step[0], np.arange(rows) * step[1]
+        felt = kernel(dx, dy) > NEGLIGIBLE
+        if kernel.angle != 0:
+            felt |= kernel(dx, -dy) > NEGLIGIBLE
+        return [int(np.flatnonzero(felt.any(axis=other))[-1]) for other in (1, 0)]
+
+    def _preconditioner(
+        self, kernel: Kernel, signal: float, noise: np.ndarray, reach: list[int]
+    ) -> Operator:
+        """The inverse of T. Chan's (1988) circulant, whose eigenvalues are all positive.
+
+        It averages the kernel over the two ways round the torus, and has the median noise. Sites
+        with more or less noise than that are scaled to match.
+        """
+        sizes = zip(self._grid.shape, reach)
+        torus = tuple(fft.next_fast_len(n + min(r, PADDING), real=True) for n, r in sizes)
+        i, j = np.arange(torus[0])[:, None], np.arange(torus[1])
+        averaged = np.zeros(torus)
+        for lag_x, lag_y in itertools.product((i, i - torus[0]), (j, j - torus[1])):
+            taper = (1 - np.abs(lag_x) / torus[0]) * (1 - np.abs(lag_y) / torus[1])
+            averaged += taper * kernel(lag_x * self._grid.step[0], lag_y * self._grid.step[1])
+        usual = np.median(noise)
+        eigenvalues = signal * fft.rfft2(averaged).real + usual
+        inverse = self._filter(1 / np.maximum(eigenvalues, NEGLIGIBLE), torus, np.float32)
+        if np.ptp(noise) == 0:
+            return inverse
+        scale = np.sqrt((signal + usual) / (signal + noise))[:, None]
+        return lambda b: scale * inverse(scale * b)
 
     def _filter(
         self, spectrum: np.ndarray, torus: tuple[int, ...], dtype: type = float

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from qlbayes.data.sites import Sites
-from qlbayes.spatial.correlation import Correlation, ranges_of
+from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.solvers.base import Covariance
 
 
@@ -17,8 +17,8 @@ class Kronecker:
         assert sites.lattice is not None
         self._grid, self._groups = sites.lattice, len(sites.blocks)
 
-    def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
-        shape, ranges = self._grid.shape, ranges_of(model)
+    def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
+        shape, ranges = self._grid.shape, kernel.ranges
         rates = self._grid.step / [ranges[0], ranges[-1]]
         bands = [_inverse_bands(size, rate) for size, rate in zip(shape, rates)]
 

@@ -9,8 +9,8 @@ from functools import cache, lru_cache
 import numpy as np
 
 from qlbayes.data.sites import Sites
-from qlbayes.spatial.correlation import Correlation
 from qlbayes.spatial.factors import Pattern, sweep
+from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.neighbours import Neighbours
 from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradients
 
@@ -18,16 +18,16 @@ from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradien
 class Vecchia:
     exact = False
 
-    def __init__(self, sites: Sites, model: Correlation, neighbours: int, spare: int = 0) -> None:
+    def __init__(self, sites: Sites, kernel: Kernel, neighbours: int, spare: int = 0) -> None:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
         self._tolerance = 1e-8 if neighbours >= 30 else 1e-5
-        self._graph = Neighbours(sites, model, neighbours, spare)
+        self._graph = Neighbours(sites, kernel, neighbours, spare)
         self._pattern = Pattern(self._graph.parents, self._graph.wider)
         self._conditionals = lru_cache(maxsize=3)(self._graph.conditionals)
 
-    def at(self, model: Correlation, signal: float, noise: np.ndarray) -> Covariance:
+    def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
         parents, order, pattern = self._graph.parents, self._graph.order, self._pattern
-        weights, unit = self._conditionals(model.replace(nugget=None, site_share=None))
+        weights, unit = self._conditionals(kernel)
         variance, noise = max(signal, 1e-9) * unit, noise[order, None]
 
         def covariance(

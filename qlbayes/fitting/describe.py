@@ -1,0 +1,53 @@
+"""The data of a fit, in words."""
+
+import numpy as np
+
+from qlbayes.model.design import Design
+from qlbayes.model.formula import reference_levels
+
+
+def describe(design: Design) -> str:
+    """What was fitted, and every row that was not."""
+    grid, sites = design.sites.lattice, len(design.sites)
+    where = f"{sites:,} scattered sites"
+    if grid is not None:
+        where = f"{sites:,} cells of a {grid.shape[0]} x {grid.shape[1]} lattice"
+    lines = [f"Data: {design.n_obs:,} rows at {where}"]
+    if design.roles.trials:
+        lines[0] += f", {design.trials.sum():,.0f} trials"
+    if design.roles.groups:
+        lines[0] += f", in {len(design.group_names)} independent groups ({design.roles.groups})"
+    if (times := design.times) is not None:
+        step = f"{times.step:g}" + " days" * times.dates
+        lines.append(
+            f"Times: {len(times.values)} of {times.column}, from {times.words[0]} to "
+            f"{times.words[-1]}; one step is {step}"
+        )
+    if design.labels:
+        counts = (f"{labels.name} ({len(labels.levels):,} levels)" for labels in design.labels)
+        lines.append(f"Random intercepts: {', '.join(counts)}")
+    if repeated := np.count_nonzero(np.bincount(design.site) > 1):
+        lines.append(f"Repeated sites: {repeated:,} have more than one row")
+    if design.n_left_out:
+        causes = ", ".join(f"{name}: {count:,}" for name, count in design.left_out.items())
+        lines.append(f"Left out for missing values: {design.n_left_out:,} rows ({causes})")
+    if design.n_unobserved:
+        lines.append(f"Unobserved cells: {design.n_unobserved:,}")
+    if design.projection:
+        lines.append("Coordinates: degrees, projected so that distances are in km")
+    elif grid is not None:
+        moved = np.abs(design.sites.xy[design.site] - design.source.points[design.rows]).max()
+        if moved > 1e-4 * grid.step.min():
+            lines.append(f"Coordinates: read as a rounded lattice, and moved by up to {moved:.2g}")
+    mean = design.y.sum() / design.trials.sum()
+    if design.family.bounded:
+        lines.append(f"Event: {design.event} ({mean:.1%})")
+    else:
+        lines.append(f"Count: {design.event} (mean {mean:.3g}; {np.mean(design.y == 0):.0%} zeros)")
+    if design.family.link != "logit":
+        lines.append(f"Family: {design.family}")
+    if levels := reference_levels(design.spec):
+        lines.append("Reference levels: " + ", ".join(f"{k} = {v}" for k, v in levels.items()))
+    if design.roles.offset:
+        lines.append(f"Offset: {design.roles.offset}")
+    return "\n".join(lines)

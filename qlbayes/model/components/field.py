@@ -1,0 +1,94 @@
+"""The field: a Gaussian process over the map, and over time where there are several times.
+
+Its correlation at (s, t) and (s', t') is ``k(s - s') * (c + (1 - c) * phi ** |t - t'|)``. The
+share c is ``lasting``, and phi is the ``carryover`` of the rest over one step of time.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qlbayes.errors import DataError
+from qlbayes.model.design import Design
+from qlbayes.model.parameters import ANGLE, LOG, Parameter, Prior, Values, share
+from qlbayes.spatial.correlation import Correlation, range_names, ranges_of
+from qlbayes.spatial.fields import draw_over_time
+from qlbayes.spatial.kernel import Kernel
+
+TIMES_FOR_CARRYOVER = 4  # with fewer, a lasting part cannot be told from one that fades slowly
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The requested correlation at the visits of a design."""
+
+    request: Correlation
+    design: Design
+
+    def __post_init__(self) -> None:
+        sites, coords = self.design.sites, self.design.source.coords
+        if self.request.angle != 0 and not sites.sides.all():
+            raise DataError("The sites lie on one line, so the field has no angle. Leave it out.")
+        if isinstance(self.request.range, tuple) and self.request.angle == 0:
+            for name, value, side in zip(coords, self.request.range, sites.sides):
+                if value is None and side == 0:
+                    raise DataError(
+                        f"All sites have the same {name!r}, so it has no range. Use one range."
+                    )
+
+    @cached_property
+    def range_names(self) -> list[str]:
+        """Of every range, fixed or not."""
+        return range_names(self.request, self.design.source.coords)
+
+    @cached_property
+    def extent(self) -> float:
+        """The size of the map. With an angle it must not change as the map turns."""
+        sites = self.design.sites
+        return sites.extent if self.request.angle == 0 else sites.diameter
+
+    @property
+    def range_bounds(self) -> tuple[float, float]:
+        """Below the first a field is noise, and above the second it is flat across the map."""
+        return self.design.sites.spacing / 4, self.extent * 3
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """The unknowns of its correlation. Its size is each fit's own affair."""
+        unknown = zip(self.range_names, ranges_of(self.request))
+        parameters = [self._range(name) for name, value in unknown if value is None]
+        if self.request.angle is None:
+            any_angle = Prior("Uniform", (0, 180))
+            parameters.append(Parameter("angle", ANGLE, 0, (-np.inf, np.inf), any_angle))
+        if (times := self.design.times) is not None:
+            either_way = Prior("Beta", (2, 2))  # flat but for the ends, where the other is idle
+            parameters.append(share("lasting", either_way))
+            if len(times.values) >= TIMES_FOR_CARRYOVER:
+                parameters.append(share("carryover", either_way))
+        return parameters
+
+    def kernel(self, values: Values) -> Kernel:
+        """Its correlation, with the unknowns taken from `values`."""
+        stated = zip(self.range_names, ranges_of(self.request))
+        ranges = tuple(float(values[name] if value is None else value) for name, value in stated)
+        angle = values["angle"] if self.request.angle is None else self.request.angle
+        return Kernel(
+            form=self.request.form,
+            ranges=ranges,
+            angle=float(angle),
+            lasting=float(values.get("lasting", 1)),
+            carryover=float(values.get("carryover", 0)),
+        )
+
+    def draw(self, kernel: Kernel, rng: np.random.Generator) -> np.ndarray:
+        """One draw for each row, of variance 1."""
+        return draw_over_time(self.design.visits, kernel, rng)[self.design.visit]
+
+    def _range(self, name: str) -> Parameter:
+        """Its prior has 95% between the sites' spacing and half the map."""
+        low = np.log(self.design.sites.spacing)
+        high = max(np.log(self.extent / 2), low + np.log(4))  # a tiny map still gets some width
+        middle = (low + high) / 2
+        prior = Prior("LogNormal", (middle, (high - low) / (2 * 1.96)))
+        return Parameter(name, LOG, np.exp(middle), self.range_bounds, prior, is_range=True)

@@ -1,0 +1,105 @@
+"""Counts, under the log link."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from qlbayes.data.values import Locate, as_numbers, quote
+from qlbayes.errors import DataError
+from qlbayes.model.families.base import Family, Outcome, Residuals, Words
+
+
+class Poisson(Family):
+    """A count has mean and variance exp(eta)."""
+
+    name = "poisson"
+    links = ("log",)
+    bounded = False
+    one_trial_shows_noise = True  # as variance beyond the mean
+    words = Words("log rate", "expected count", "Poisson", "expected count", "rate ratio")
+    slope_prior_sd = 1.5  # 95% of rate ratios for a typical step between 1/19 and 19
+    intercept_prior_sd = 4  # 95% of typical counts between 1/2,500 and 2,500
+    latent_prior_sd = 1.5  # an SD of 3 already spreads the means over five orders of magnitude
+    negligible = 0.1  # a change of about a tenth in the expected count
+
+    def __init__(self, link: str) -> None:
+        self.link = link
+
+    def read(
+        self, response: pd.Series, trials: pd.Series | None, event: object, locate: Locate
+    ) -> Outcome:
+        name = str(response.name)
+        if trials is not None:
+            raise DataError(
+                "A Poisson count has no trials. For events out of a total, leave out family=; for "
+                f"a rate, give the logarithm of {trials.name!r} as a column in offset=."
+            )
+        if event is not None:
+            raise DataError("A count has no event to choose, so leave out event=.")
+        y = as_numbers(response, name, locate)
+        if (negative := y < 0).any():
+            raise DataError(
+                f"The counts in {name!r} cannot be negative, but have {quote(y[negative])} at "
+                f"{locate(negative)}. Correct those rows, or leave them empty if unknown."
+            )
+        if (fractional := np.abs(y - np.rint(y)) > 1e-8).any():
+            raise DataError(
+                f"The counts in {name!r} must be whole numbers, but have {quote(y[fractional])} at "
+                f"{locate(fractional)}. For a rate or a density, give the count itself, and the "
+                f"logarithm of the effort or area in offset=."
+            )
+        if np.ptp(y) == 0:
+            raise DataError(
+                f"The response {name!r} is constant: it is {y[0]:g} in all {len(y)} rows used, so "
+                f"nothing can be learned. Check the column and any filter on the data."
+            )
+        return Outcome(np.rint(y), np.ones(len(y)), name)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(eta)
+
+    def eta(self, mean: np.ndarray) -> np.ndarray:
+        return np.log(mean)
+
+    def sd(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(eta / 2)
+
+    def working_weights(self, eta: np.ndarray) -> np.ndarray:
+        return self.sd(eta)
+
+    def loadings(self, eta: np.ndarray) -> np.ndarray:
+        """sqrt(mean), so that the covariance grows as mean_i * mean_j (Zeger 1988)."""
+        return self.sd(eta)
+
+    def pearson_residuals(
+        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, *, capped: bool = False
+    ) -> Residuals:
+        sd = self.sd(eta)
+        return Residuals(mean=y / sd - sd, squares=np.zeros(len(y)))
+
+    def log_density(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return y * eta - np.exp(eta) - special.gammaln(y + 1)
+
+    def log_loss(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> float:
+        return float(np.sum(special.xlogy(y, y) - y * eta + np.exp(eta) - y))
+
+    def draw(self, trials: np.ndarray, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        largest = 40  # NumPy cannot draw a count with a mean above exp(43)
+        return rng.poisson(np.exp(np.minimum(eta, largest)))
+
+    def marginal(self, eta: np.ndarray, sd: float) -> np.ndarray:
+        return eta + sd**2 / 2  # the mean of a lognormal; only the intercept moves
+
+    def scores(self, y: np.ndarray, trials: np.ndarray, mean: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            "squared_error": (y - mean) ** 2,
+            "log_score": mean - special.xlogy(y, mean) + special.gammaln(y + 1),
+        }
+
+    def observe(self, pm: Any, eta: Any, trials: Any, **options: Any) -> Any:
+        return pm.Poisson("y", mu=pm.math.exp(eta), **options)
+
+    def flat_eta(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        return np.log(y.sum()) - special.logsumexp(offset) + offset
