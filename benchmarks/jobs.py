@@ -98,11 +98,12 @@ def latent_gp() -> dict[str, Any]:
     import pymc as pm
 
     from qlbayes.bayes.priors import make_priors
+    from qlbayes.model.description import Model
 
     design = make_design(**problem("lansing"), coords=None, roles=Roles())
-    priors = make_priors(design, qb.Exponential(nugget=0), None)
+    priors = make_priors(Model(design, qb.Exponential(nugget=0)), None)
     with pm.Model() as model:
-        names = priors.coefficients | priors.field
+        names = priors.coefficients | priors.parameters
         level, slope, sd, reach = (prior.to_pymc(name) for name, prior in names.items())
         gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern12(2, ls=reach))
         field = sd * gp.prior("field", design.sites.xy)[design.site]

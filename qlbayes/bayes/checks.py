@@ -1,15 +1,45 @@
-"""Summaries of draws, and whether they can be trusted."""
+"""Summaries of draws, and whether they can be trusted.
+
+A check fails only when a reported coefficient is in doubt, and it names those coefficients.
+What touches only a parameter of the field or of an effect is a note.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
+from scipy import special
 
-from qlbayes.bayes.distributions import quantiles
-from qlbayes.bayes.priors import Priors
+from qlbayes.bayes.draws import Draws
+from qlbayes.bayes.predictive import Statistic
 from qlbayes.fitting.checks import Check
+from qlbayes.fitting.glm import SeparationError, fit_glm
+from qlbayes.model.description import Model
+from qlbayes.model.labels import same_partition
+from qlbayes.model.parameters import LOG, Parameter
 
-MOST_R_HAT, LEAST_ESS, LEAST_BFMI, MOST_FIELD_ERROR = 1.01, 400, 0.3, 0.05
+# For an interval that is reported (Vehtari et al. 2021).
+MOST_R_HAT = 1.01
+LEAST_ESS = 400
+# For a parameter that the coefficients only average over: the same paper's bounds for a rough
+# estimate. Past them the chains may have missed a part of the posterior altogether.
+MOST_NUISANCE_R_HAT = 1.05
+LEAST_NUISANCE_ESS = 100
+LEAST_BFMI = 0.3  # Betancourt 2016
+MOST_FIELD_ERROR = 0.05  # in correlation; far less than any survey can estimate
+
+# The data inform a parameter if they narrow its prior to this share, or move it this many SDs.
+NARROWED = 0.9
+MOVED = 0.5
+# Another prior changes an answer if the two would not be near-equal in a comparison.
+MOST_SHIFT = 0.5  # posterior SDs
+MOST_WIDTH_RATIO = 4 / 3
+
+# The replicates contradict the data if so few reach its statistic, and they miss it by so much.
+LEAST_TAIL = 0.01
+LEAST_GAP = 0.1  # as a share of the larger; a huge survey shows misfits that change nothing
 
 
 def summarise(draws: dict[str, np.ndarray], level: float) -> pd.DataFrame:
@@ -31,70 +61,232 @@ def summarise(draws: dict[str, np.ndarray], level: float) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns, dtype=float)
 
 
-def sampler_checks(table: pd.DataFrame, statistics: xr.Dataset) -> list[Check]:
-    """`table` summarises every parameter that is reported."""
+class Summaries(NamedTuple):
+    """The tables of `summarise` for everything that is reported."""
+
+    marginal: pd.DataFrame
+    conditional: pd.DataFrame
+    parameters: pd.DataFrame
+
+    def together(self) -> pd.DataFrame:
+        conditional = self.conditional.add_suffix(" (conditional)", axis=0)
+        return pd.concat([self.marginal, conditional, self.parameters])
+
+
+def mixing_checks(summaries: Summaries) -> list[Check]:
+    """Whether the chains agree, and are long enough."""
     longer = "Raise draws and tune."
-    r_hat = table["r_hat"].fillna(np.inf)
-    checks: list[Check] = [
-        Check(
+    r_hat = summaries.together()["r_hat"].fillna(np.inf)
+    checks = [
+        _mixing_check(
             "r_hat",
-            r_hat.max() <= MOST_R_HAT,
-            f"The largest R-hat is {r_hat.max():.3f}, for {r_hat.idxmax()} "
+            summaries,
+            short=r_hat > MOST_R_HAT,
+            far_short=r_hat > MOST_NUISANCE_R_HAT,
+            figure=f"The largest R-hat is {r_hat.max():.3f}, for {r_hat.idxmax()} "
             f"(at most {MOST_R_HAT} wanted).",
-            f"The chains are not shown to agree. {longer} Use several chains.",
+            remedy=f"The chains are not shown to agree. {longer} Use several chains.",
         )
     ]
     for kind in ("bulk", "tail"):
-        ess = table[f"ess_{kind}"].fillna(0)
-        text = f"The smallest {kind} ESS is {ess.min():.0f}, for {ess.idxmin()}"
-        text += f" (at least {LEAST_ESS} wanted)."
-        checks.append(Check(f"ess_{kind}", ess.min() >= LEAST_ESS, text, longer))
+        ess = summaries.together()[f"ess_{kind}"].fillna(0)
+        check = _mixing_check(
+            f"ess_{kind}",
+            summaries,
+            short=ess < LEAST_ESS,
+            far_short=ess < LEAST_NUISANCE_ESS,
+            figure=f"The smallest {kind} ESS is {ess.min():.0f}, for {ess.idxmin()} "
+            f"(at least {LEAST_ESS} wanted).",
+            remedy=longer,
+        )
+        checks.append(check)
+    return checks
+
+
+def _mixing_check(
+    name: str,
+    summaries: Summaries,
+    short: pd.Series,
+    far_short: pd.Series,
+    figure: str,
+    remedy: str,
+) -> Check:
+    """`short` and `far_short` mark the rows of `Summaries.together` that miss each bound."""
+    terms = summaries.marginal.index
+    coefficient_rows = 2 * len(terms)
+    if far_short.iloc[coefficient_rows:].any():
+        return Check(name, False, figure, remedy)
+    affected = terms[short.to_numpy()[:coefficient_rows].reshape(2, -1).any(axis=0)]
+    if len(affected):
+        return Check(name, False, figure, f"{remedy} {_affects(affected)}", tuple(affected))
+    note = ""
+    if short.any():
+        note = (
+            f"The coefficients are well sampled, but the interval of "
+            f"{' and '.join(short.index[short])} is rough. Raise draws before you report it."
+        )
+    return Check(name, True, figure, note=note)
+
+
+def trajectory_checks(statistics: xr.Dataset) -> list[Check]:
+    """Whether NUTS could follow the posterior everywhere."""
     diverged = int(statistics["diverging"].sum())
     bfmi = float(np.min(array_stats.bfmi(statistics["energy"].values)))
     return [
-        *checks,
         Check(
             "divergences",
             diverged == 0,
             f"{diverged} of {statistics['diverging'].size} draws diverged.",
-            "Raise target_accept towards 0.99, or tighten the prior on field_sd.",
+            "Raise target_accept towards 0.99.",
         ),
         Check(
             "bfmi",
             bfmi >= LEAST_BFMI,
             f"The smallest BFMI is {bfmi:.2f} (at least {LEAST_BFMI} wanted).",
-            "Raise tune, or tighten the priors on field_sd and range.",
+            "The chains move slowly between small and large fields. Raise tune and draws, and "
+            "see whether the answer holds.",
         ),
     ]
 
 
-def informed_checks(idata: xr.DataTree, priors: Priors) -> list[Check]:
-    """The data inform a parameter if they narrow its prior, or move it."""
-    checks: list[Check] = []
-    for name in (name for name in priors.field if name != "nugget"):
-        before = quantiles(priors.field[name], (np.arange(2000) + 0.5) / 2000)
-        after = idata["posterior"].dataset[name].values
-        if name != "field_sd":
-            before, after = np.log(before), np.log(after)
-        ratio, shift = after.std() / before.std(), abs(after.mean() - before.mean()) / before.std()
-        checks.append(
-            Check(
-                f"{name}_informed",
-                ratio < 0.9 or shift > 0.5,
-                f"The posterior of {name} is {ratio:.0%} as wide as its prior, and has moved by "
-                f"{shift:.1f} prior SDs (under 90%, or over 0.5, wanted).",
-                "The data barely inform it, so the prior decides. Choose that prior with care and "
-                "run qb.sensitivity; with no sign of a field, use qb.Independent().",
-            )
+def informed_checks(draws: Draws, prior: Draws, marginal: np.ndarray) -> list[Check]:
+    """For each SD and range: whether its prior, and not the data, decides a term's answer."""
+    sizes = [parameter for parameter in draws.model.latent_parameters if parameter.scale is LOG]
+    return [_informed_check(parameter, draws, prior, marginal) for parameter in sizes]
+
+
+def _informed_check(
+    parameter: Parameter, draws: Draws, prior: Draws, marginal: np.ndarray
+) -> Check:
+    name = parameter.name
+    before = np.sort(prior.parameters[name])
+    after = draws.parameters[name]
+    if parameter.is_range:
+        before, after = np.log(before), np.log(after)
+    ratio = after.std() / before.std()
+    shift = abs(after.mean() - before.mean()) / before.std()
+    figure = (
+        f"The posterior of {name} is {ratio:.0%} as wide as its prior, and has moved by "
+        f"{shift:.1f} prior SDs (under {NARROWED:.0%}, or over {MOVED}, shows that the data "
+        f"inform it)."
+    )
+    if ratio < NARROWED or shift > MOVED:
+        return Check(f"{name}_informed", True, figure)
+
+    probabilities = (np.arange(len(before)) + 0.5) / len(before)
+    changed = _changed_by_prior(special.ndtri(np.interp(after, before, probabilities)), marginal)
+    design = draws.model.design
+    affected = [term for term, moves in zip(design.terms, changed) if moves]
+    # The intercept is the level of one map, so its interval always follows the range.
+    if affected and (affected != ["Intercept"] or design.terms == ["Intercept"]):
+        remedy = (
+            f"So its prior decides it, and another prior would change the answer. "
+            f"{_affects(affected)} Give what is known of it in priors={{{name!r}: ...}}, or report "
+            f"the answers that qb.sensitivity gives over its likely values."
         )
-    return checks
+        return Check(f"{name}_informed", False, figure, remedy, tuple(affected))
+    unchanged = "Only the intercept depends" if affected else "No marginal coefficient depends much"
+    note = f"The data say little of {name}, so do not report it as measured. {unchanged} on it."
+    return Check(f"{name}_informed", True, figure, note=note)
+
+
+def _changed_by_prior(scores: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """By term, whether moving a parameter's prior by one SD either way changes the answer.
+
+    `scores` are the parameter's draws as normal scores z of its prior. Moving that prior from
+    Normal(0, 1) to Normal(1, 1) or Normal(-1, 1) weights each draw by exp(z) or exp(-z).
+    """
+    standardised = (coefficients - coefficients.mean(axis=0)) / coefficients.std(axis=0)
+    changed = np.zeros(coefficients.shape[1], dtype=bool)
+    for direction in (-1, 1):
+        weights = special.softmax(direction * scores)
+        shift = weights @ standardised
+        width = np.sqrt(weights @ (standardised - shift) ** 2)
+        changed |= np.abs(shift) > MOST_SHIFT
+        changed |= np.maximum(width, 1 / width) > MOST_WIDTH_RATIO
+    return changed
 
 
 def field_check(solver: str, error: float) -> Check:
+    """Whether the field that was sampled is close to the one that was asked for."""
     return Check(
         "field_approximation",
         error <= MOST_FIELD_ERROR,
         f"The field's correlation is within {error:.2g} of the model's (at most "
         f"{MOST_FIELD_ERROR} wanted; {solver}).",
-        "Use a rougher family, such as qb.Exponential(), or a wider prior on the range.",
+        "Use a rougher family, such as qb.Exponential().",
     )
+
+
+def separation_check(model: Model) -> Check:
+    """Whether the data leave a coefficient without a bound."""
+    try:
+        fit_glm(model.design)
+    except SeparationError as error:
+        fault = "predicts the outcome perfectly in part of the data"
+        if not model.family.bounded:
+            fault = "marks a part of the data that has only zeros"
+        return Check(
+            "separation",
+            False,
+            f"{' and '.join(error.terms)} {fault}.",
+            "Only the prior bounds its size. Report its direction, or merge rare levels.",
+            (*error.terms, "Intercept"),  # which is unbounded too if the reference level is
+        )
+    return Check("separation", True, "No term predicts the outcome perfectly.")
+
+
+def family_check(model: Model, statistics: dict[str, Statistic]) -> Check:
+    """Whether replicates of the data have its share of zeros and its variance."""
+    parts = [
+        f"{name} {np.mean(statistic.observed):.3g} (replicates "
+        f"{np.quantile(statistic.replicated, LEAST_TAIL):.3g} to "
+        f"{np.quantile(statistic.replicated, 1 - LEAST_TAIL):.3g})"
+        for name, statistic in statistics.items()
+    ]
+    figure = f"The data have {', '.join(parts)}."
+    misfits = {name: _misfit(statistic) for name, statistic in statistics.items()}
+    if any(misfits.values()):
+        remedy = f"The {model.family.name} family does not fit. {_family_remedy(model, misfits)}"
+        return Check("family", False, figure, remedy)
+    too_few = 1 / (1 + len(statistics["variance"].replicated)) > LEAST_TAIL
+    note = "Too few draws were kept to test the family. Raise field_draws." if too_few else ""
+    return Check("family", True, figure, note=note)
+
+
+def _misfit(statistic: Statistic) -> int:
+    """1 if the data's statistic is above those of the replicates, -1 if below, or else 0."""
+    observed = np.mean(statistic.observed)
+    replicated = np.mean(statistic.replicated)
+    if abs(observed - replicated) <= LEAST_GAP * max(observed, replicated):
+        return 0
+    direction = 1 if observed > replicated else -1
+    reaching = np.sum(direction * (statistic.replicated - statistic.observed) >= 0)
+    tail = (1 + reaching) / (1 + len(statistic.replicated))  # never less than the draws can show
+    return direction if tail <= LEAST_TAIL else 0
+
+
+def _family_remedy(model: Model, misfits: dict[str, int]) -> str:
+    design = model.design
+    if max(misfits.values()) <= 0:
+        return (
+            "The outcomes vary less than it allows, so the intervals are too wide. Use qb.fit_ql, "
+            "which estimates the dispersion."
+        )
+    each_row = np.arange(design.n_obs)
+    noises = [*model.effects, model.site_noise] if model.fixed_nugget is None else model.effects
+    if not any(same_partition(noise.codes, each_row) for noise in noises):
+        cure = "number the rows in a column, say unit, and add (1|unit) to the formula"
+        if len(design.sites) == design.n_obs:
+            cure = "give correlation=qb.Exponential(), which estimates the noise of each site"
+        return f"The rows differ more than it allows, so intervals may be too narrow: {cure}."
+    if misfits["share of zeros"] > 0:
+        return (
+            "There are more zeros than it allows. Fit presence and absence as a yes/no outcome, "
+            "or use qb.fit_ql, which assumes only the mean and the variance."
+        )
+    return "Use qb.fit_ql, which assumes only the mean and the variance."
+
+
+def _affects(terms: pd.Index | list[str]) -> str:
+    return f"This affects {', '.join(terms)}."

@@ -1,5 +1,6 @@
 """The numbers of a Bayesian fit."""
 
+import warnings
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, Self
@@ -9,19 +10,33 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes import storage
-from qlbayes.bayes import checks, posterior
-from qlbayes.bayes.priors import Priors, latent_model
+from qlbayes.bayes import checks, inference_data, posterior, predictive
+from qlbayes.bayes.checks import Summaries
+from qlbayes.bayes.draws import Draws
+from qlbayes.bayes.inference_data import Record
+from qlbayes.bayes.priors import Priors
+from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
 from qlbayes.fitting.checks import Check
-from qlbayes.fitting.core import ANSWER, Core, Prediction, restore_call
-from qlbayes.fitting.glm import SeparationError, fit_glm
+from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
 from qlbayes.model.description import Model
 from qlbayes.model.targets import Targets
+from qlbayes.spatial.correlation import Correlation, with_ranges
+from qlbayes.spatial.pairs import Pairs
 
-SCALES = {"marginal": "beta_marginal", "conditional": "beta"}
+SCALES = {"marginal": "beta_marginal", "conditional": "beta"}  # their names in the record
+
+
+def latent_correlation(model: Model) -> Correlation:
+    """The requested correlation, with a nugget of 0 if the data cannot show one."""
+    if model.field is None:
+        return with_ranges(model.correlation, [1.0, 1.0])  # its range is idle
+    return model.correlation.replace(nugget=model.fixed_nugget)
 
 
 class BayesCore(Core):
+    """A model with the record of its draws. Whatever needs no field uses all of them."""
+
     kind = "bayes"
 
     def __init__(
@@ -30,84 +45,193 @@ class BayesCore(Core):
         level: float,
         priors: Priors,
         settings: Settings,
-        idata: xr.DataTree,
+        record: Record,
         solver: str,
         field_error: float,
     ) -> None:
         super().__init__(model, level)
         self.priors = priors
         self.settings = settings
-        self.idata = idata
+        self.record = record
         self.solver = solver
         self.field_error = field_error
-        self.latent = latent_model(model.design, model.correlation)
+
+    @classmethod
+    def of(
+        cls, model: Model, level: float, priors: Priors, settings: Settings, sampled: Sampled
+    ) -> Self:
+        """From a run of the sampler."""
+        record = inference_data.assemble(model, priors, settings, sampled)
+        return cls(model, level, priors, settings, record, sampled.solver, sampled.field_error)
+
+    @cached_property
+    def draws(self) -> Draws:
+        """All draws of the coefficients and the parameters."""
+        return Draws.of(self.model, self.record["posterior"])
+
+    @cached_property
+    def kept(self) -> Draws:
+        """The draws that have a stored field and effects."""
+        kept = self.record["posterior"].isel(draw=self.settings.kept)
+        return Draws.of(self.model, kept, self.record.get("field"))
+
+    @property
+    def replicates(self) -> np.ndarray:
+        """A replicate of the outcomes for each kept draw, as (draw, row)."""
+        return self.record["posterior_predictive"]["y"].values.reshape(-1, self.design.n_obs)
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The kept draws, for ArviZ."""
+        return inference_data.kept_tree(self.model, self.record)
 
     @cached_property
     def pymc_model(self) -> Any:
-        from qlbayes.bayes.model import build_model
+        """The readable model. PyMC is imported only once it is asked for."""
+        from qlbayes.bayes.readable import readable_model
 
-        return build_model(self.design, self.latent, self.priors).model
-
-    @cached_property
-    def draws(self) -> posterior.Draws:
-        """Those that have a stored field."""
-        kept = self.idata["posterior"].to_dataset().isel(draw=self.settings.kept)
-        field = self.idata["field"]["field"] if "field" in self.idata.children else None
-        return posterior.Draws.of(kept, self.latent, self.priors.ranges, field)
+        return readable_model(self.model, self.priors.around(self.draws.parameters))
 
     def coefficient_draws(self, scale: str = "marginal") -> np.ndarray:
         """All draws, as (draw, term)."""
-        values = self.idata["posterior"].dataset[SCALES[scale]].values
-        return values.reshape(-1, len(self.design.terms))
+        return self.record["posterior"][SCALES[scale]].values.reshape(-1, len(self.design.terms))
+
+    def total_sd(self) -> np.ndarray:
+        """All draws of the SD of the components together."""
+        return self.draws.sd
+
+    def log_priors(self) -> dict[str, np.ndarray]:
+        """By ``beta[term]`` and by parameter, the log density of its prior in every draw."""
+        stored = self.record["log_prior"]
+        by_term = stored["beta"].values.reshape(-1, len(self.design.terms)).T
+        logs = {f"beta[{term}]": values for term, values in zip(self.design.terms, by_term)}
+        return logs | {name: stored[name].values.ravel() for name in self.priors.parameters}
 
     def coefficients(self) -> np.ndarray:
         return self.coefficient_draws().mean(axis=0)
 
     def answers(self, level: float) -> pd.DataFrame:
         draws = self.coefficient_draws()
-        p = 2 * np.minimum(np.mean(draws > 0, axis=0), np.mean(draws < 0, axis=0))
+        in_tail = np.minimum(np.sum(draws > 0, axis=0), np.sum(draws < 0, axis=0))
+        p = 2 * np.maximum(in_tail, 1) / len(draws)  # the draws cannot show less than one of them
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         columns = [draws.mean(axis=0), draws.std(axis=0, ddof=1), p, lower, upper]
         return pd.DataFrame(dict(zip(ANSWER, columns)), pd.Index(self.design.terms, name="term"))
 
+    def sizes(self, level: float) -> pd.DataFrame:
+        """Posterior means. The shares are of the components' variance on the link's scale."""
+        rows = {}
+        for name, variance in self.draws.variances.items():
+            sd = np.sqrt(variance)
+            lower, upper = np.quantile(sd, [(1 - level) / 2, (1 + level) / 2])
+            rows[name] = [sd.mean(), lower, upper, np.mean(variance / self.draws.sd**2)]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=SIZES, dtype=float)
+        return table.rename_axis("component")
+
+    def term_summary(self, scale: str, level: float) -> pd.DataFrame:
+        """`checks.summarise` of each coefficient."""
+        by_term = np.moveaxis(self.record["posterior"][SCALES[scale]].values, -1, 0)
+        return checks.summarise(dict(zip(self.design.terms, by_term)), level)
+
+    def parameter_summary(self, level: float) -> pd.DataFrame:
+        """`checks.summarise` of each parameter of the field and the effects."""
+        stored = self.record["posterior"]
+        return checks.summarise(
+            {name: stored[name].values for name in self.draws.parameters}, level
+        )
+
     def parameter_table(self) -> pd.DataFrame:
         """A summary of everything that is reported."""
-        stored, draws = self.idata["posterior"].dataset, {}
-        for name, suffix in [("beta_marginal", ""), ("beta", " (conditional)")]:
-            for k, term in enumerate(self.design.terms):
-                draws[term + suffix] = stored[name].values[..., k]
-        field = {name: stored[name].values for name in self.priors.field}
-        return pd.concat([checks.summarise(part, self.level) for part in (draws, field)])
+        return self._summaries.together()
+
+    @property
+    def latent(self) -> Correlation:
+        """The field's correlation, with its unknowns still open."""
+        return latent_correlation(self.model)
+
+    def typical_correlation(self) -> Correlation:
+        """`latent`, with its unknowns at typical posterior values."""
+        if self.model.field is None:
+            return self.latent
+        values = self.draws.values(slice(None))
+        ranges = [values[name] for name in self.priors.ranges]
+        changes = {name: values[name] for name in ("nugget", "angle") if name in values}
+        return with_ranges(self.latent, ranges).replace(**changes)
+
+    def implied_correlation(self, pairs: Pairs) -> np.ndarray:
+        """The correlation of the outcomes in each distance class, as (some draws, class)."""
+        return posterior.implied_correlogram(self.draws, pairs)
+
+    @cached_property
+    def predictive_statistics(self) -> dict[str, predictive.Statistic]:
+        """The share of zeros, the variance and the dispersion, of the data and the replicates."""
+        return predictive.statistics(self.kept, self.replicates)
+
+    def sampler_checks(self) -> list[Check]:
+        """Those checks that another run could pass."""
+        statistics = self.record["sample_stats"]
+        return checks.mixing_checks(self._summaries) + checks.trajectory_checks(statistics)
 
     def checks(self) -> list[Check]:
-        statistics = self.idata["sample_stats"].to_dataset()
-        found = checks.sampler_checks(self.parameter_table(), statistics)
-        found += checks.informed_checks(self.idata, self.priors)
-        if self.latent.nugget != 1:
-            found.append(checks.field_check(self.solver, self.field_error))
-        try:
-            fit_glm(self.design)
-        except SeparationError as error:
-            text = (
-                f"{' and '.join(error.terms)} predicts the outcome perfectly in part of the data."
-            )
-            cure = "Only the prior bounds its size. Report its direction, or merge rare levels."
-            return [*found, Check("separation", False, text, cure)]
-        return [*found, Check("separation", True, "No term predicts the outcome perfectly.")]
+        return self.sampler_checks() + self._model_checks
 
     def predict(self, targets: Targets, local: bool, level: float) -> Prediction:
-        return Prediction(*posterior.predict(self.design, self.draws, targets, local, level))
+        if local and self.kept.latent:
+            return posterior.predict_local(self.kept, targets, level)
+        return posterior.predict_population(self.draws, targets, level)
+
+    def loo(self) -> Any:
+        """ArviZ's pointwise PSIS-LOO, without its warning of high Pareto k."""
+        import arviz_stats
+
+        groups = {
+            "posterior": self.record["posterior"][["beta"]].isel(draw=self.settings.kept),
+            "log_likelihood": self.record["log_likelihood"].astype(float),
+        }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Estimated shape parameter")
+            return arviz_stats.loo(xr.DataTree.from_dict(groups), pointwise=True)
 
     def stored(self) -> storage.Groups:
-        about = {"priors": self.priors.to_dict(), "settings": asdict(self.settings)}
-        about_field = {"solver": self.solver, "field_error": self.field_error}
-        groups = {f"idata/{name}": node.to_dataset() for name, node in self.idata.children.items()}
-        return super().stored() | {"run": xr.Dataset(attrs=about | about_field)} | groups
+        about = {
+            "priors": self.priors.to_dict(),
+            "settings": asdict(self.settings),
+            "solver": self.solver,
+            "field_error": self.field_error,
+        }
+        groups = {f"idata/{name}": group for name, group in self.record.items()}
+        return super().stored() | {"run": xr.Dataset(attrs=about)} | groups
 
     @classmethod
     def restore(cls, groups: storage.Groups) -> Self:
-        run, idata = groups["run"].attrs, xr.DataTree.from_dict(storage.under("idata", groups))
-        priors, settings = Priors.from_dict(run["priors"]), Settings(**run["settings"])
+        """The inverse of `stored`."""
+        model, level = restore_call(groups)
+        run = groups["run"].attrs
         return cls(
-            *restore_call(groups), priors, settings, idata, run["solver"], run["field_error"]
+            model,
+            level,
+            Priors.from_dict(run["priors"], model),
+            Settings(**run["settings"]),
+            storage.under("idata", groups),
+            run["solver"],
+            run["field_error"],
         )
+
+    @cached_property
+    def _summaries(self) -> Summaries:
+        return Summaries(
+            marginal=self.term_summary("marginal", self.level),
+            conditional=self.term_summary("conditional", self.level),
+            parameters=self.parameter_summary(self.level),
+        )
+
+    @cached_property
+    def _model_checks(self) -> list[Check]:
+        prior = Draws.of(self.model, self.record["prior"])
+        made = checks.informed_checks(self.draws, prior, self.coefficient_draws())
+        if self.model.field is not None:
+            made.append(checks.field_check(self.solver, self.field_error))
+        made.append(checks.separation_check(self.model))
+        if predictive.has_shape(self.design):
+            made.append(checks.family_check(self.model, self.predictive_statistics))
+        return made

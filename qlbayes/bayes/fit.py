@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from joblib import cpu_count
@@ -135,27 +136,30 @@ def fit_design(
 ) -> "BayesFit":
     """`fit_bayes` on a design that is already made."""
     _refuse_oversize(design, correlation, settings)
-    from qlbayes.bayes.core import BayesCore
-    from qlbayes.bayes.inference_data import assemble
+    from qlbayes.bayes.core import BayesCore, latent_correlation
     from qlbayes.bayes.model import build_model
-    from qlbayes.bayes.priors import latent_model, make_priors
+    from qlbayes.bayes.priors import make_priors
     from qlbayes.bayes.result import BayesFit
+    from qlbayes.bayes.sampled import Sampled
     from qlbayes.bayes.sampler import sample
 
-    latent = latent_model(design, correlation)
-    chosen, cores = make_priors(design, latent, priors), cores or min(settings.chains, cpu_count())
+    model = Model(design, correlation)
+    latent = latent_correlation(model)
+    chosen, cores = make_priors(model, priors), cores or min(settings.chains, cpu_count())
     with threadpool_limits(1):
         built = build_model(design, latent, chosen)
         draws, statistics = sample(built, settings, progress=progress, cores=cores)
-        idata = assemble(design, chosen, settings, draws, statistics)
         solver, error = "no spatial field", 0.0
         if built.field is not None:
             solver, error = (
                 built.field.name,
                 built.field.worst_error([draws[r] for r in chosen.ranges]),
             )
-    core = BayesCore(Model(design, correlation), level, chosen, settings, idata, solver, error)
-    return BayesFit(core)
+        parameters = {name: draws[name][..., 0] for name in chosen.parameters}
+        kept = ["diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept"]
+        run = (statistics[kept], solver, error, "nutpie", metadata.version("nutpie"))
+        sampled = Sampled(draws["beta"], parameters, draws.get("field"), {}, *run)
+        return BayesFit(BayesCore.of(model, level, chosen, settings, sampled))
 
 
 def _refuse_oversize(design: Design, correlation: Correlation, settings: Settings) -> None:

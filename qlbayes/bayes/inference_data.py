@@ -1,93 +1,202 @@
-"""Draws to the DataTree that ArviZ reads."""
+"""The record of a run, which is what is saved, and the views of it that ArviZ and PyMC read.
+
+The coefficients and parameters are recorded at every draw. Whatever has a value for each row,
+site or level is recorded only at the kept draws, so memory does not grow as draws times cells.
+"""
+
+from importlib import metadata
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
+from qlbayes._version import __version__
 from qlbayes.bayes.distributions import logpdf, quantiles
+from qlbayes.bayes.draws import (
+    SAMPLE,
+    Draws,
+    effect_name,
+    field_dimension,
+    level_dimension,
+    plain_name,
+)
 from qlbayes.bayes.priors import Priors
+from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
+from qlbayes.model.description import Model
 from qlbayes.model.design import Design
 from qlbayes.model.marginal import marginalise
 
-SAMPLE = ("chain", "draw")
-STATISTICS = ("diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept")
+Record = dict[str, xr.Dataset]  # by ArviZ's name for the group
+
+PRIOR_DRAWS = 2000  # enough for a smooth histogram beside the posterior
 
 
-def assemble(
-    design: Design,
-    priors: Priors,
-    settings: Settings,
-    draws: dict[str, np.ndarray],
-    statistics: xr.Dataset,
-) -> xr.DataTree:
-    """Groups with a value for each row or site hold only the kept draws, under their numbers."""
+def assemble(model: Model, priors: Priors, settings: Settings, sampled: Sampled) -> Record:
+    """The record of a run, from what the sampler gives."""
     rng = np.random.default_rng([settings.seed, 1])
-    field, beta = draws.pop("field", None), draws.pop("beta")
-    coords = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
-    by_term = coords | {"term": design.terms}
-    sd = draws["field_sd"].ravel() if priors.field else np.zeros(beta[..., 0].size)
-    marginal = marginalise(design, beta.reshape(len(sd), -1), sd).reshape(beta.shape)
-    posterior = xr.Dataset(
-        {"beta": ((*SAMPLE, "term"), beta), "beta_marginal": ((*SAMPLE, "term"), marginal)}, by_term
-    )
-    for name, values in draws.items():
-        vector = name == "beta_z"
-        posterior[name] = (*SAMPLE, *["beta_z_dim"] * vector), values if vector else values[..., 0]
-
-    stated = beta.copy()
-    if priors.centred:
-        stated[..., design.intercept] += beta @ design.centre
-    densities = [
-        logpdf(prior, stated[..., k]) for k, prior in enumerate(priors.coefficients.values())
-    ]
-    log_prior = xr.Dataset({"beta": ((*SAMPLE, "term"), np.stack(densities, -1))}, by_term)
-    for name, prior in priors.field.items():
-        log_prior[name] = SAMPLE, logpdf(prior, draws[name][..., 0])
-
-    kept = {"chain": coords["chain"], "draw": settings.kept}
-    shape, n, y = (settings.chains, len(settings.kept), design.n_obs), design.trials, design.y
-    likelihood, replicates = np.empty(shape, np.float32), np.empty(shape, np.int32)
-    choose = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
-    for chain, k in np.ndindex(shape[:2]):
-        eta = design.X @ beta[chain, settings.kept[k]] + design.offset
-        eta += 0 if field is None else field[chain, k, design.site]
-        likelihood[chain, k] = choose + y * eta - n * np.logaddexp(0, eta)
-        replicates[chain, k] = rng.binomial(n.astype(int), special.expit(eta))
-    by_row = kept | {"obs": design.rows}
-    location = design.source.points[design.rows, : len(design.source.coords)]
-    groups = {
-        "posterior": posterior,
-        "sample_stats": xr.Dataset({s: (SAMPLE, statistics[s].values) for s in STATISTICS}, coords),
-        "prior": prior_draws(design, priors, 2000, rng),
-        "log_prior": log_prior,
-        "log_likelihood": xr.Dataset({"y": ((*SAMPLE, "obs"), likelihood)}, by_row),
-        "posterior_predictive": xr.Dataset({"y": ((*SAMPLE, "obs"), replicates)}, by_row),
-        "observed_data": xr.Dataset({"y": ("obs", y.astype(int))}, {"obs": design.rows}),
-        "constant_data": xr.Dataset(
-            {
-                "location": (("obs", "axis"), location),
-                "site": ("obs", design.site),
-                "trials": ("obs", n),
-            },
-            {"obs": design.rows, "axis": list(design.source.coords)},
-        ),
+    posterior = _posterior(model, sampled)
+    latent = _latent(model, settings, sampled)
+    kept = Draws.of(model, posterior.isel(draw=settings.kept), latent)
+    statistics = {name: (SAMPLE, values.values) for name, values in sampled.statistics.items()}
+    sample_stats = xr.Dataset(statistics, {name: posterior[name] for name in SAMPLE})
+    about = {
+        "inference_library": sampled.sampler,
+        "inference_library_version": sampled.sampler_version,
+        "tuning_steps": settings.tune,
+        "qlbayes_version": __version__,
     }
-    if field is not None:
-        sites = kept | {"site": np.arange(len(design.sites))}
-        groups["field"] = xr.Dataset({"field": ((*SAMPLE, "site"), field)}, sites)
-    return xr.DataTree.from_dict(groups)
+    shown = priors.around(sampled.parameters)
+    record = {
+        "posterior": posterior.assign_attrs(about),
+        "sample_stats": sample_stats.assign_attrs(about),
+        "prior": prior_draws(model.design, shown, PRIOR_DRAWS, rng),
+        "log_prior": _log_prior(model.design, shown, posterior),
+        **_by_row(kept, settings, rng),
+        **_data(model.design),
+    }
+    return record | ({"field": latent} if latent.data_vars else {})
 
 
 def prior_draws(design: Design, priors: Priors, count: int, rng: np.random.Generator) -> xr.Dataset:
-    """One chain of independent draws of the coefficients and the field's parameters."""
-    beta = np.column_stack([quantiles(p, rng.random(count)) for p in priors.coefficients.values()])
-    if priors.centred:
-        beta[:, design.intercept] -= beta @ design.centre
-    result = xr.Dataset(
-        {"beta": ((*SAMPLE, "term"), beta[None])},
-        {"chain": [0], "draw": np.arange(count), "term": design.terms},
-    )
-    return result.assign(
-        {k: (SAMPLE, quantiles(p, rng.random(count))[None]) for k, p in priors.field.items()}
-    )
+    """One chain of independent draws of the coefficients and the parameters."""
+    stated = [quantiles(prior, rng.random(count)) for prior in priors.coefficients.values()]
+    beta = np.linalg.solve(priors.to_stated(design), stated).T
+    coords = {"chain": [0], "draw": np.arange(count), "term": design.terms}
+    group = xr.Dataset({"beta": ((*SAMPLE, "term"), beta[None])}, coords)
+    parameters = {name: quantiles(p, rng.random(count)) for name, p in priors.parameters.items()}
+    if priors.longer_range_first:
+        shorter, longer = np.sort([parameters[name] for name in priors.ranges], axis=0)
+        parameters |= dict(zip(priors.ranges, [longer, shorter]))
+    for name, values in parameters.items():
+        group[name] = SAMPLE, values[None]
+    return group
+
+
+def kept_tree(model: Model, record: Record) -> xr.DataTree:
+    """Every group at the kept draws, so that all line up, with the field in the posterior."""
+    kept = record["log_likelihood"]["draw"].values
+    groups = record | _chains(model, record)
+    for name in ("posterior", "sample_stats", "log_prior"):
+        groups[name] = groups[name].isel(draw=kept)
+    # A kept draw answers for those up to the next, so that thinning hides no divergence.
+    diverging = np.logical_or.reduceat(record["sample_stats"]["diverging"].values, kept, axis=1)
+    groups["sample_stats"] = groups["sample_stats"].assign(diverging=(SAMPLE, diverging))
+    if "field" in record:
+        in_field = effect_name(model.site_noise)  # so no variable of the model
+        latent = record["field"].drop_vars(in_field, errors="ignore")
+        groups["posterior"] = groups["posterior"].assign(latent.data_vars)
+    return _tree(groups)
+
+
+def whole_tree(model: Model, record: Record) -> xr.DataTree:
+    """Every draw of the coefficients and the parameters, and nothing that is thinned."""
+    others = {name: record[name] for name in ("prior", "observed_data", "constant_data")}
+    return _tree(_chains(model, record) | others)
+
+
+def for_installed_arviz(tree: xr.DataTree) -> Any:
+    """The tree itself for ArviZ 1 and PyMC 6; an InferenceData for ArviZ 0.x and PyMC 5."""
+    if int(metadata.version("arviz").split(".")[0]) >= 1:
+        return tree
+    import arviz
+
+    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    return arviz.InferenceData(attrs=tree.attrs, **groups)
+
+
+def _chains(model: Model, record: Record) -> Record:
+    """The groups that have every draw. Older files also hold the sampler's own variables."""
+    reported = ["beta", "beta_marginal", *(p.name for p in model.latent_parameters)]
+    return {
+        "posterior": record["posterior"][reported],
+        "sample_stats": record["sample_stats"],
+        "log_prior": record["log_prior"],
+    }
+
+
+def _tree(groups: Record) -> xr.DataTree:
+    tree = xr.DataTree(xr.Dataset(attrs=groups["posterior"].attrs))
+    for name, group in groups.items():
+        names = [str(variable) for variable in group.variables]
+        tree[name] = group.rename({old: plain_name(old) for old in names if plain_name(old) != old})
+    return tree
+
+
+def _posterior(model: Model, sampled: Sampled) -> xr.Dataset:
+    beta = sampled.beta
+    chains, length, _ = beta.shape
+    coords = {"chain": np.arange(chains), "draw": np.arange(length), "term": model.design.terms}
+    posterior = xr.Dataset({"beta": ((*SAMPLE, "term"), beta)}, coords)
+    for name, values in sampled.parameters.items():
+        posterior[name] = SAMPLE, values
+    joint = Draws.of(model, posterior)
+    marginal = marginalise(model.design, joint.beta, joint.sd)
+    posterior["beta_marginal"] = (*SAMPLE, "term"), marginal.reshape(beta.shape)
+    return posterior
+
+
+def _latent(model: Model, settings: Settings, sampled: Sampled) -> xr.Dataset:
+    """The field, with the noise of the sites added, and the effects."""
+    latent = xr.Dataset(coords={"chain": np.arange(settings.chains), "draw": settings.kept})
+    dimension = field_dimension(model)
+    noise = sampled.effects.get(model.site_noise.name)
+    field = noise if sampled.field is None else sampled.field
+    if sampled.field is not None and noise is not None:
+        field = sampled.field + noise[..., model.design.visits.site]
+    if field is not None:
+        latent.coords[dimension] = np.arange(field.shape[-1])
+        latent["field"] = (*SAMPLE, dimension), field
+    if dimension == "visit" and noise is not None:  # to predict a known site at a new time
+        latent[effect_name(model.site_noise)] = (*SAMPLE, "site"), noise
+    for effect in model.effects:
+        levels = level_dimension(effect)
+        latent.coords[levels] = effect.levels
+        latent[effect_name(effect)] = (*SAMPLE, levels), sampled.effects[effect.name]
+    return latent
+
+
+def _log_prior(design: Design, priors: Priors, posterior: xr.Dataset) -> xr.Dataset:
+    """Of the coefficients and the parameters: the priors that are a choice."""
+    stated = posterior["beta"].values @ priors.to_stated(design).T
+    terms = enumerate(priors.coefficients.values())
+    densities = np.stack([logpdf(prior, stated[..., k]) for k, prior in terms], axis=-1)
+    log_prior = xr.Dataset({"beta": ((*SAMPLE, "term"), densities)}, posterior.coords)
+    for name, prior in priors.parameters.items():
+        log_prior[name] = SAMPLE, logpdf(prior, posterior[name].values)
+    return log_prior
+
+
+def _by_row(kept: Draws, settings: Settings, rng: np.random.Generator) -> Record:
+    """Each row's log likelihood, and a replicate of its outcome, at the kept draws."""
+    design = kept.model.design
+    likelihood = np.empty((len(kept), design.n_obs), np.float32)
+    replicates = np.empty((len(kept), design.n_obs), np.int32)
+    for draw in range(len(kept)):
+        eta = kept.eta(draw)
+        likelihood[draw] = design.family.log_density(design.y, design.trials, eta)
+        outcomes = design.family.draw(design.trials, eta, rng)
+        if outcomes.max() > np.iinfo(replicates.dtype).max:
+            replicates = replicates.astype(np.int64)
+        replicates[draw] = outcomes
+    coords = {"chain": np.arange(settings.chains), "draw": settings.kept, "obs": design.rows}
+    shape = (settings.chains, len(settings.kept), design.n_obs)
+    return {
+        name: xr.Dataset({"y": ((*SAMPLE, "obs"), values.reshape(shape))}, coords)
+        for name, values in [("log_likelihood", likelihood), ("posterior_predictive", replicates)]
+    }
+
+
+def _data(design: Design) -> Record:
+    axes = list(design.source.coords)
+    constants = {
+        "location": (("obs", "axis"), design.source.points[design.rows, : len(axes)]),
+        "site": ("obs", design.site),
+        "trials": ("obs", design.trials),
+    }
+    if design.visits.repeated:
+        constants["visit"] = ("obs", design.visit)
+    return {
+        "observed_data": xr.Dataset({"y": ("obs", design.y.astype(int))}, {"obs": design.rows}),
+        "constant_data": xr.Dataset(constants, {"obs": design.rows, "axis": axes}),
+    }

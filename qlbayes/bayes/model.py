@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from qlbayes.bayes.distributions import quantiles, to_dict
+from qlbayes.bayes.distributions import quantiles, to_dict, to_pymc
 from qlbayes.bayes.field import Field, refuse_large_table
 from qlbayes.bayes.ops import constant, linear
 from qlbayes.bayes.pilot import Pilot, find_pilot
@@ -107,7 +107,7 @@ def _variable(name: str, prior: Any) -> Any:
         values = [float(getattr(prior, key)) for key in _SWAPPABLE[family]]
         shared = constant(f"prior_{name}", np.array(values))
         return getattr(pm, family)(name, **{k: shared[i] for i, k in enumerate(_SWAPPABLE[family])})
-    return prior.to_pymc(name)
+    return to_pymc(prior, name)
 
 
 def _growth(design: Design, pilot: Pilot, values: dict[str, Any], priors: Priors) -> Any:

@@ -1,149 +1,191 @@
-"""What follows from the draws: predictions, replicated maps and implied correlations."""
+"""What follows from the draws: predictions, and the correlation of the outcomes."""
 
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
-import xarray as xr
 from scipy import special
 
-from qlbayes.model.design import Design
-from qlbayes.model.families import find_family
+from qlbayes.bayes.draws import Draws, effect_name
+from qlbayes.fitting.core import Prediction
 from qlbayes.model.marginal import outcome_correlation
+from qlbayes.model.parameters import LOGIT
 from qlbayes.model.targets import Targets
-from qlbayes.spatial.correlation import Correlation, kernel_of, with_ranges
+from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.kriging import Points, krige
 from qlbayes.spatial.pairs import Pairs
 
-CHUNK = 4000  # rows at a time, so that memory is not draws times cells
+CHUNK_VALUES = 8_000_000  # rows times draws at a time, so that memory is not draws times cells
+HALVINGS = 5  # of the draws, into 32 sets that each share their kriging weights
+SMALL_NUGGET = 0.05  # nuggets well below this give much the same kriging weights
+# Multiples of these fill the unit interval evenly, and independently of each other.
+GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
+SILVER_RATIO = np.sqrt(2) - 1
+CORRELOGRAM_DRAWS = 200  # each needs a pass over all pairs of sites
+CORRELOGRAM_ROWS = 20  # quantiles of the linear predictor that stand for all rows
 
 
-@dataclass(frozen=True)
-class Draws:
-    """Joint draws, with the chains laid end to end."""
-
-    model: Correlation  # with its unknowns still open
-    beta: np.ndarray
-    sd: np.ndarray
-    ranges: np.ndarray
-    nugget: np.ndarray
-    field: np.ndarray | None
-
-    @classmethod
-    def of(
-        cls, group: xr.Dataset, model: Correlation, ranges: list[str], field: Any = None
-    ) -> "Draws":
-        count = group.sizes["chain"] * group.sizes["draw"]
-
-        def flat(name: str, default: Any) -> np.ndarray:
-            return group[name].values.ravel() if name in group else np.full(count, default)
-
-        return cls(
-            model,
-            group["beta"].values.reshape(count, -1),
-            flat("field_sd", 0.0),
-            np.reshape([flat(name, None) for name in ranges], (-1, count)).T,
-            flat("nugget", model.nugget),
-            None if field is None else field.values.reshape(count, -1),
-        )
-
-    def correlation(self, which: Any) -> Correlation:
-        """The field's correlation in one draw, or typical of several."""
-        model = with_ranges(self.model, np.exp(np.log(np.atleast_2d(self.ranges[which])).mean(0)))
-        return (
-            model if model.nugget is not None else model.replace(nugget=np.mean(self.nugget[which]))
-        )
-
-    def alike(self, splits: int = 5) -> list[np.ndarray]:
-        """Sets of draws with similar ranges and nuggets, which can share kriging weights."""
-        keys = np.column_stack([np.log(self.ranges), np.log(self.nugget + 0.05)])
-        sets = [np.arange(len(keys))]
-        for _ in range(splits if np.ptp(keys, axis=0).any() else 0):
-            ordered = [
-                s[np.argsort(keys[s, keys[s].std(axis=0).argmax()], kind="stable")] for s in sets
-            ]
-            sets = [half for s in ordered for half in np.array_split(s, 2) if len(half)]
-        return sets
-
-    def population(self, X: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """The population-average probability, as (draw, row)."""
-        rows, which = np.unique(np.column_stack([X, offset]), axis=0, return_inverse=True)
-        logits = [
-            find_family("binomial").marginal(rows @ np.append(b, 1), s)
-            for b, s in zip(self.beta, self.sd)
-        ]
-        return special.expit(logits)[:, which.ravel()]
-
-    def average_risk(self, X: np.ndarray, offset: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Its weighted mean over the rows, for each draw."""
-        parts = (slice(start, start + CHUNK) for start in range(0, len(X), CHUNK))
-        return np.sum([self.population(X[s], offset[s]) @ weights[s] for s in parts], axis=0)
-
-
-def predict(
-    design: Design, draws: Draws, targets: Targets, local: bool, level: float
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    parts, local = [], local and draws.field is not None
-    for start in range(0, len(targets.rows), CHUNK):
-        part = slice(start, start + CHUNK)
-        X, offset, extra = targets.X[part], targets.offset[part], {}
-        if local:
-            field = _field_at(
-                design, draws, targets.xy[part], targets.group[part], targets.site[part]
-            )
-            p = special.expit(draws.beta @ X.T + offset + field)
-            extra = {"field": field.mean(axis=0), "field_sd": field.std(axis=0)}
-        else:
-            p = draws.population(X, offset)
-        lower, upper = np.quantile(p, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        parts.append(
-            {"probability": p.mean(0), "sd": p.std(0), "lower": lower, "upper": upper, **extra}
-        )
+def predict_population(draws: Draws, targets: Targets, level: float) -> Prediction:
+    """The mean response with every component integrated out."""
+    parts = [
+        _summarise(draws, draws.population(targets.X[rows], targets.offset[rows]), level)
+        for rows in _chunks(draws, targets)
+    ]
     description = "the population average, which ignores the neighbours"
-    if local:
-        description = "the local value, which includes the posterior field"
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return columns, {"description": description}
+    return Prediction(_joined(parts), {"description": description})
 
 
-def _field_at(
-    design: Design, draws: Draws, xy: np.ndarray, group: np.ndarray, site: np.ndarray
-) -> np.ndarray:
-    """Draws of the field at each point; right for one point at a time, not jointly."""
-    assert draws.field is not None
-    field, new = draws.field[:, site].astype(float), np.flatnonzero(site < 0)
-    # Evenly spread normal quantiles stand in for random numbers, so that no seed is needed.
-    count = len(field)
-    noise = special.ndtri((np.argsort(np.arange(count) * 0.6180339887 % 1) + 0.5) / count)
-    for some in draws.alike() if len(new) else ():
-        model = draws.correlation(some)
-        nugget = np.full(len(design.sites), model.nugget)
-        points = Points(xy[new], group[new], np.zeros(len(new)))
-        mean, left = krige(
-            design.visits, kernel_of(model), 1 - nugget[0], nugget, draws.field[some].T, points
+def predict_local(draws: Draws, targets: Targets, level: float) -> Prediction:
+    """The mean response given the field and the effects, which `draws` must hold.
+
+    Its distribution is right for one row at a time, not for several jointly.
+    """
+    levels = [effect.find(targets) for effect in draws.model.effects]
+    parts = []
+    for rows in _chunks(draws, targets):
+        eta = draws.beta @ targets.X[rows].T + targets.offset[rows]
+        eta += _effects_at(draws, [codes[rows] for codes in levels])
+        about_field = {}
+        if draws.field is not None:
+            field = _field_at(draws, draws.field, targets, rows)
+            eta += field
+            about_field = {"field": field.mean(axis=0), "field_sd": field.std(axis=0)}
+        parts.append(_summarise(draws, draws.model.family.mean(eta), level) | about_field)
+    included = ["the posterior field"] if draws.field is not None else []
+    included += [f"the effect of {effect.name}" for effect in draws.model.effects]
+    description = f"the local value, which includes {' and '.join(included)}"
+    return Prediction(_joined(parts), {"description": description})
+
+
+def implied_correlogram(draws: Draws, pairs: Pairs) -> np.ndarray:
+    """The correlation of two outcomes in each distance class, as (draw, class).
+
+    The two are at one time and share no level of an effect.
+    """
+    model = draws.model
+    design = model.design
+    latent = np.linspace(0, 1, 101)
+    correlograms = []
+    for draw in range(0, len(draws), max(len(draws) // CORRELOGRAM_DRAWS, 1)):
+        eta = design.X @ draws.beta[draw] + design.offset
+        typical_eta = np.quantile(
+            eta, _midpoints(CORRELOGRAM_ROWS), weights=design.trials, method="inverted_cdf"
         )
-        spread = np.outer(draws.sd[some] * noise[some], np.sqrt(left + nugget[0]))
-        field[np.ix_(some, new)] = mean.T + spread
+        curve = outcome_correlation(model.family, typical_eta, draws.sd[draw], latent)
+        shares = {name: v[draw] / draws.sd[draw] ** 2 for name, v in draws.variances.items()}
+        kernel = None if model.field is None else model.field.kernel(draws.values(draw))
+        noise = shares.get(model.site_noise.name, 0)
+        at_lags = partial(_outcomes_at_lags, kernel, shares.get("field", 0), noise, latent, curve)
+        correlograms.append(pairs.average(at_lags))
+    return np.array(correlograms)
+
+
+def _outcomes_at_lags(
+    kernel: Kernel | None,
+    field_share: float,
+    noise_share: float,
+    latent: np.ndarray,
+    curve: np.ndarray,
+    dx: np.ndarray,
+    dy: np.ndarray,
+) -> np.ndarray:
+    """The outcomes' correlation, read from its `curve` against the `latent` correlation."""
+    shared = noise_share * ((dx == 0) & (dy == 0))
+    if kernel is not None:
+        shared = shared + field_share * kernel(dx, dy)
+    return np.interp(shared, latent, curve)
+
+
+def _effects_at(draws: Draws, levels: list[np.ndarray]) -> np.ndarray | float:
+    """The sum of the effects, as (draw, row). A new level, -1, gets a fresh normal value."""
+    if not levels:
+        return 0.0
+    total = np.zeros((len(draws), len(levels[0])))
+    unseen_variance = np.zeros_like(total)
+    for effect, codes in zip(draws.model.effects, levels):
+        total += np.where(codes >= 0, draws.latent[effect_name(effect)][:, codes], 0)
+        unseen_variance += np.outer(draws.variances[effect.name], codes < 0)
+    return total + np.sqrt(unseen_variance) * _even_normals(len(draws), SILVER_RATIO)[:, None]
+
+
+def _field_at(draws: Draws, fitted: np.ndarray, targets: Targets, rows: slice) -> np.ndarray:
+    """The field with the site's noise, as (draw, row): as `fitted`, or else kriged."""
+    known = (targets.site if draws.model.field is None else targets.visit)[rows]
+    field = fitted[:, known].astype(float)
+    new = np.flatnonzero(known < 0)
+    if not len(new):
+        return field
+    spread = draws.parameters["field_sd"] * _even_normals(len(draws), GOLDEN_RATIO)
+    if draws.model.field is None:
+        field[:, new] = spread[:, None]
+        return field
+    points = Points(targets.xy[rows][new], targets.group[rows][new], targets.steps[rows][new])
+    for some in _alike(draws):
+        mean, share_left = _conditional(draws, some, fitted[some], points, targets.site[rows][new])
+        field[np.ix_(some, new)] = mean + np.outer(spread[some], np.sqrt(share_left))
     return field
 
 
-def implied_correlogram(design: Design, draws: Draws, pairs: Pairs) -> np.ndarray:
-    """The correlation of the outcomes in each distance class, as (draw, class)."""
-    result, grid = [], np.linspace(0, 1, 101)
-    for k in range(0, len(draws.sd), max(len(draws.sd) // 200, 1)):
-        eta = design.X @ draws.beta[k] + design.offset
-        eta = np.quantile(
-            eta, (np.arange(20) + 0.5) / 20, weights=design.trials, method="inverted_cdf"
-        )
-        curve, model = (
-            outcome_correlation(design.family, eta, draws.sd[k], grid),
-            draws.correlation(k),
-        )
+def _conditional(
+    draws: Draws, some: np.ndarray, fitted: np.ndarray, points: Points, site: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Given `some` draws of the field: its mean at the points, and its share of variance left."""
+    model = draws.model
+    assert model.field is not None
+    visits = model.design.visits
+    values = draws.values(some)
+    kernel = model.field.kernel(values)
+    nugget = values["nugget"] if model.fixed_nugget is None else model.fixed_nugget
+    site_noise = draws.latent.get(effect_name(model.site_noise))
+    if site_noise is None:  # there is none, or each site was visited once
+        kriged = krige(visits, kernel, 1 - nugget, np.full(len(visits), nugget), fitted.T, points)
+        return kriged.mean.T, kriged.variance + nugget
+    # The noise of a site lasts, so at a known site it is known at every time.
+    smooth = fitted - site_noise[some][:, visits.site]
+    kriged = krige(visits, kernel, 1 - nugget, np.zeros(len(visits)), smooth.T, points)
+    mean = kriged.mean.T + np.where(site >= 0, site_noise[some][:, site], 0)
+    return mean, kriged.variance + nugget * (site < 0)
 
-        def at(
-            dx: np.ndarray, dy: np.ndarray, model: Correlation = model, curve: np.ndarray = curve
-        ) -> np.ndarray:
-            return np.interp(np.where((dx == 0) & (dy == 0), 1, model(dx, dy)), grid, curve)
 
-        result.append(pairs.average(at))
-    return np.array(result)
+def _alike(draws: Draws) -> list[np.ndarray]:
+    """Sets of draws with similar correlations. Each set is halved where it varies most."""
+    assert draws.model.field is not None
+    keys = []
+    for parameter in draws.model.field.parameters:
+        values = draws.parameters[parameter.name]
+        keys.append(values if parameter.scale is LOGIT else parameter.scale.free(values))
+    if "nugget" in draws.parameters:
+        keys.append(np.log(draws.parameters["nugget"] + SMALL_NUGGET))
+    sets = [np.arange(len(draws))]
+    for _ in range(HALVINGS if keys else 0):
+        halves = []
+        for some in sets:
+            widest = max((key[some] for key in keys), key=np.std)
+            halves += np.array_split(some[np.argsort(widest, kind="stable")], 2)
+        sets = [half for half in halves if len(half)]
+    return sets
+
+
+def _even_normals(count: int, ratio: float) -> np.ndarray:
+    """Normal quantiles in a scattered order. They stand in for random numbers, and need no seed."""
+    return special.ndtri(_midpoints(count))[np.argsort(np.arange(count) * ratio % 1)]
+
+
+def _midpoints(count: int) -> np.ndarray:
+    """Of this many equal parts of the unit interval."""
+    return (np.arange(count) + 0.5) / count
+
+
+def _chunks(draws: Draws, targets: Targets) -> list[slice]:
+    size = max(CHUNK_VALUES // len(draws), 1)
+    return [slice(start, start + size) for start in range(0, len(targets.rows), size)]
+
+
+def _summarise(draws: Draws, means: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The columns of a prediction, from the mean response as (draw, row)."""
+    lower, upper = np.quantile(means, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    name = draws.model.family.words.mean_column
+    return {name: means.mean(axis=0), "sd": means.std(axis=0), "lower": lower, "upper": upper}
+
+
+def _joined(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,135 +1,188 @@
 """Default priors scaled to the data, and the user's own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import preliz as pz
 
-from qlbayes.bayes.distributions import from_dict, in_words, quantiles, to_dict
+from qlbayes.bayes.distributions import from_dict, in_words, quantiles, to_dict, why_unusable
 from qlbayes.errors import DataError, unknown
+from qlbayes.model.description import Model
 from qlbayes.model.design import Design
-from qlbayes.spatial.correlation import (
-    Correlation,
-    Independent,
-    range_names,
-    ranges_of,
-    with_ranges,
-)
+from qlbayes.model.parameters import ANGLE, Parameter
 
 
 @dataclass(frozen=True)
 class Priors:
     """A PreliZ distribution for each unknown, in the user's units."""
 
-    coefficients: dict[str, Any]
-    field: dict[str, Any]  # field_sd, each estimated range, and an estimated nugget
-    given: dict[str, Any]  # those that the user chose, as they were named
-    own_terms: list[str]  # the coefficients among them
+    coefficients: dict[str, Any]  # by term, on the conditional scale
+    parameters: dict[str, Any]  # for each of the model's latent parameters
+    ranges: list[str]  # those of the parameters that are distances
+    given: dict[str, Any]  # the priors that the user chose, under the user's names
+    own_terms: list[str]  # the terms whose priors the user chose
 
     @property
-    def ranges(self) -> list[str]:
-        return [name for name in self.field if name.startswith("range")]
+    def field(self) -> dict[str, Any]:
+        return self.parameters
 
     @property
     def centred(self) -> bool:
-        """Whether the intercept's prior is on the log odds at the mean of the covariates."""
+        """Whether the intercept's prior is on the linear predictor at the covariates' means."""
         return "Intercept" in self.coefficients and "Intercept" not in self.own_terms
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values, for storage. Defaults are stored too, in case they ever change."""
-        sets = {"coefficients": self.coefficients, "field": self.field, "given": self.given}
-        plain = {part: {k: to_dict(v) for k, v in priors.items()} for part, priors in sets.items()}
-        return {**plain, "own_terms": self.own_terms}
+    @property
+    def any_direction(self) -> bool:
+        """Whether an angle is estimated under its default, uniform prior."""
+        return "angle" in self.parameters and "angle" not in self.given
 
-    @classmethod
-    def from_dict(cls, values: dict[str, Any]) -> "Priors":
-        parts = ("coefficients", "field", "given")
-        coefficients, field, given = (
-            {k: from_dict(v) for k, v in values[p].items()} for p in parts
-        )
-        return cls(coefficients, field, given, values["own_terms"])
+    @property
+    def longer_range_first(self) -> bool:
+        """Whether nothing tells two ranges apart, so that the longer is reported first."""
+        plain = [to_dict(self.parameters[name]) for name in self.ranges]
+        return self.any_direction and len(plain) == 2 and plain[0] == plain[1]
+
+    def to_stated(self, design: Design) -> np.ndarray:
+        """The matrix that takes `beta` to the values that its priors are stated for.
+
+        Its determinant is 1, so the prior density of `beta` needs no Jacobian.
+        """
+        matrix = np.eye(len(design.terms))
+        if self.centred:
+            matrix[design.intercept] += design.centre
+        return matrix
+
+    def around(self, draws: dict[str, np.ndarray]) -> "Priors":
+        """The same, with the default prior of an angle over the half turn that holds its draws."""
+        if not self.any_direction:
+            return self
+        middle = (draws["angle"].min() + draws["angle"].max()) / 2
+        uniform = pz.Uniform(middle - 90, middle + 90)
+        return replace(self, parameters=self.parameters | {"angle": uniform})
 
     def table(self, units: str) -> pd.DataFrame:
-        rows = []
-        for name, prior in [*self.coefficients.items(), *self.field.items()]:
-            note = "at the covariates' means" if name == "Intercept" and self.centred else ""
-            note = units if name in self.ranges and prior is self.field[name] else note
-            rows.append((name, in_words(prior), *quantiles(prior, [0.025, 0.975]), note))
+        """By unknown: its prior in words, its central 95%, and a note such as the `units`."""
+        centring = {"Intercept": "at the covariates' means"} if self.centred else {}
+        measures = dict.fromkeys(self.ranges, units) | {"angle": "degrees"}
+        rows = [
+            (name, in_words(prior), *quantiles(prior, [0.025, 0.975]), notes.get(name, ""))
+            for priors, notes in [(self.coefficients, centring), (self.parameters, measures)]
+            for name, prior in priors.items()
+        ]
         columns = ["parameter", "prior", "2.5%", "97.5%", "note"]
         return pd.DataFrame(rows, columns=columns).set_index("parameter")
 
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, for storage. Defaults are stored too, in case they ever change."""
+        return {
+            "coefficients": {name: to_dict(prior) for name, prior in self.coefficients.items()},
+            "field": {name: to_dict(prior) for name, prior in self.parameters.items()},
+            "given": {name: to_dict(prior) for name, prior in self.given.items()},
+            "own_terms": self.own_terms,
+        }
 
-def latent_model(design: Design, model: Correlation) -> Correlation:
-    """The correlation of the field. One 0/1 value a site cannot identify a latent nugget."""
-    if model.site_share is not None:
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any], model: Model) -> "Priors":
+        """The inverse of `to_dict`, for the model that the priors were made for."""
+        return cls(
+            coefficients={name: from_dict(plain) for name, plain in stored["coefficients"].items()},
+            parameters={name: from_dict(plain) for name, plain in stored["field"].items()},
+            ranges=_range_names(model),
+            given={name: from_dict(plain) for name, plain in stored["given"].items()},
+            own_terms=stored["own_terms"],
+        )
+
+
+def make_priors(model: Model, given: Mapping[str, Any] | None) -> Priors:
+    """The model's default priors, with those in `given` replaced."""
+    if model.correlation.site_share is not None:
         raise DataError(
             "site_share belongs to QL: a latent nugget is always shared by the rows of a site. "
             "Leave it out."
         )
-    if model.nugget == 1:  # there is no spatial part, so the range is idle
-        return with_ranges(model, [1.0, 1.0])
-    return model.replace(nugget=0) if model.nugget is None and not design.replicated else model
-
-
-def make_priors(design: Design, model: Correlation, given: Mapping[str, Any] | None) -> Priors:
-    """The defaults, with those in `given` replaced."""
     if not isinstance(given, Mapping | None):
         raise DataError('priors must be a dict, such as {"field_sd": preliz.HalfNormal(1)}.')
-    given, weights = dict(given or {}), design.trials / design.trials.sum()
-    coefficients = {}
-    for term, x, spread in zip(design.terms, design.X.T, design.typical_step):
-        if term == "Intercept":
-            coefficients[term] = pz.Normal(0.0 - weights @ design.offset, 3)
-            continue
-        if design.intercept is None:  # the columns are not centred, so their size counts
-            spread = max(spread, abs(weights @ x))
-        coefficients[term] = pz.Normal(0, 2.5 / spread)
-
-    field = {}
-    if not isinstance(model, Independent):
-        field["field_sd"] = pz.HalfNormal(2)
-        # 95% of the mass between the spacing of the sites and half the study area.
-        low = np.log(design.sites.spacing)
-        high = max(np.log(design.sites.extent / 2), low + np.log(4))
-        for name, fixed in zip(range_names(model, design.source.coords), ranges_of(model)):
-            if fixed is None:
-                field[name] = pz.LogNormal((low + high) / 2, (high - low) / 3.92)
-        if model.nugget is None:
-            field["nugget"] = pz.Beta(1, 3)
-
+    given = dict(given or {})
+    coefficients = _default_coefficients(model.design)
+    parameters = {
+        parameter.name: getattr(pz, parameter.prior.distribution)(*parameter.prior.arguments)
+        for parameter in model.latent_parameters
+    }
+    explicit_terms = {f"beta[{term}]": term for term in coefficients}
     own_terms = []
     for name, prior in given.items():
-        term = name[5:-1] if str(name).startswith("beta[") else name
-        targets = [key for key in field if name in (key, key.split("[")[0])]
-        if targets and term in coefficients and f"beta[{term}]" not in given:
+        meant = [parameter for parameter in model.latent_parameters if _covers(name, parameter)]
+        if meant and name in coefficients and f"beta[{name}]" not in given:
             raise DataError(
                 f"{name!r} is both a term and a parameter of the field. Give the term's prior "
                 f"as 'beta[{name}]'; then {name!r} means the field's."
             )
-        if not targets and term not in coefficients:
-            raise unknown("estimated parameter", name, [*coefficients, *field])
-        _check(name, prior, (0, 1 if name == "nugget" else np.inf) if targets else None)
-        field |= dict.fromkeys(targets, prior)
-        if not targets:
+        term = explicit_terms.get(name, name)
+        if not meant and term not in coefficients:
+            raise unknown("estimated parameter", name, [*coefficients, *parameters])
+        _refuse_unusable(name, prior)
+        for parameter in meant:
+            _refuse_other_support(name, prior, parameter)
+            parameters[parameter.name] = given.get(parameter.name, prior)  # its own name wins
+        if not meant:
             coefficients[term] = prior
             own_terms.append(term)
-    return Priors(coefficients, field, given, own_terms)
+    return Priors(coefficients, parameters, _range_names(model), given, [*dict.fromkeys(own_terms)])
 
 
-def _check(name: str, prior: Any, support: tuple[float, float] | None) -> None:
+def _default_coefficients(design: Design) -> dict[str, Any]:
+    """Normal priors, as wide as the family asks for a typical step in each column."""
+    weights = design.trials / design.trials.sum()
+    priors = {}
+    for term, column, step in zip(design.terms, design.X.T, design.typical_step):
+        if term == "Intercept":
+            priors[term] = pz.Normal(0 - weights @ design.offset, design.family.intercept_prior_sd)
+            continue
+        if design.intercept is None:  # the columns are not centred, so their size counts
+            step = max(step, abs(weights @ column))
+        priors[term] = pz.Normal(0, design.family.slope_prior_sd / step)
+    return priors
+
+
+def _range_names(model: Model) -> list[str]:
+    return [parameter.name for parameter in model.latent_parameters if parameter.is_range]
+
+
+def _covers(name: str, parameter: Parameter) -> bool:
+    """Whether a prior given under this name is for the parameter. "range" covers every range."""
+    return name == parameter.name or (name == "range" and parameter.is_range)
+
+
+def _refuse_unusable(name: str, prior: Any) -> None:
     if getattr(prior, "kind", None) != "continuous" or not getattr(prior, "is_frozen", False):
         raise DataError(
             f"The prior for {name!r} must be a continuous PreliZ distribution with its "
             f"parameters set, such as preliz.Normal(0, 1); got {prior!r}."
         )
-    if type(prior).__name__ in ("Mixture", "Censored", "Hurdle") or any(map(np.ndim, prior.params)):
+    compound = type(prior).__name__ in ("Mixture", "Censored", "Hurdle")
+    if compound or any(map(np.ndim, prior.params)):
         raise DataError(f"The prior for {name!r} must be one plain or truncated distribution.")
-    if support and (prior.support[0] < support[0] or prior.support[1] > support[1]):
-        example = "Beta(1, 3)" if name == "nugget" else "LogNormal(0, 1)"
+    if reason := why_unusable(prior):
         raise DataError(
-            f"The prior for {name!r} allows values outside {support[0]} to {support[1]:g}. "
+            f"The prior for {name!r}, {in_words(prior)}, cannot be used: {reason}. Choose one of "
+            f"a like shape, such as preliz.Normal, StudentT, Gamma, Beta or a Truncated one; "
+            f"preliz.maxent finds its parameters from an interval."
+        )
+
+
+def _refuse_other_support(name: str, prior: Any, parameter: Parameter) -> None:
+    lowest, highest = parameter.scale.support
+    if prior.support[0] < lowest or prior.support[1] > highest:
+        example = "Beta(1, 3)" if highest == 1 else "LogNormal(0, 1)"
+        raise DataError(
+            f"The prior for {name!r} allows values outside {lowest} to {highest:g}. "
             f"Use one that stays inside, such as preliz.{example}."
+        )
+    if parameter.scale is ANGLE and type(prior).__name__ == "VonMises":
+        raise DataError(
+            "The angle is in degrees, and VonMises is in radians. Give its prior in degrees, "
+            "such as preliz.Normal(45, 10)."
         )

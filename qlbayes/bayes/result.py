@@ -1,41 +1,41 @@
 """The result of a Bayesian fit."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
-from qlbayes.bayes import checks, posterior
+from qlbayes.bayes import inference_data, predictive
 from qlbayes.bayes.core import SCALES, BayesCore
-from qlbayes.bayes.inference_data import prior_draws
+from qlbayes.bayes.draws import Draws
 from qlbayes.display import Block
 from qlbayes.errors import as_seed, check_choice, check_count, warn
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
-from qlbayes.spatial.correlation import Correlation, kernel_of
-from qlbayes.spatial.fields import draw_field
+from qlbayes.spatial.correlation import Correlation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class BayesFit(Fit):
-    """A latent-Gaussian logistic fit."""
+    """A latent-Gaussian fit."""
 
     core: BayesCore
 
     @property
     def idata(self) -> xr.DataTree:
-        """The draws, for ArviZ: ``beta`` is conditional, and ``beta_marginal`` marginal."""
+        """The draws that have a stored field, for ArviZ; `to_arviz` also gives all the draws.
+
+        ``beta`` is conditional, and ``beta_marginal`` marginal.
+        """
         return self.core.idata
 
     @property
     def model(self) -> Any:
-        """The PyMC model. It is built when it is first asked for."""
+        """The model in PyMC, with ``beta``, ``field`` and each parameter under its own name."""
         return self.core.pymc_model
 
     @property
@@ -56,7 +56,7 @@ class BayesFit(Fit):
     @property
     def correlation(self) -> Correlation:
         """A typical posterior correlation of the field; that of the outcomes is weaker."""
-        return self.core.draws.correlation(slice(None))
+        return self.core.typical_correlation()
 
     def summary(
         self, scale: Literal["marginal", "conditional"] = "marginal", *, level: float | None = None
@@ -66,8 +66,9 @@ class BayesFit(Fit):
         Parameters
         ----------
         scale : {"marginal", "conditional"}
-            Marginal coefficients average over the field, and compare with QL's. Conditional ones
-            hold the field fixed, and are larger.
+            Marginal coefficients average over the field and every effect, and compare with QL's.
+            Conditional ones hold those fixed. They are larger for yes/no outcomes; for counts only
+            the intercept differs.
         level : float, optional
             Of the equal-tailed intervals. By default the fit's.
 
@@ -85,14 +86,10 @@ class BayesFit(Fit):
         -0.5
         """
         check_choice("scale", scale, SCALES)
-        values = np.moveaxis(self.idata["posterior"].dataset[SCALES[scale]].values, -1, 0)
-        table = checks.summarise(
-            dict(zip(self.core.design.terms, values)), self.core.chosen_level(level)
-        )
-        return table.rename_axis("term")
+        return self.core.term_summary(scale, self.core.chosen_level(level)).rename_axis("term")
 
     def correlation_summary(self, *, level: float | None = None) -> pd.DataFrame:
-        """The posterior of the field's SD, and of its range and nugget where estimated.
+        """The posterior of each estimated parameter of the field, and of each effect's SD.
 
         Parameters
         ----------
@@ -109,14 +106,33 @@ class BayesFit(Fit):
         >>> list(bayes.correlation_summary().index)
         ['field_sd', 'range']
         """
-        draws = {
-            name: self.idata["posterior"].dataset[name].values for name in self.core.priors.field
-        }
-        return (
-            checks.summarise(draws, self.core.chosen_level(level))
-            .drop(columns="pd")
-            .rename_axis("parameter")
-        )
+        table = self.core.parameter_summary(self.core.chosen_level(level))
+        return table.drop(columns="pd").rename_axis("parameter")
+
+    def to_arviz(self, *, draws: Literal["kept", "all"] = "kept") -> Any:
+        """The draws, in the form that the installed ArviZ and PyMC take.
+
+        Parameters
+        ----------
+        draws : {"kept", "all"}
+            "kept" is `idata`: the `field_draws` draws that have a field, a log likelihood and
+            replicates. "all" is every draw of the coefficients and parameters, without those.
+
+        Returns
+        -------
+        xarray.DataTree or arviz.InferenceData
+            The second under ArviZ 0.x, which comes with PyMC 5.
+
+        Examples
+        --------
+        >>> bayes.to_arviz()["posterior"]["field"].shape
+        (4, 250, 576)
+        >>> bayes.to_arviz(draws="all")["posterior"]["range"].shape
+        (4, 1000)
+        """
+        check_choice("draws", draws, ["kept", "all"])
+        make_tree = inference_data.kept_tree if draws == "kept" else inference_data.whole_tree
+        return inference_data.for_installed_arviz(make_tree(self.core.model, self.core.record))
 
     def loo(self) -> Any:
         """Leave-one-row-out predictive accuracy, by Pareto-smoothed importance sampling.
@@ -139,15 +155,9 @@ class BayesFit(Fit):
         >>> bayes.loo().pareto_k.shape
         (576,)
         """
-        import arviz_stats
-
-        kept = self.idata["posterior"].to_dataset().isel(draw=self.core.settings.kept)
-        likelihood = self.idata["log_likelihood"].to_dataset().astype(float)
-        tree = xr.DataTree.from_dict({"posterior": kept, "log_likelihood": likelihood})
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Estimated shape parameter")  # ours follows
-            result = arviz_stats.loo(tree, pointwise=True)
-        if high := int((~(result.pareto_k <= result.good_k)).sum()):
+        result = self.core.loo()
+        high = int((~(result.pareto_k <= result.good_k)).sum())  # NaN counts as high
+        if high:
             warn(
                 f"{high} of {self.n_obs} rows have a Pareto k above {result.good_k:.2f}, so this "
                 f"estimate is unreliable and probably too hopeful. Use qb.cross_validate."
@@ -167,8 +177,8 @@ class BayesFit(Fit):
         Returns
         -------
         xarray.Dataset
-            ``probability`` and the simulated ``share`` of events at each site, by ``draw``.
-            ``.qb.plot()`` maps them.
+            ``probability`` and the simulated ``share`` of events at each site, by ``draw``; for
+            counts, ``expected_count`` and ``count``. ``.qb.plot()`` maps them.
 
         Examples
         --------
@@ -176,24 +186,10 @@ class BayesFit(Fit):
         (3, 24, 24)
         """
         check_count("draws", draws)
-        design, rng = (
-            self.core.design,
-            np.random.default_rng(self.seed if seed is None else as_seed(seed)),
-        )
-        drawn = prior_draws(design, self.core.priors, draws, rng)
-        prior, parts = posterior.Draws.of(drawn, self.core.latent, self.core.priors.ranges), []
-        for k in range(draws):
-            field = prior.sd[k] * draw_field(
-                design.sites, kernel_of(prior.correlation(k)), rng, prior.nugget[k]
-            )
-            p = special.expit(design.X @ prior.beta[k] + design.offset + field[design.site])
-            share = rng.binomial(design.trials.astype(int), p) / design.trials
-            parts.append(
-                design.site_map(
-                    {"probability": design.site_mean(p), "share": design.site_mean(share)}
-                )
-            )
-        return xr.concat(parts, "draw").assign_attrs(kind="prior_predictive")
+        core = self.core
+        rng = np.random.default_rng(self.seed if seed is None else as_seed(seed))
+        prior = inference_data.prior_draws(core.design, core.priors, draws, rng)
+        return predictive.prior_maps(Draws.of(core.model, prior), rng)
 
     def plot(self, kind: str = "summary") -> "Figure":
         """Draw the fit or its diagnostics.
@@ -216,25 +212,29 @@ class BayesFit(Fit):
         from qlbayes.bayes import figures
 
         check_choice("kind of plot", kind, figures.KINDS)
-        return figures.draw(self, kind)
+        if kind == "prediction":
+            return self.predict().qb.plot()
+        return figures.draw(self.core, kind)
 
     def _blocks(self) -> list[Block]:
-        run, level = self.core.settings, f"{100 * self.core.level:g}%"
+        core = self.core
+        model = core.model
+        scale = model.family.words.scale
+        random = "the field and the effects" if model.effects else "the field"
+        if model.effects and "field_sd" not in core.priors.parameters:
+            random = "the effects"
         blocks: list[Block] = [
             f"Bayesian latent-Gaussian fit of {self.formula}",
-            f"{describe(self.core.design)}\nField: {self.core.latent}; {self.solver}\n"
-            f"NUTS: {run.chains} chains of {run.draws:,} draws, seed {run.seed}",
-            f"Marginal log odds (averaged over the field), with {level} intervals:",
+            f"{describe(core.design)}\nField: {core.latent}; {self.solver}\n"
+            f"NUTS: {core.settings.chains} chains of {core.settings.draws:,} draws, "
+            f"seed {self.seed}",
+            f"Marginal {scale} (averaged over {random}), with {100 * core.level:g}% intervals:",
             self.summary(),
-            "Conditional log odds (with the field held fixed):",
+            f"Conditional {scale} (with {random} held fixed):",
             self.summary("conditional"),
         ]
-        if self.core.priors.field:
-            blocks += ["The field:", self.correlation_summary()]
-        return [
-            *blocks,
-            "Priors:",
-            self.priors,
-            *self._component_blocks(),
-            check_lines(self.core.checks()),
-        ]
+        of_field = self.correlation_summary().drop([effect.sd.name for effect in model.effects])
+        if len(of_field):
+            blocks += ["The field:", of_field]
+        blocks += self._component_blocks()
+        return [*blocks, "Priors:", self.priors, check_lines(core.checks())]

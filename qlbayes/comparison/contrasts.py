@@ -63,14 +63,12 @@ def _changes(design: Design) -> list[tuple[str, Any, Any]]:
 
 
 def correlogram(ql: QLFit, bayes: "BayesFit", level: float) -> xr.Dataset:
-    from qlbayes.bayes.posterior import implied_correlogram
-
     design = ql.core.design
     pairs, sums = (
         Pairs(design.sites, design.site_trials),
         variogram.site_sums(design, ql.core.eta()),
     )
-    implied = implied_correlogram(bayes.core.design, bayes.core.draws, pairs)
+    implied = bayes.core.implied_correlation(pairs)
     lower, upper = np.quantile(implied, [(1 - level) / 2, (1 + level) / 2], axis=0)
     columns = {
         "empirical": 1 - pairs.semivariance(*sums) * design.trials.sum() / sums[1].sum(),

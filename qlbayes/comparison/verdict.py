@@ -44,10 +44,7 @@ def reasons(
     """For each term whose two answers differ, every cause that the fits give evidence for."""
     found = []
     df, inflation = ql.core.effective_df(), ql.core.variance_inflation()
-    log_prior = sum(
-        values.sum("term") if "term" in values.dims else values
-        for values in bayes.idata["log_prior"].data_vars.values()
-    )
+    log_prior = np.sum(list(bayes.core.log_priors().values()), axis=0)
     gap = float(np.abs(correlogram["ql"] - correlogram["bayes"]).max())
     for k, (term, row) in enumerate(table.iterrows()):
         draws = bayes.core.coefficient_draws()[:, bayes.core.design.terms.index(term)]

@@ -17,13 +17,8 @@ def power_scaling(fit: Any, powers: list[float], level: float) -> xr.Dataset:
 
     if not all(isinstance(power, int | float | np.number) and power > 0 for power in powers):
         raise DataError(f"Each power must be above 0, and is best near 1; got {powers!r}.")
-    stored, draws, terms = (
-        fit.idata["log_prior"],
-        fit.core.coefficient_draws(),
-        fit.core.design.terms,
-    )
-    logs = {f"beta[{term}]": stored["beta"].values[..., k].ravel() for k, term in enumerate(terms)}
-    logs |= {name: stored[name].values.ravel() for name in fit.core.priors.field}
+    draws, terms = fit.core.coefficient_draws(), fit.core.design.terms
+    logs = fit.core.log_priors()
     logs = {"all": np.sum(list(logs.values()), axis=0), **logs}
     values = np.empty((len(ANSWER), len(terms), len(logs), len(powers)))
     pareto_k, size = np.zeros((2, len(logs), len(powers)))

@@ -171,7 +171,7 @@ class _Job:
             elif name != "shape":
                 from qlbayes.bayes.priors import make_priors
 
-                make_priors(design, fit.core.latent, fit.core.priors.given | {name: value})
+                make_priors(fit.core.model, fit.core.priors.given | {name: value})
         if "shape" in varied and points is None:
             if "points" not in design.data.attrs:
                 raise DataError("To vary shape, give the point pattern behind the grid as points=.")

@@ -10,16 +10,18 @@ from scipy import special, stats
 
 import qlbayes as qb
 from qlbayes.bayes import distributions, loops
+from qlbayes.bayes.core import latent_correlation
 from qlbayes.bayes.density import log_density, recorded
 from qlbayes.bayes.model import build_model
-from qlbayes.bayes.priors import latent_model, make_priors
+from qlbayes.bayes.priors import make_priors
+from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
 
 
 def build(data, correlation, **roles):
     design = make_design("y ~ x", data, None, Roles(**roles))
-    model = latent_model(design, correlation)
-    priors = make_priors(design, model, None)
+    model = latent_correlation(Model(design, correlation))
+    priors = make_priors(Model(design, correlation), None)
     return design, priors, build_model(design, model, priors)
 
 

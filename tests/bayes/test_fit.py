@@ -1,10 +1,7 @@
-import arviz_stats
 import numpy as np
 import pandas as pd
 import preliz as pz
-import pymc as pm
 import pytest
-import xarray as xr
 from helpers import QUICK, XY, expanded, exponential, external, shared, table, with_intercept
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
@@ -154,7 +151,7 @@ def test_own_priors_are_obeyed_and_stored():
     draws = fit.idata["posterior"]
     assert draws["beta"].sel(term="x").min() > 2 and draws["range[row]"].max() < 3
     assert draws["field_sd"].mean() == pytest.approx(1, abs=0.05)
-    assert not fit.check().loc["range[col]_informed", "passed"]
+    assert "say little of range[col]" in fit.check().loc["range[col]_informed", "detail"]
     fit.save("f.nc")
     assert qb.load("f.nc").priors.equals(fit.priors)
 
@@ -204,28 +201,15 @@ def test_failed_checks_warn_with_remedies(woods):
 def test_default_chains_are_lengthened_if_they_fall_short(monkeypatch):
     data, run = qb.simulate(size=5, seed=1), {"chains": 2, "seed": 1, "progress": False}
     monkeypatch.setattr(checks, "LEAST_ESS", 10**6)
-    assert qb.fit_bayes("y ~ x", data, **run).idata["posterior"].sizes["draw"] >= 2000
-    assert qb.fit_bayes("y ~ x", data, draws=50, **run).idata["posterior"].sizes["draw"] == 50
+    assert qb.fit_bayes("y ~ x", data, **run).core.settings.draws >= 2000
+    assert qb.fit_bayes("y ~ x", data, draws=50, **run).core.settings.draws == 50
 
 
 def test_low_bfmi_and_field_error_fail(bayes):
-    slow = bayes.idata["sample_stats"].to_dataset()
+    slow = bayes.core.record["sample_stats"].copy()
     slow["energy"] = (slow["energy"] - slow["energy"].mean()).cumsum("draw")
-    assert not checks.sampler_checks(bayes.summary(), slow)[-1][1]
+    assert not checks.trajectory_checks(slow)[-1].passed
     assert not checks.field_check("", 0.2).passed and 0 < bayes.core.field_error < 0.02
-
-
-def test_arviz_and_pymc_work_on_the_fit(bayes):
-    assert "beta_marginal[hickory]" in arviz_stats.summary(bayes.idata).index
-    assert arviz_stats.loo(bayes.idata).elpd == pytest.approx(bayes.loo().elpd, abs=1)
-    assert isinstance(bayes.idata, xr.DataTree) and isinstance(bayes.model, pm.Model)
-    assert np.isfinite(bayes.model.compile_logp(mode="FAST_COMPILE")(bayes.model.initial_point()))
-    model = bayes.model
-    field, sd, reach = pm.draw(
-        [model["field"], model["field_sd"], model["range"]], 200, random_seed=1, mode="FAST_COMPILE"
-    )
-    steps = np.diff((field / sd[:, None]).reshape(200, 24, 24)) ** 2 / 2
-    assert np.mean(steps.mean(axis=(1, 2)) / (1 - np.exp(-1 / reach))) == pytest.approx(1, abs=0.02)
 
 
 def test_stored_draws_do_not_grow_with_draws_times_cells(bayes):

@@ -21,7 +21,7 @@ from qlbayes.comparison.verdict import verdict
 def test_summary_is_built_from_the_marginal_draws(both, ql, bayes):
     row, draws = (
         both.summary().loc["hickory"],
-        bayes.idata["posterior"]["beta_marginal"].sel(term="hickory"),
+        bayes.to_arviz(draws="all")["posterior"]["beta_marginal"].sel(term="hickory"),
     )
     assert row["bayes_p"] == pytest.approx(2 * (draws > 0).mean())
     assert row["bayes_negligible"] == pytest.approx((abs(draws) < 0.18).mean())
@@ -78,7 +78,9 @@ def test_other_data_or_formulas_are_refused(woods, ql, bayes):
 def test_risk_differences(both, ql, bayes):
     p = special.expit(np.cumsum(ql.summary()["estimate"].to_numpy()))
     gradient = np.array([np.diff(p * (1 - p))[0], p[1] * (1 - p[1])])
-    draws = special.expit(bayes.idata["posterior"]["beta_marginal"].cumsum("term")).diff("term")
+    draws = special.expit(
+        bayes.to_arviz(draws="all")["posterior"]["beta_marginal"].cumsum("term")
+    ).diff("term")
     row = both.risk_differences().loc["hickory", "0 to 1"]
     assert_allclose(
         row[["ql_estimate", "ql_se"]], [p[1] - p[0], np.sqrt(gradient @ ql.covariance @ gradient)]

@@ -36,9 +36,9 @@ def test_ql_local_is_dense_kriging(ql, woods, monkeypatch):
 def test_bayes_local_is_dense_conditioning(bayes):
     sites = pd.DataFrame(bayes.idata["constant_data"]["location"].values, columns=XY)
     distance = -np.log(exponential(pd.concat([sites, NEW]), 1, 0))
-    draws, (z, w), found = bayes.core.draws, np.polynomial.hermite_e.hermegauss(20), []
+    draws, (z, w), found = bayes.core.kept, np.polynomial.hermite_e.hermegauss(20), []
     for k in range(0, 1000, 4):
-        K = np.exp(-distance / draws.ranges[k, 0])
+        K = np.exp(-distance / draws.parameters["range"][k])
         weights = np.linalg.solve(K[:576, :576], K[:576, 576:])
         sd = draws.sd[k] * np.sqrt(1 - np.sum(weights * K[:576, 576:], axis=0))
         eta = with_intercept(NEW.hickory) @ draws.beta[k] + draws.field[k] @ weights

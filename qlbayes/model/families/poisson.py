@@ -21,7 +21,8 @@ class Poisson(Family):
     words = Words("log rate", "expected count", "Poisson", "expected count", "rate ratio")
     slope_prior_sd = 1.5  # 95% of rate ratios for a typical step between 1/19 and 19
     intercept_prior_sd = 4  # 95% of typical counts between 1/2,500 and 2,500
-    latent_prior_sd = 1.5  # an SD of 3 already spreads the means over five orders of magnitude
+    # The widest under which the average count, which grows as exp(sd^2 / 2), has a posterior mean.
+    latent_prior_sd = 1.0
     negligible = 0.1  # a change of about a tenth in the expected count
 
     def __init__(self, link: str) -> None:

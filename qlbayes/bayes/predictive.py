@@ -1,0 +1,58 @@
+"""Predictive checks: what the priors simulate, and the data beside their replicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from qlbayes.bayes.draws import Draws
+from qlbayes.model.design import Design
+
+
+class Statistic(NamedTuple):
+    """A statistic of the data and of their replicate, in each draw."""
+
+    observed: np.ndarray
+    replicated: np.ndarray
+
+
+def has_shape(design: Design) -> bool:
+    """Whether the family can misfit. A single yes/no outcome is fixed by its mean."""
+    return not design.family.bounded or design.trials.max() > 1
+
+
+def statistics(draws: Draws, replicates: np.ndarray) -> dict[str, Statistic]:
+    """The share of zeros, the variance and the dispersion, given `replicates` as (draw, row).
+
+    The dispersion is the mean squared Pearson residual about the same draw's means, so that of
+    the data also changes with the draw (Gelman, Meng and Stern 1996).
+    """
+    design = draws.model.design
+    values = np.empty((3, 2, len(draws)))
+    for draw, replicate in enumerate(replicates):
+        eta = draws.eta(draw)
+        for column, y in enumerate([design.y, replicate.astype(float)]):
+            residuals = design.family.pearson_residuals(y, design.trials, eta).mean
+            dispersion = np.mean(design.trials * residuals**2)
+            values[:, column, draw] = np.mean(y == 0), np.var(y / design.trials), dispersion
+    names = ["share of zeros", "variance", "dispersion"]
+    return {name: Statistic(*pair) for name, pair in zip(names, values)}
+
+
+def prior_maps(prior: Draws, rng: np.random.Generator) -> xr.Dataset:
+    """For each draw of the prior, a fresh map of the mean and of the outcomes, by site."""
+    model = prior.model
+    design = model.design
+    outcome = "share" if model.family.bounded else "count"
+    maps = []
+    for draw in range(len(prior)):
+        latent = model.draw_latent(prior.values(draw), rng)
+        eta = design.X @ prior.beta[draw] + design.offset + latent
+        y = model.family.draw(design.trials, eta, rng)
+        columns = {
+            model.family.words.mean_column: design.site_mean(model.family.mean(eta)),
+            outcome: design.site_mean(y / design.trials),
+        }
+        maps.append(design.site_map(columns))
+    about = {"kind": "prior_predictive", "mean_name": model.family.words.mean}
+    return xr.concat(maps, "draw").assign_attrs(about)

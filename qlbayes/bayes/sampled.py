@@ -1,0 +1,21 @@
+"""What a run of the sampler gives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Each array starts with the axes chain and draw. Latent values are at the kept draws."""
+
+    beta: np.ndarray  # by term
+    parameters: dict[str, np.ndarray]  # each of the model's latent parameters
+    field: np.ndarray | None  # by visit, without the noise of the sites
+    effects: dict[str, np.ndarray]  # by level, with "site noise" if the model has it
+    statistics: xr.Dataset
+    solver: str
+    field_error: float
+    sampler: str
+    sampler_version: str
