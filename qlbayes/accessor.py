@@ -1,7 +1,7 @@
 """Tables and plots for the Datasets that qlbayes returns: ``result.qb.summary()``."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,19 @@ from qlbayes.errors import DataError
 from qlbayes.studies.performance import MEASURES
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# By the Dataset's attribute "kind": the module of `plots`, and its function.
-_PLOTS = {
-    "variogram": ("variograms", "plot_variogram"),
-    "correlogram": ("variograms", "plot_correlogram"),
-    "prediction": ("maps", "plot_prediction"),
-    "prior_predictive": ("maps", "plot_prior_maps"),
-    "sensitivity": ("studies", "plot_sensitivity"),
-    "study": ("studies", "plot_study"),
-    "cross_validation": ("studies", "plot_cross_validation"),
-}
+
+class TippingPoint(NamedTuple):
+    """A row of `Accessor.tipping_points`."""
+
+    term: str
+    option: str
+    between: tuple[Any, Any]
+    at: float
+    significant: Any
+    given: str
 
 
 @xr.register_dataset_accessor("qb")
@@ -48,16 +49,18 @@ class Accessor:
         lag
         1.0         0.164   1104
         """
-        data, kind = self._data, self._data.attrs.get("kind")
+        data = self._data
+        kind = data.attrs.get("kind")
+        names = [str(name) for name in data]
         if kind == "study":
             names = [name + suffix for name in MEASURES for suffix in ("", "_mcse")]
         elif kind == "cross_validation":
-            names = [str(name) for name in data if str(name).startswith(("brier", "log_score"))]
+            scores = tuple(name for name in names if f"{name}_difference" in names)
+            names = [name for name in names if name.startswith(scores)]
         else:
-            names = [str(name) for name in data if not str(name).startswith("tipping_")]
-        return data[names].to_dataframe(dim_order=max((data[n].dims for n in names), key=len))[
-            names
-        ]
+            names = [name for name in names if not name.startswith("tipping_")]
+        dims = max((data[name].dims for name in names), key=len)
+        return data[names].to_dataframe(dim_order=dims)[names]
 
     def tipping_points(self) -> pd.DataFrame:
         """Where the decision changes in a sensitivity analysis.
@@ -77,32 +80,29 @@ class Accessor:
               term option between
         0  hickory  range  (1, 4)
         """
-        data, rows = self._data, []
+        data = self._data
         if data.attrs.get("kind") != "sensitivity":
             raise DataError("Only the result of qb.sensitivity has tipping points.")
-        data = data if "term" in data.dims else data.expand_dims("term")
-        for option in (dim for dim in data["p"].dims if dim not in ("term", "prior")):
-            ordered = data.sortby(option) if data[option].dtype.kind in "if" else data
-            others = [dim for dim in data["p"].dims if dim != option]
-            for place in np.ndindex(*(data.sizes[dim] for dim in others)):
-                line = ordered.isel(dict(zip(others, place)))
-                line = line.isel({option: line["p"].notnull().values})
-                values, decided = line[option].values.tolist(), line["significant"].values
-                at = float(line.get(f"tipping_{option}", np.nan))
-                given = ", ".join(f"{d} = {line[d].item()}" for d in others if d != "term")
-                for k in np.flatnonzero(np.diff(decided)):
-                    inside = np.isfinite(at) and values[k] <= at <= values[k + 1]
-                    side = values[k] if decided[k] else values[k + 1]
-                    pair = (values[k], values[k + 1])
-                    rows.append(
-                        (line["term"].item(), option, pair, at if inside else np.nan, side, given)
-                    )
-        return pd.DataFrame(
-            rows, columns=["term", "option", "between", "at", "significant", "given"]
-        )
+        if "term" not in data.dims:
+            data = data.expand_dims("term")
+        options = [str(dim) for dim in data["p"].dims if dim not in ("term", "prior")]
+        rows = [point for option in options for point in _tipping_points(data, option)]
+        return pd.DataFrame(rows, columns=TippingPoint._fields)
 
-    def plot(self) -> "Figure":
-        """Draw the result; for plain data, a map of each numeric variable.
+    def plot(
+        self,
+        *,
+        terms: str | Sequence[str] | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
+        """Draw the result; for plain data, a map of each variable.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            For a sensitivity analysis, the terms to draw. By default all but the intercept.
+        ax : matplotlib.axes.Axes or list of them, optional
+            Where to draw: one for each panel. Given a single one, a prediction draws its mean.
 
         Returns
         -------
@@ -112,10 +112,46 @@ class Accessor:
         --------
         >>> figure = woods[["maple", "hickory"]].qb.plot()
         """
+        from qlbayes.plots import effects, maps, studies, variograms
+
         data = self._data
-        if (kind := data.attrs.get("kind")) not in _PLOTS:
-            data = data[[name for name, values in data.items() if values.dtype.kind in "biuf"]]
-            if not data:
-                raise DataError("The Dataset has no numeric variable to map.")
-        module, function = _PLOTS.get(str(kind), ("maps", "plot_maps"))
-        return getattr(import_module(f"qlbayes.plots.{module}"), function)(data)
+        kind = data.attrs.get("kind", "")
+        if kind == "sensitivity":
+            return studies.plot_sensitivity(data, terms=terms, ax=ax)
+        if terms is not None:
+            raise DataError("This plot is not drawn by term. Leave out terms.")
+        if not data.data_vars:
+            raise DataError("The Dataset has no variable to draw.")
+        plots: dict[str, Any] = {
+            "variogram": variograms.plot_variogram,
+            "correlogram": variograms.plot_correlogram,
+            "effects": effects.plot_effects,
+            "prediction": maps.plot_prediction,
+            "prior_predictive": maps.plot_prior_maps,
+            "study": studies.plot_study,
+            "cross_validation": studies.plot_cross_validation,
+        }
+        return plots.get(kind, maps.plot_maps)(data, ax=ax)
+
+
+def _tipping_points(data: xr.Dataset, option: str) -> Iterator[TippingPoint]:
+    """Each change of decision along `option`, for each term and setting of the other options."""
+    if data[option].dtype.kind in "if":
+        data = data.sortby(option)
+    others = [dim for dim in data["p"].dims if dim != option]
+    for place in np.ndindex(*(data.sizes[dim] for dim in others)):
+        line = data.isel(dict(zip(others, place)))
+        line = line.isel({option: line["p"].notnull().values})
+        values = line[option].values.tolist()
+        significant = line["significant"].values
+        refined = float(line.get(f"tipping_{option}", np.nan))
+        for k in np.flatnonzero(np.diff(significant)):
+            low, high = values[k : k + 2]
+            yield TippingPoint(
+                term=line["term"].item(),
+                option=option,
+                between=(low, high),
+                at=refined if np.isfinite(refined) and low <= refined <= high else np.nan,
+                significant=low if significant[k] else high,
+                given=", ".join(f"{dim} = {line[dim].item()}" for dim in others if dim != "term"),
+            )

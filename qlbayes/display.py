@@ -12,7 +12,8 @@ import pandas as pd
 
 Block: TypeAlias = str | pd.DataFrame  # a paragraph or a table; the first block is the title
 
-WIDTH = 100
+WIDTH = 100  # characters in a line of text
+LONGEST_NUMBER = 28  # a longer cell holds words, and its column is set flush left
 
 
 class Shown:
@@ -39,60 +40,67 @@ def number(value: Any) -> str:
     value = float(value)
     if np.isnan(value):
         return ""
-    if 100 <= abs(value) < 1e9 or isinstance(value, int) or value == 0:
+    if 100 <= abs(value) < 1e9 or value == 0:
         return f"{value:,.0f}"
     return f"{value:#.3g}".rstrip(".") if 1e-4 <= abs(value) < 100 else f"{value:.2g}"
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of text."""
+    """The table as text. Whole numbers stay whole, and R-hat keeps the digits that matter."""
     text = table.astype(object).map(number)
     for k, name in enumerate(table.columns):
-        if name == "r_hat" or table.dtypes.iloc[k].kind == "i":
-            text.isetitem(k, table.iloc[:, k].map(("{:.3f}" if name == "r_hat" else "{:,}").format))
+        column = table.iloc[:, k]
+        if name == "r_hat":
+            text.isetitem(k, column.map("{:.3f}".format))
+        elif column.dtype.kind == "i":
+            text.isetitem(k, column.map("{:,}".format))
     return text
 
 
 def as_text(blocks: list[Block]) -> str:
+    """Paragraphs and tables for a terminal."""
+    return "\n\n".join(
+        _paragraph_text(block) if isinstance(block, str) else _table_text(block) for block in blocks
+    )
+
+
+def _paragraph_text(paragraph: str) -> str:
+    lines = map(_printable, paragraph.split("\n"))
+    return "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in lines)
+
+
+def _table_text(frame: pd.DataFrame) -> str:
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
     rule = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)  # under the heading only
-    parts = []
-    for block in blocks:
-        if isinstance(block, str):
-            lines = [_printable(line) for line in block.split("\n")]
-            parts.append("\n".join(textwrap.fill(x, WIDTH, subsequent_indent="  ") for x in lines))
-            continue
-        cells = formatted(block).reset_index(allow_duplicates=True)
-        table = Table(box=rule, show_edge=False, pad_edge=False, collapse_padding=True)
-        for k, name in enumerate(cells.columns):
-            words = k < block.index.nlevels or cells.iloc[:, k].astype(str).str.len().max() > 28
-            heading = "" if name == "index" else _printable(name)
-            table.add_column(Text(heading), justify="left" if words else "right", overflow="fold")
-        for row in cells.itertuples(index=False):
-            table.add_row(*(Text(_printable(cell)) for cell in row))
-        width = max(WIDTH, 11 * cells.shape[1])
-        file = io.StringIO()
-        Console(file=file, width=width, color_system=None, force_jupyter=False).print(table)
-        parts.append("\n".join(line.rstrip() for line in file.getvalue().splitlines()))
-    return "\n\n".join(parts)
+    table = Table(box=rule, show_edge=False, pad_edge=False, collapse_padding=True)
+    cells = formatted(frame).reset_index(allow_duplicates=True)
+    for k, name in enumerate(cells.columns):
+        longest = cells.iloc[:, k].astype(str).str.len().max()
+        words = k < frame.index.nlevels or longest > LONGEST_NUMBER
+        heading = "" if name == "index" else _printable(name)
+        table.add_column(Text(heading), justify="left" if words else "right", overflow="fold")
+    for row in cells.itertuples(index=False):
+        table.add_row(*(Text(_printable(cell)) for cell in row))
+    width = max(WIDTH, 11 * cells.shape[1])  # a wide table runs on, rather than break its numbers
+    file = io.StringIO()
+    Console(file=file, width=width, color_system=None, force_jupyter=False).print(table)
+    return "\n".join(line.rstrip() for line in file.getvalue().splitlines())
 
 
 def as_html(blocks: list[Block]) -> str:
+    """Paragraphs and tables for a page, with all their text escaped."""
     parts = []
     for block in blocks:
         if isinstance(block, str):
-            parts.append(f"<p>{html.escape(block).replace(chr(10), '<br>')}</p>")
-        else:
-            with pd.option_context("display.max_colwidth", None):
-                parts.append(
-                    formatted(block)
-                    .rename_axis(index=[None] * block.index.nlevels)
-                    .to_html(border=0)
-                )
+            parts.append("<p>" + html.escape(block).replace("\n", "<br>") + "</p>")
+            continue
+        table = formatted(block).rename_axis(index=[None] * block.index.nlevels)
+        with pd.option_context("display.max_colwidth", None):
+            parts.append(table.to_html(border=0))
     return "".join(parts)
 
 

@@ -1,6 +1,7 @@
 """The numbers of a Bayesian fit."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, Self
@@ -19,10 +20,10 @@ from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
+from qlbayes.fitting.effects import Setting, posterior_curve
 from qlbayes.model.description import Model
 from qlbayes.model.targets import Targets
 from qlbayes.spatial.correlation import Correlation, with_ranges
-from qlbayes.spatial.pairs import Pairs
 
 SCALES = {"marginal": "beta_marginal", "conditional": "beta"}  # their names in the record
 
@@ -96,10 +97,6 @@ class BayesCore(Core):
         """All draws, as (draw, term)."""
         return self.record["posterior"][SCALES[scale]].values.reshape(-1, len(self.design.terms))
 
-    def total_sd(self) -> np.ndarray:
-        """All draws of the SD of the components together."""
-        return self.draws.sd
-
     def log_priors(self) -> dict[str, np.ndarray]:
         """By ``beta[term]`` and by parameter, the log density of its prior in every draw."""
         stored = self.record["log_prior"]
@@ -158,9 +155,8 @@ class BayesCore(Core):
         changes = {name: values[name] for name in ("nugget", "angle") if name in values}
         return with_ranges(self.latent, ranges).replace(**changes)
 
-    def implied_correlation(self, pairs: Pairs) -> np.ndarray:
-        """The correlation of the outcomes in each distance class, as (some draws, class)."""
-        return posterior.implied_correlogram(self.draws, pairs)
+    def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
+        return posterior_curve(self.design, settings, self.draws.beta, self.draws.sd, level)
 
     @cached_property
     def predictive_statistics(self) -> dict[str, predictive.Statistic]:

@@ -97,12 +97,6 @@ class Draws:
         means = np.array([self._population(rows, draw) for draw in range(len(self))])
         return means[:, which.ravel()]
 
-    def average_risk(self, X: np.ndarray, offset: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """For each draw, the weighted sum of `population` over the rows."""
-        rows, which = np.unique(np.column_stack([X, offset]), axis=0, return_inverse=True)
-        totals = np.bincount(which.ravel(), weights)
-        return np.array([self._population(rows, draw) @ totals for draw in range(len(self))])
-
     def _population(self, rows: np.ndarray, draw: int) -> np.ndarray:
         """`rows` holds the model matrix, and then the offset."""
         family = self.model.family

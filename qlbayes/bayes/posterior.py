@@ -1,18 +1,13 @@
 """What follows from the draws: predictions, and the correlation of the outcomes."""
 
-from functools import partial
-
 import numpy as np
 from scipy import special
 
 from qlbayes.bayes.draws import Draws, effect_name
 from qlbayes.fitting.core import Prediction
-from qlbayes.model.marginal import outcome_correlation
 from qlbayes.model.parameters import LOGIT
 from qlbayes.model.targets import Targets
-from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.kriging import Points, krige
-from qlbayes.spatial.pairs import Pairs
 
 CHUNK_VALUES = 8_000_000  # rows times draws at a time, so that memory is not draws times cells
 HALVINGS = 5  # of the draws, into 32 sets that each share their kriging weights
@@ -20,8 +15,6 @@ SMALL_NUGGET = 0.05  # nuggets well below this give much the same kriging weight
 # Multiples of these fill the unit interval evenly, and independently of each other.
 GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 SILVER_RATIO = np.sqrt(2) - 1
-CORRELOGRAM_DRAWS = 200  # each needs a pass over all pairs of sites
-CORRELOGRAM_ROWS = 20  # quantiles of the linear predictor that stand for all rows
 
 
 def predict_population(draws: Draws, targets: Targets, level: float) -> Prediction:
@@ -54,45 +47,6 @@ def predict_local(draws: Draws, targets: Targets, level: float) -> Prediction:
     included += [f"the effect of {effect.name}" for effect in draws.model.effects]
     description = f"the local value, which includes {' and '.join(included)}"
     return Prediction(_joined(parts), {"description": description})
-
-
-def implied_correlogram(draws: Draws, pairs: Pairs) -> np.ndarray:
-    """The correlation of two outcomes in each distance class, as (draw, class).
-
-    The two are at one time and share no level of an effect.
-    """
-    model = draws.model
-    design = model.design
-    latent = np.linspace(0, 1, 101)
-    correlograms = []
-    for draw in range(0, len(draws), max(len(draws) // CORRELOGRAM_DRAWS, 1)):
-        eta = design.X @ draws.beta[draw] + design.offset
-        typical_eta = np.quantile(
-            eta, _midpoints(CORRELOGRAM_ROWS), weights=design.trials, method="inverted_cdf"
-        )
-        curve = outcome_correlation(model.family, typical_eta, draws.sd[draw], latent)
-        shares = {name: v[draw] / draws.sd[draw] ** 2 for name, v in draws.variances.items()}
-        kernel = None if model.field is None else model.field.kernel(draws.values(draw))
-        noise = shares.get(model.site_noise.name, 0)
-        at_lags = partial(_outcomes_at_lags, kernel, shares.get("field", 0), noise, latent, curve)
-        correlograms.append(pairs.average(at_lags))
-    return np.array(correlograms)
-
-
-def _outcomes_at_lags(
-    kernel: Kernel | None,
-    field_share: float,
-    noise_share: float,
-    latent: np.ndarray,
-    curve: np.ndarray,
-    dx: np.ndarray,
-    dy: np.ndarray,
-) -> np.ndarray:
-    """The outcomes' correlation, read from its `curve` against the `latent` correlation."""
-    shared = noise_share * ((dx == 0) & (dy == 0))
-    if kernel is not None:
-        shared = shared + field_share * kernel(dx, dy)
-    return np.interp(shared, latent, curve)
 
 
 def _effects_at(draws: Draws, levels: list[np.ndarray]) -> np.ndarray | float:

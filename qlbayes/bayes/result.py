@@ -1,5 +1,6 @@
 """The result of a Bayesian fit."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ from qlbayes.fitting.fit import Fit
 from qlbayes.spatial.correlation import Correlation
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -191,15 +193,26 @@ class BayesFit(Fit):
         prior = inference_data.prior_draws(core.design, core.priors, draws, rng)
         return predictive.prior_maps(Draws.of(core.model, prior), rng)
 
-    def plot(self, kind: str = "summary") -> "Figure":
+    def plot(
+        self,
+        kind: str = "summary",
+        *,
+        terms: str | Sequence[str] | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
         """Draw the fit or its diagnostics.
 
         Parameters
         ----------
         kind : str
-            "summary"; the chains: "trace", "rank", "energy"; "priors" against posteriors; the
-            predictive checks "variogram", "calibration" and "loo"; the maps "field" and
+            "summary", or its "forest" plot alone; the chains: "trace", "rank", "energy"; "priors"
+            against posteriors; the predictive checks "variogram", "calibration", "statistics"
+            (the share of zeros, the variance and the dispersion) and "loo"; the maps "field" and
             "prediction".
+        terms : str or list of str, optional
+            The terms to draw; for "trace", "rank" and "priors", also parameters such as "range".
+        ax : matplotlib.axes.Axes or list of them, optional
+            Where to draw: one for each panel.
 
         Returns
         -------
@@ -213,8 +226,8 @@ class BayesFit(Fit):
 
         check_choice("kind of plot", kind, figures.KINDS)
         if kind == "prediction":
-            return self.predict().qb.plot()
-        return figures.draw(self.core, kind)
+            return self.predict().qb.plot(terms=terms, ax=ax)
+        return figures.draw(self.core, kind, terms=terms, ax=ax)
 
     def _blocks(self) -> list[Block]:
         core = self.core

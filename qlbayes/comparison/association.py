@@ -1,10 +1,11 @@
 """The paper's own question: are two yes/no maps associated?"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from qlbayes.data.dataset import Coords, Data, as_dataset
@@ -18,6 +19,18 @@ from qlbayes.ql.fit import fit_design
 from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.spatial.pairs import Bins, Pairs
 
+DIRECTIONS = {1.0: "positive", -1.0: "negative", 0.0: "none"}
+
+
+class Test(NamedTuple):
+    """A row of `Association.summary`; empty for a test that has no result."""
+
+    chi2: float = np.nan
+    statistic: float = np.nan
+    df: float = np.nan
+    p: float = np.nan
+    log_odds_ratio: float = np.nan
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Association(Shown):
@@ -27,6 +40,7 @@ class Association(Shown):
     direction: str
     effective_n: float
     _tests: pd.DataFrame
+    _about: str  # the data, in words
     _notes: list[str]
 
     def summary(self) -> pd.DataFrame:
@@ -47,18 +61,19 @@ class Association(Shown):
         return self._tests.copy()
 
     def _blocks(self) -> list[Block]:
-        first, second = self.table.index.name, self.table.columns.name
+        first = self.table.index.name
+        second = self.table.columns.name
         counts = self.table.rename(
             index=lambda v: f"{first} {v}", columns=lambda v: f"{second} {v}"
         )
         return [
             f"Association of {first} and {second}: {self.direction}",
-            self._notes[0],
+            self._about,
             counts.rename_axis(index=None, columns=None),
             self._tests,
             f"Pearson's test ignores space. Dutilleul's deflates it to {self.effective_n:.0f} "
             f"effective observations. lin-clayton is the paper's QL test, and reml the default.",
-            *self._notes[1:],
+            *self._notes,
         ]
 
 
@@ -104,61 +119,95 @@ def association(
     (array([[ 91, 224],
            [136, 125]]), 'negative')
     """
-    full, model = as_dataset(data, coords), as_correlation(correlation)
-    first, second = (find_name(name, full.variables) for name in (response, covariate))
-    rows = select(full, None, [second], [groups] if groups else [])
-    column = named(rows.table, [second])[second].dropna()
-    try:
-        yes, event = as_response(
-            column, second, lambda bad: rows.locate(column.index[bad].to_numpy()), events[1]
-        )
-    except DataError as error:
-        raise DataError(f"{error} Here it is the second of events=(..., ...).") from None
-    recoded = rows.spread(yes, column.index.to_numpy())
+    model = as_correlation(correlation)
+    full = as_dataset(data, coords)
+    first = find_name(response, full.variables)
+    second = find_name(covariate, full.variables)
+    recoded, event = _as_zero_or_one(full, second, groups, events[1])
     roles = Roles(groups=groups, event=events[0])
     design = make_design(f"`{first}` ~ `{second}`", full.assign({second: recoded}), None, roles)
 
-    x, y = design.X[:, 1], design.y
-    counts = np.bincount((2 * y + x).astype(int), minlength=4).reshape(2, 2)
-    r2, size = np.corrcoef(x, y)[0, 1] ** 2, effective_size(design, x, y, bins)
-    with np.errstate(divide="ignore"):
-        log_odds, ratio = np.log(counts).ravel() @ [1, -1, -1, 1], (size - 2) * r2 / (1 - r2)
-    tests: dict[str, tuple[Any, ...]] = {
-        "pearson": (len(y) * r2, len(y) * r2, np.inf, special.chdtrc(1, len(y) * r2), log_odds),
-        "dutilleul": (size * r2, ratio, size - 2, special.fdtrc(1, size - 2, ratio), log_odds),
-    }
-    notes = [f"{describe(design)}\nCovariate: {second} = {event}"]
+    x = design.X[:, 1]
+    counts = np.bincount((2 * design.y + x).astype(int), minlength=4).reshape(2, 2)
+    size = effective_size(design, x, design.y, bins)
+    tests = _tests_of_table(counts, np.corrcoef(x, design.y)[0, 1] ** 2, size)
+    notes = []
     for method in ("lin-clayton", "reml"):
         try:
             fit = fit_design(design, model, method, 0.95)
         except (DataError, FitError) as error:
-            tests[method] = (np.nan,) * 5
+            tests[method] = Test()
             notes.append(f"The {method} test has no result. {error}")
             warn(notes[-1])
             continue
-        row = fit.summary().iloc[1]
-        tests[method] = (*[row["statistic"] ** 2] * 2, row["df"], row["p"], row["estimate"])
-        if method == "reml" and not fit.check()["passed"].all():
+        slope = fit.summary().iloc[1]
+        squared = slope["statistic"] ** 2
+        tests[method] = Test(squared, squared, slope["df"], slope["p"], slope["estimate"])
+        if method == "reml" and not fit.core.passed():
             notes.append(check_lines(fit.core.checks()))
-    names = ["chi2", "statistic", "df", "p", "log_odds_ratio"]
-    table = pd.DataFrame.from_dict(tests, orient="index", columns=names).rename_axis("test")
-    words = {1.0: "positive", -1.0: "negative", 0.0: "none"}
-    table["direction"] = np.sign(table["log_odds_ratio"]).map(words)
+
+    summary = pd.DataFrame(list(tests.values()), pd.Index(tests, name="test"))
+    summary["direction"] = np.sign(summary["log_odds_ratio"]).map(DIRECTIONS)
     labels = [pd.Index(["no", "yes"], name=name) for name in (first, second)]
-    direction = table["direction"].dropna().iloc[-1]
-    return Association(pd.DataFrame(counts, *labels), direction, size, table, notes)
+    return Association(
+        table=pd.DataFrame(counts, *labels),
+        direction=summary["direction"].dropna().iloc[-1],  # of the best test that has a result
+        effective_n=size,
+        _tests=summary,
+        _about=f"{describe(design)}\nCovariate: {second} = {event}",
+        _notes=notes,
+    )
+
+
+def _as_zero_or_one(
+    data: xr.Dataset, name: str, groups: str | None, event: object
+) -> tuple[xr.Variable, str]:
+    """A yes/no column as 0 and 1, and in words the value that became 1."""
+    rows = select(data, None, [name], [groups] if groups else [])
+    column = named(rows.table, [name])[name].dropna()
+    present = column.index.to_numpy()
+    try:
+        yes, words = as_response(column, name, lambda bad: rows.locate(present[bad]), event)
+    except DataError as error:
+        raise DataError(f"{error} Here it is the second of events=(..., ...).") from None
+    return rows.spread(yes, present), words
+
+
+def _tests_of_table(counts: np.ndarray, r2: float, size: float) -> dict[str, Test]:
+    """Pearson's and Dutilleul's tests, from the squared correlation and the effective size."""
+    pearson = counts.sum() * r2
+    with np.errstate(divide="ignore"):
+        log_odds_ratio = np.log(counts).ravel() @ [1, -1, -1, 1]
+        f = (size - 2) * r2 / (1 - r2)
+    return {
+        "pearson": Test(pearson, pearson, np.inf, special.chdtrc(1, pearson), log_odds_ratio),
+        "dutilleul": Test(size * r2, f, size - 2, special.fdtrc(1, size - 2, f), log_odds_ratio),
+    }
 
 
 def effective_size(design: Design, x: np.ndarray, y: np.ndarray, bins: Bins) -> float:
-    """Dutilleul's M, from the row sums of Rx and Ry, so that neither is formed."""
+    """``M = 1 + tr(B Rx) tr(B Ry) / tr(B Rx B Ry)`` (Dutilleul 1993), with neither R formed.
+
+    If r holds the row sums of R, then ``tr(B R) = n - mean(r)``, and
+    ``tr(B Rx B Ry) = tr(Rx Ry) - 2 mean(rx ry) + mean(rx) mean(ry)``.
+    """
     longest = None if hasattr(bins, "__len__") else design.sites.extent
-    pairs, n = Pairs(design.sites, design.site_trials, max_distance=longest, bins=bins), len(x)
-    weights, morans, sums = design.site_trials[pairs.anchors], [], []
-    for values in (x, y):
-        z = (values - values.mean()) / values.std()
-        total, squares = np.bincount(design.site, z), np.bincount(design.site, z**2)
-        morans.append(pairs.total(total, total, squares) / np.maximum(pairs.count, 1))
-        sums.append(1 + pairs.row_sums(morans[-1]))
-    mean_x, mean_y, product = (np.average(s, weights=weights) for s in (*sums, sums[0] * sums[1]))
-    trace = n * (1 + pairs.count @ (morans[0] * morans[1]) / weights.sum())
-    return float(1 + (n - mean_x) * (n - mean_y) / (trace - 2 * product + mean_x * mean_y))
+    pairs = Pairs(design.sites, design.site_trials, max_distance=longest, bins=bins)
+    moran_x = _morans_i(design, pairs, x)
+    moran_y = _morans_i(design, pairs, y)
+    sums_x = 1 + pairs.row_sums(moran_x)
+    sums_y = 1 + pairs.row_sums(moran_y)
+    weights = design.site_trials[pairs.anchors]
+    mean_x = np.average(sums_x, weights=weights)
+    mean_y = np.average(sums_y, weights=weights)
+    n = len(x)
+    trace = n * (1 + pairs.count @ (moran_x * moran_y) / weights.sum())
+    centred_trace = trace - 2 * np.average(sums_x * sums_y, weights=weights) + mean_x * mean_y
+    return float(1 + (n - mean_x) * (n - mean_y) / centred_trace)
+
+
+def _morans_i(design: Design, pairs: Pairs, values: np.ndarray) -> np.ndarray:
+    """By distance class, the mean product of two rows' standardised values."""
+    z = (values - values.mean()) / values.std()
+    sums = np.bincount(design.site, z)
+    return pairs.total(sums, sums, np.bincount(design.site, z**2)) / np.maximum(pairs.count, 1)

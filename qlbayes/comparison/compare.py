@@ -1,34 +1,44 @@
 """The QL and Bayesian answers side by side, on the marginal scale."""
 
-from functools import cached_property
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from qlbayes import storage
-from qlbayes.comparison import contrasts, verdict, wording
+from qlbayes.comparison import contrasts, wording
+from qlbayes.comparison.pair import Pair
 from qlbayes.display import Block, Shown
-from qlbayes.errors import DataError, check_choice, check_level
+from qlbayes.errors import DataError, check_level
+from qlbayes.fitting.checks import check_table
+from qlbayes.fitting.effects import By, Values
 from qlbayes.fitting.fit import Fit
-from qlbayes.fitting.glm import glm_table
-from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
+from qlbayes.model.hypothesis import Hypothesis
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from qlbayes.bayes.result import BayesFit
 
 
+class _ByFamily(float):
+    """A default that is stated in log odds, and that each family replaces by its own."""
+
+
+NEGLIGIBLE = _ByFamily(0.18)
+
+
 def compare(
-    ql: QLFit, bayes: "BayesFit", *, level: float | None = None, negligible: float = 0.18
+    ql: QLFit, bayes: "BayesFit", *, level: float | None = None, negligible: float = NEGLIGIBLE
 ) -> "Comparison":
     """Put a QL fit and a Bayesian fit of the same data on one scale.
 
-    The field is integrated out of each posterior draw, so both answers are marginal log odds.
+    Every component is integrated out of each posterior draw, so both answers are marginal: log
+    odds under the logit link, and log rates for counts.
 
     Parameters
     ----------
@@ -38,12 +48,15 @@ def compare(
         Of the intervals; the verdict tests at ``1 - level``. By default the QL fit's.
     negligible : float
         The largest effect that is practically null: log odds for one step of a two-valued term,
-        or one SD of any other. The default is a tenth of the logistic SD.
+        or one SD of any other. The default is a tenth of the logistic SD. Under another link the
+        value is on that link's scale, and the default is 0.10 for the probit and for counts, and
+        0.13 for cloglog.
 
     Returns
     -------
     Comparison
-        With `summary`, `wald`, `risk_differences`, `correlogram`, `plot`, `to_html` and `save`.
+        With `summary`, `check`, `wald`, `effects`, `risk_differences`, `correlogram`, `plot`,
+        `to_html` and `save`.
 
     Examples
     --------
@@ -55,17 +68,20 @@ def compare(
         raise DataError("compare takes the result of qb.fit_ql, then that of qb.fit_bayes.")
     if difference := ql.core.design.differs_from(bayes.core.design):
         raise DataError(f"The two fits have different {difference}. Give both the same arguments.")
-    check_level(level := ql.core.level if level is None else level)
     if not negligible > 0:
         raise DataError(f"negligible must be above 0; got {negligible!r}.")
-    return Comparison(ql, bayes, level, negligible)
+    if negligible is NEGLIGIBLE:
+        negligible = ql.core.design.family.negligible
+    return Comparison(Pair(ql, bayes, ql.core.chosen_level(level), negligible))
 
 
 class Comparison(Shown):
     """Two fits of one model, kept as ``ql`` and ``bayes``."""
 
-    def __init__(self, ql: QLFit, bayes: "BayesFit", level: float, negligible: float) -> None:
-        self.ql, self.bayes, self._level, self._negligible = ql, bayes, level, negligible
+    def __init__(self, pair: Pair) -> None:
+        self.ql = pair.ql
+        self.bayes = pair.bayes
+        self._pair = pair
 
     def summary(self) -> pd.DataFrame:
         """Both answers for each term, and a verdict.
@@ -73,22 +89,24 @@ class Comparison(Shown):
         Returns
         -------
         pandas.DataFrame
-            By term: ``logistic_`` and ``ql_`` ``estimate, se, lower, upper, p``; the marginal
-            posterior's ``bayes_`` ``mean, sd, lower, upper, pd``, its two-sided tail probability
-            ``bayes_p`` and ``bayes_negligible``; ``conditional_`` ``mean, sd``; ``shift`` (Bayes
-            minus QL, in QL standard errors); ``width_ratio`` (Bayes over QL); the ``verdict``,
-            which starts with agree, borderline, conflict or withheld; and, where the answers
-            differ, the likely ``reason``.
+            By coefficient: ``logistic_`` and ``ql_`` ``estimate, se, lower, upper, p``; the
+            marginal posterior's ``bayes_`` ``mean, sd, lower, upper, pd``, its two-sided tail
+            probability ``bayes_p`` (never less than that of one draw) and ``bayes_negligible``;
+            ``conditional_`` ``mean, sd``; ``shift`` (Bayes minus QL, in QL standard errors);
+            ``width_ratio`` (Bayes over QL); the ``verdict``, which starts with agree, borderline,
+            conflict or withheld; and, where the answers differ, the likely ``reason``. The
+            coefficients of one factor or spline share one joint verdict. Under another link than
+            the logit, the plain regression's columns start with ``glm_``.
 
         Examples
         --------
         >>> both.summary()[["logistic_estimate", "ql_estimate"]].loc["hickory"].round(1).tolist()
         [-1.0, -0.3]
         """
-        return self._summary.copy()
+        return self._pair.summary.copy()
 
     def check(self) -> pd.DataFrame:
-        """The checks of both fits.
+        """The checks of both fits. QL's ``unmodelled_dependence`` counts for both.
 
         Returns
         -------
@@ -100,7 +118,8 @@ class Comparison(Shown):
         >>> bool(both.check()["passed"].all())
         True
         """
-        return pd.concat({"QL": self.ql.check(), "Bayes": self.bayes.check()}, names=["fit"])
+        tables = {fit: check_table(checks) for fit, checks in self._pair.checks.items()}
+        return pd.concat(tables, names=["fit"])
 
     def wald(self, hypothesis: Hypothesis) -> pd.Series:
         """Put one linear hypothesis, which may be joint, to both fits.
@@ -121,15 +140,37 @@ class Comparison(Shown):
         >>> both.wald("hickory = -1")[["ql_p", "bayes_p"]].lt(0.01).tolist()
         [True, True]
         """
-        rows, values = parse_hypothesis(self.ql.core.design, hypothesis)
-        test = self.ql.wald(hypothesis)
-        result = {"df_num": test["df_num"], **test[["statistic", "df_den", "p"]].add_prefix("ql_")}
-        return pd.Series(
-            result | {"bayes_p": contrasts.tail_probability(self._draws @ rows.T - values)}
-        )
+        return self._pair.test(hypothesis)
+
+    def effects(
+        self, covariate: str, *, values: Values = None, by: By = None, level: float | None = None
+    ) -> xr.Dataset:
+        """Both fits' average response along a covariate.
+
+        Parameters
+        ----------
+        covariate, values, by
+            As in ``ql.effects``.
+        level : float, optional
+            Of the intervals. By default the comparison's.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from ``ql.effects``, with the dimension ``estimator``: "ql" and "bayes".
+            ``.qb.plot()`` draws both bands over the data.
+
+        Examples
+        --------
+        >>> both.effects("hickory")["mean"].sel(hickory=1).round(1).values
+        array([0.4, 0.4])
+        """
+        level = self._pair.level if level is None else level
+        check_level(level)
+        return contrasts.effects(self.ql.core, self.bayes.core, covariate, values, by, level)
 
     def risk_differences(self) -> pd.DataFrame:
-        """The average change in probability when a covariate is changed in every row.
+        """The average change in probability, or in expected count, when a covariate is changed.
 
         Returns
         -------
@@ -142,12 +183,13 @@ class Comparison(Shown):
         >>> both.risk_differences()[["ql_estimate", "bayes_mean"]].round(1).to_numpy()
         array([[-0.1, -0.1]])
         """
-        return contrasts.risk_differences(self.ql, self.bayes, self._level)
+        return self._pair.risk_differences.copy()
 
     def correlogram(self) -> xr.Dataset:
         """The correlation of the outcomes by distance: observed, and as each fit implies.
 
         The two fits' ranges cannot be compared, since one is the field's. These curves can.
+        They count every component, and pair rows of the same time.
 
         Returns
         -------
@@ -160,15 +202,25 @@ class Comparison(Shown):
         >>> bool(abs(nearest["ql"] - nearest["bayes"]) < 0.1)
         True
         """
-        return contrasts.correlogram(self.ql, self.bayes, self._level)
+        return self._pair.correlogram.copy(deep=True)
 
-    def plot(self, kind: str = "summary") -> "Figure":
+    def plot(
+        self,
+        kind: str = "summary",
+        *,
+        terms: str | Sequence[str] | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
         """Draw the contrast.
 
         Parameters
         ----------
         kind : {"summary", "forest", "density", "correlogram", "maps"}
-            "summary" has the forest plot beside the Wald density over the posterior.
+            "summary" has the Wald density over the posterior, and the forest plot beneath.
+        terms : str or list of str, optional
+            For the first three kinds, the terms to draw. By default all but the intercept.
+        ax : matplotlib.axes.Axes or list of them, optional
+            Where to draw: one for each panel.
 
         Returns
         -------
@@ -178,15 +230,9 @@ class Comparison(Shown):
         --------
         >>> figure = both.plot()
         """
-        from qlbayes.plots import effects, maps, variograms
+        from qlbayes.comparison import figures
 
-        check_choice("kind of plot", kind, ["summary", "forest", "density", "correlogram", "maps"])
-        if kind == "correlogram":
-            return variograms.plot_correlogram(self.correlogram())
-        if kind == "maps":
-            return maps.plot_maps(self.ql.core.design.observed_map(covariates=5))
-        parts = ("forest", "density") if kind == "summary" else (kind,)
-        return effects.plot_contrast(self._tables, self._draws, self._level, parts)
+        return figures.draw(self._pair, kind, terms=terms, ax=ax)
 
     def to_html(self, path: storage.PathLike | None = None) -> str | None:
         """Make the report: one HTML file that needs no other.
@@ -208,8 +254,8 @@ class Comparison(Shown):
         from qlbayes.comparison.report import render
 
         if path is None:
-            return render(self)
-        storage.write_atomically(storage.check_writable(path), render(self).encode())
+            return render(self._pair)
+        storage.write_atomically(storage.check_writable(path), render(self._pair).encode())
         return None
 
     def save(self, path: storage.PathLike) -> None:
@@ -226,60 +272,21 @@ class Comparison(Shown):
         >>> qb.load("both.nc").summary().equals(both.summary())
         True
         """
-        groups = {"call": xr.Dataset(attrs={"level": self._level, "negligible": self._negligible})}
-        for fit in (self.ql, self.bayes):
-            groups |= {
-                f"{fit.core.kind}/{name}": group for name, group in fit.core.stored().items()
-            }
+        call = {"level": self._pair.level, "negligible": self._pair.negligible}
+        groups = {"call": xr.Dataset(attrs=call)}
+        for core in (self.ql.core, self.bayes.core):
+            groups |= {f"{core.kind}/{name}": group for name, group in core.stored().items()}
         storage.write(path, "comparison", self.bayes.seed, groups)
 
     @classmethod
     def restore(cls, groups: storage.Groups) -> Self:
+        """From the groups of a saved file, for `qb.load`."""
         from qlbayes.bayes.core import BayesCore
         from qlbayes.bayes.result import BayesFit
 
         ql = QLFit(QLCore.restore(storage.under("ql", groups)))
-        return cls(
-            ql, BayesFit(BayesCore.restore(storage.under("bayes", groups))), **groups["call"].attrs
-        )
-
-    @cached_property
-    def _draws(self) -> np.ndarray:
-        """Marginal draws, with terms in the QL fit's order."""
-        order = [self.bayes.core.design.terms.index(term) for term in self.ql.core.design.terms]
-        return self.bayes.core.coefficient_draws()[:, order]
-
-    @cached_property
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        level, terms = self._level, self.ql.core.design.terms
-        return {
-            "plain logistic": glm_table(self.ql.core.design, level),
-            "QL": self.ql.summary(level=level),
-            "Bayes": self.bayes.summary(level=level).loc[terms],
-            "Bayes, conditional": self.bayes.summary("conditional", level=level).loc[terms],
-        }
-
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        plain, ql, marginal, conditional = self._tables.values()
-        wald = ["estimate", "se", "lower", "upper", "p"]
-        marginal = marginal[["mean", "sd", "lower", "upper", "pd"]].assign(
-            p=2 * (1 - marginal["pd"]),
-            negligible=np.mean(
-                np.abs(self._draws) * self.ql.core.design.typical_step < self._negligible, 0
-            ),
-        )
-        parts = {"logistic": plain[wald], "ql": ql[wald], "bayes": marginal}
-        parts["conditional"] = conditional[["mean", "sd"]]
-        table = pd.concat([part.add_prefix(f"{name}_") for name, part in parts.items()], axis=1)
-        table["shift"] = (marginal["mean"] - ql["estimate"]) / ql["se"]
-        table["width_ratio"] = (marginal["upper"] - marginal["lower"]) / (ql["upper"] - ql["lower"])
-        table["verdict"] = [verdict.verdict(row, 1 - self._level) for _, row in table.iterrows()]
-        table["reason"] = verdict.reasons(self.ql, self.bayes, table, self.correlogram())
-        checks = self.check()
-        if failed := [f"{fit} {check}" for fit, check in checks.index[~checks["passed"]]]:
-            table["verdict"] = f"withheld: failed checks ({', '.join(failed)})"
-        return table
+        bayes = BayesFit(BayesCore.restore(storage.under("bayes", groups)))
+        return cls(Pair(ql, bayes, **groups["call"].attrs))
 
     def _blocks(self) -> list[Block]:
-        return wording.blocks(self)
+        return wording.blocks(self._pair)

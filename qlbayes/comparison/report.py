@@ -1,51 +1,159 @@
-"""The comparison as one self-contained HTML page."""
+"""The comparison as one self-contained HTML page.
+
+Each picture has a single panel, so that the page can set them side by side on a wide screen and
+one under another on a phone.
+"""
 
 import base64
 import io
+from collections.abc import Iterator
 from importlib import resources
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jinja2
 import matplotlib.pyplot as plt
 import pandas as pd
-from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from qlbayes import storage
-from qlbayes.comparison import wording
-from qlbayes.display import as_html
+from qlbayes.comparison import contrasts, figures, wording
+from qlbayes.comparison.pair import Pair
+from qlbayes.display import formatted
+from qlbayes.errors import DataError
 from qlbayes.fitting.describe import describe
+from qlbayes.fitting.figures import observed_maps
+from qlbayes.plots import effects, maps
+from qlbayes.plots.layers import Layer, layers
 
-if TYPE_CHECKING:
-    from qlbayes.comparison.compare import Comparison
+DPI = 130  # sharp on a phone, at a tolerable size of file
+CSS_DPI = 96
+MOST_MAPS = 12  # of one variable, so that the page stays short
+HEADINGS = {
+    "se": "SE",
+    "sd": "SD",
+    "df": "degrees of freedom",
+    "ess_bulk": "effective draws",
+    "ess_tail": "effective draws (tails)",
+    "r_hat": "R-hat",
+}
 
 
-def render(both: "Comparison") -> str:
+class Picture(NamedTuple):
+    description: str
+    width: int  # in CSS pixels
+    png: str  # in base 64
+
+
+def render(pair: Pair) -> str:
+    """The page. Every name and label from the data is escaped."""
     source = resources.files("qlbayes.comparison").joinpath("report.html").read_text("utf-8")
-    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
-        source
-    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.globals |= {"wording": wording, "pair": pair}
     with plt.ioff():
-        return template.render(
-            both=both,
-            data=describe(both.ql.core.design).split("\n"),
-            wording=wording,
-            table=_table,
-            picture=_picture,
+        return environment.from_string(source).render(
+            data=describe(pair.design).split("\n"),
+            words=pair.design.family.words,
+            terms={
+                term: _plain(pair, wording.term_table(pair, term)) for term in wording.terms(pair)
+            },
+            tables=_tables(pair),
+            pictures=_pictures(pair),
             versions=storage.versions(),
         )
 
 
-def _table(table: pd.DataFrame) -> Markup:
-    return Markup('<div class="table">{}</div>').format(
-        Markup(as_html([table]))
-    )  # cells are escaped
-
-
-def _picture(figure: Figure, description: str) -> Markup:
-    buffer, width = io.BytesIO(), round(96 * figure.get_figwidth())
-    figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
-    plt.close(figure)
-    return Markup('<img width="{}" alt="{}" src="data:image/png;base64,{}">').format(
-        width, description, base64.b64encode(buffer.getvalue()).decode()
+def _tables(pair: Pair) -> dict[str, pd.DataFrame]:
+    level = pair.level
+    posterior = pair.marginal.assign(
+        p=[wording.tail(p, len(pair.draws)) for p in pair.marginal["p"]]
     )
+    sampling = ["ess_bulk", "ess_tail", "r_hat"]
+    parameters = pair.bayes.correlation_summary(level=level)
+    tables = {
+        "differences": _differences(pair),
+        "components": wording.components(pair),
+        "ql_correlation": pair.ql.correlation_summary(level=level),
+        "bayes_correlation": parameters.drop(columns=sampling),
+        "ql": pair.wald_table.drop(columns="statistic"),
+        "bayes": posterior.drop(columns=["pd", *sampling]),
+        "sampling": pd.concat([posterior[sampling], parameters[sampling]]),
+    }
+    return {name: _plain(pair, table) for name, table in tables.items()} | {
+        "priors": _plain(pair, pair.bayes.priors)
+    }
+
+
+def _plain(pair: Pair, table: pd.DataFrame) -> pd.DataFrame:
+    """A table as text, with words for headings and each interval in one cell."""
+    text = formatted(table)
+    if "lower" in table:
+        text["lower"] = list(map(wording.span, table["lower"], table["upper"]))
+        text = text.drop(columns="upper")
+    return text.rename(columns=HEADINGS | {"lower": f"{100 * pair.level:g}% interval"})
+
+
+def _differences(pair: Pair) -> pd.DataFrame:
+    rows = {}
+    for (covariate, change), row in pair.risk_differences.iterrows():
+        name = f"{covariate}, {change}"
+        rows[name, "QL"] = row[["ql_estimate", "ql_lower", "ql_upper"]].tolist()
+        rows[name, "Bayes"] = row[["bayes_mean", "bayes_lower", "bayes_upper"]].tolist()
+    index = pd.MultiIndex.from_tuples(list(rows), names=["change", "fit"])
+    return pd.DataFrame(list(rows.values()), index, ["difference", "lower", "upper"])
+
+
+def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
+    """For each part of the page its pictures, and words for any that are left out."""
+    from qlbayes.bayes.figures import field_maps
+
+    bayes = pair.bayes
+    columns = [column for term in wording.terms(pair) for column in pair.columns_of[term]]
+    traced = [*columns, *bayes.correlation_summary().index]
+    data_maps = layers(observed_maps(pair.design, covariates=True))
+    if bayes.core.model.field is not None:
+        data_maps += layers(field_maps(bayes.core))
+    return {
+        "effects": list(_effect_curves(pair)),
+        "maps": list(_maps(data_maps)),
+        "correlation": [
+            _picture(pair.ql.plot("variogram"), "Semivariogram of the residuals, with the QL fit"),
+            _picture(figures.draw(pair, "correlogram"), "The correlogram that each fit implies"),
+        ],
+        "contrasts": [
+            _picture(figures.draw(pair, "summary", terms=column), f"Both answers for {column}")
+            for column in columns
+        ],
+        "traces": [
+            _picture(bayes.plot("trace", terms=name), f"Traces of {name}") for name in traced
+        ],
+        "replicates": [
+            _picture(bayes.plot("variogram"), "The semivariogram among those of replicated maps")
+        ],
+    }
+
+
+def _effect_curves(pair: Pair) -> Iterator[Picture | str]:
+    for name, by in figures.effects_worth_drawing(pair.design):
+        try:
+            curves = contrasts.effects(pair.ql.core, pair.bayes.core, name, None, by, pair.level)
+        except DataError as error:  # such as log(a - b), which some rows lack at some values of a
+            yield f"{name} has no curve. {error}"
+        else:
+            yield _picture(effects.plot_effects(curves), f"The effect of {name}")
+
+
+def _maps(all_maps: list[Layer]) -> Iterator[Picture | str]:
+    for name in dict.fromkeys(layer.name for layer in all_maps):
+        of_variable = [layer for layer in all_maps if layer.name == name]
+        for layer in of_variable[:MOST_MAPS]:
+            yield _picture(maps.plot_layers([layer]), f"Map of {layer.title}")
+        if len(of_variable) > MOST_MAPS:
+            yield f"These are the first {MOST_MAPS} of {len(of_variable)} maps of {name}."
+
+
+def _picture(figure: Figure, description: str) -> Picture:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
+    plt.close(figure)
+    width = round(CSS_DPI * figure.get_figwidth())
+    return Picture(description, width, base64.b64encode(buffer.getvalue()).decode())

@@ -8,10 +8,13 @@ import xarray as xr
 
 from qlbayes.data.dataset import Coords, Data
 from qlbayes.errors import DataError
-from qlbayes.fitting import variogram as variograms
 from qlbayes.fitting.fit import Fit
+from qlbayes.fitting.pairing import outcome_sums, residual_sums
+from qlbayes.fitting.semivariogram import Dependence, semivariogram
+from qlbayes.fitting.variogram import fit_model
 from qlbayes.model.design import Roles, make_design
 from qlbayes.ql.result import QLFit
+from qlbayes.ql.variogram import dependence
 from qlbayes.spatial.correlation import Correlation, as_correlation, range_names, ranges_of
 from qlbayes.spatial.pairs import Bins
 
@@ -24,6 +27,8 @@ def variogram(
     trials: str | None = None,
     groups: str | None = None,
     event: object = None,
+    time: str | None = None,
+    family: str | None = None,
     correlation: Correlation | None = None,
     max_distance: float | None = None,
     bins: Bins = None,
@@ -37,12 +42,13 @@ def variogram(
     data : xarray.Dataset, pandas.DataFrame or a fit
         For a fit, its Pearson residuals are used.
     response : str
-        The yes/no column; not for a fit.
-    coords, trials, groups, event
+        The column of outcomes; not for a fit.
+    coords, trials, groups, event, time, family
         As in `fit_ql`; not for a fit.
     correlation : optional
         A model to fit to the semivariogram, by least squares with weights pairs / distance².
-        Its metric measures the distances. By default a QL fit shows its own model.
+        Its metric measures the distances. By default a QL fit shows its own model, with
+        every component.
     max_distance : float, optional
         By default a third of the study area's diagonal.
     bins : int or sequence of float, optional
@@ -57,7 +63,9 @@ def variogram(
     -------
     xarray.Dataset
         ``semivariance`` and ``pairs`` over ``lag`` (the mean distance) and any ``direction``. With
-        a model, also ``fitted``, and its parameters as attributes. ``.qb.plot()`` draws it.
+        a model, also ``fitted``, and its parameters as attributes. With times, these are of
+        pairs at one time, and (without `directions`) the same names with ``_across_times`` are
+        of all other pairs. ``.qb.plot()`` draws it.
 
     Examples
     --------
@@ -65,29 +73,47 @@ def variogram(
     >>> round(float(nearest["semivariance"]), 7), int(nearest["pairs"])
     (0.1644022, 1104)
     """
+    shown = None  # the correlation whose parameters are reported
     fitted = None
     if isinstance(data, Fit):
-        if any(option is not None for option in (response, coords, trials, groups, event)):
+        options = (response, coords, trials, groups, event, time, family)
+        if any(option is not None for option in options):
             raise DataError("A fit knows its response, coords, trials and groups. Leave them out.")
-        design, of = data.core.design, "Pearson residuals"
-        sums = variograms.site_sums(design, data.core.eta())
-        fitted = (data.correlation, data.dispersion) if isinstance(data, QLFit) else None
+        design = data.core.design
+        sums = residual_sums(design, data.core.eta())
+        if isinstance(data, QLFit):
+            shown = data.correlation
+            fitted = dependence(data.core)
     elif response is None:
         raise DataError('Name the column, as in qb.variogram(data, "maple").')
     else:
-        design = make_design(f"`{response}` ~ 1", data, coords, Roles(trials, None, groups, event))
-        sums, of = variograms.site_sums(design), response
+        roles = Roles(trials, groups=groups, event=event, time=time, family=family or "binomial")
+        design = make_design(f"`{response}` ~ 1", data, coords, roles)
+        sums = outcome_sums(design, design.y)
     if not 0 <= tolerance <= 90:
         raise DataError(f"tolerance must be from 0 to 90 degrees; got {tolerance!r}.")
+
     classes: dict[str, Any] = {"max_distance": max_distance, "bins": bins}
     if correlation is not None:
-        fitted = variograms.fit_model(design, sums, as_correlation(correlation), **classes)
-    angles = None if directions is None else np.atleast_1d(directions).tolist()
-    classes["p"] = fitted[0].p if fitted else 2
-    result = variograms.empirical(
-        design, sums, of=of, fitted=fitted, directions=angles, tolerance=tolerance, **classes
+        if design.times is not None:
+            raise DataError(
+                "A correlation cannot be fitted to a semivariogram of several times. Give it to "
+                "qb.fit_ql with time=, and take the semivariogram of that fit."
+            )
+        by_site = np.bincount(design.site, sums.values), np.bincount(design.site, sums.squares)
+        shown, sill = fit_model(design, by_site, as_correlation(correlation), **classes)
+        fitted = Dependence.of(shown, sill)
+    result = semivariogram(
+        design,
+        sums,
+        of=response or "Pearson residuals",
+        fitted=fitted,
+        directions=None if directions is None else np.atleast_1d(directions).tolist(),
+        tolerance=tolerance,
+        p=2 if shown is None else shown.p,
+        **classes,
     )
-    if fitted:
-        names = range_names(fitted[0], design.source.coords)
-        result.attrs |= dict(zip(names, ranges_of(fitted[0]))) | {"nugget": fitted[0].nugget}
+    if shown is not None:
+        result.attrs |= zip(range_names(shown, design.source.coords), ranges_of(shown))
+        result.attrs["nugget"] = shown.nugget
     return result

@@ -1,82 +1,88 @@
-"""Whether two answers agree, in plain words; and if they do not, the likely reason."""
+"""Whether two answers agree, in plain words. docs/choosing.md states these rules."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import special
 
-from qlbayes.ql.result import QLFit
-
-if TYPE_CHECKING:
-    from qlbayes.bayes.result import BayesFit
-
-NEAR = 0.5  # two answers are near-equal within this many standard errors
-WIDTH = 4 / 3  # and with widths within this ratio
+NEAR = 0.5  # standard errors: a shift that leaves a 95% interval covering 92% of the time
+WIDTH = 4 / 3  # so that neither interval is over a quarter shorter than the other
 
 
-def near_equal(row: pd.Series) -> bool:
-    return bool(abs(row["shift"]) <= NEAR and 1 / WIDTH <= row["width_ratio"] <= WIDTH)
+@dataclass(frozen=True)
+class Evidence:
+    """What the two fits say of one term."""
 
+    ql_p: float
+    bayes_p: float
+    ql_effect: float  # only the signs of these two matter
+    bayes_effect: float
+    shift: float  # Bayes minus QL, in QL's standard errors
+    width_ratio: float  # Bayes over QL
+    joint: bool = False  # whether the term has several coefficients, and so no one direction
 
-def verdict(row: pd.Series, alpha: float) -> str:
-    """It starts with "agree", "borderline" or "conflict"."""
-    ql, bayes, near = row["ql_p"] < alpha, row["bayes_p"] < alpha, near_equal(row)
-    sign = "positive" if row["ql_estimate" if ql else "bayes_mean"] > 0 else "negative"
-    if ql != bayes:
-        # Compared as normal scores: p = 0.04 and p = 0.06 are almost the same evidence.
-        scores = special.ndtri(np.maximum([row["ql_p"], row["bayes_p"]], 1e-300) / 2)
-        if abs(row["shift"]) <= NEAR and np.ptp(scores) <= NEAR:
-            return f"borderline: near-equal answers on either side of {alpha:g}"
-        return f"conflict: only {'QL' if ql else 'Bayes'} finds a {sign} effect"
-    if ql and row["ql_estimate"] * row["bayes_mean"] < 0:
-        return "conflict: effects of opposite sign"
-    if near and not ql and max(row["ql_p"], row["bayes_p"]) < 2 * alpha:
-        return f"borderline: near-equal answers, both just above {alpha:g}"
-    finding = f"agree: a {sign} effect" if ql else "agree: no clear effect"
-    return finding if near else f"{finding}, but estimates or widths differ"
+    @classmethod
+    def of_one(cls, row: pd.Series) -> "Evidence":
+        """From a coefficient's row of the summary."""
+        return cls(*row[["ql_p", "bayes_p", "ql_estimate", "bayes_mean", "shift", "width_ratio"]])
 
+    @classmethod
+    def of_several(cls, rows: pd.DataFrame, covariance: np.ndarray, test: pd.Series) -> "Evidence":
+        """From the rows of a term's coefficients, QL's covariance of them, and their joint test.
 
-def reasons(
-    ql: QLFit, bayes: "BayesFit", table: pd.DataFrame, correlogram: xr.Dataset
-) -> list[str]:
-    """For each term whose two answers differ, every cause that the fits give evidence for."""
-    found = []
-    df, inflation = ql.core.effective_df(), ql.core.variance_inflation()
-    log_prior = np.sum(list(bayes.core.log_priors().values()), axis=0)
-    gap = float(np.abs(correlogram["ql"] - correlogram["bayes"]).max())
-    for k, (term, row) in enumerate(table.iterrows()):
-        draws = bayes.core.coefficient_draws()[:, bayes.core.design.terms.index(term)]
-        z, weight = (draws - draws.mean()) / draws.std(), np.ravel(log_prior)
-        # The slopes of the posterior mean and log SD in the power of the prior.
-        pull, squeeze, skew = np.mean(z * weight), np.mean((z**2 - 1) * weight) / 2, np.mean(z**3)
-        absorbed = abs(row["logistic_estimate"] - row["ql_estimate"]) / row["ql_se"]
-        evidence = [
-            (
-                abs(pull) > 0.25,
-                f"the prior pulls {'up' if pull > 0 else 'down'} (sensitivity {abs(pull):.1f})",
-            ),
-            (
-                abs(pull) <= 0.25 and abs(squeeze) > 0.15,
-                f"the prior shapes the width (sensitivity {abs(squeeze):.2f})",
-            ),
-            (abs(skew) > 0.5, f"a skewed posterior (skewness {skew:.1f})"),
-            (gap > 0.05, f"different fitted correlation (by up to {gap:.2f})"),
-            (
-                term != "Intercept" and (inflation[k] > 2.5 or absorbed > 2),
-                f"spatial confounding (space multiplies the variance by {inflation[k]:.1f}, and "
-                f"moves the estimate by {absorbed:.1f} SE)",
-            ),
-            (df[k] < 10, f"few effective observations ({df[k]:.1f} degrees of freedom)"),
-            (
-                ql.method != "reml",
-                "the paper's recipe, which ignores the uncertainty in the correlation",
-            ),
-        ]
-        causes = (
-            "; ".join(text for present, text in evidence if present) or "no one cause stands out"
+        In coordinates where that covariance is the identity, the shift is the root mean square
+        gap between the estimates, and each effect is its projection on QL's.
+        """
+        root = np.linalg.cholesky(covariance)
+        ql = np.linalg.solve(root, rows["ql_estimate"])
+        bayes = np.linalg.solve(root, rows["bayes_mean"])
+        return cls(
+            ql_p=test["ql_p"],
+            bayes_p=test["bayes_p"],
+            ql_effect=ql @ ql,
+            bayes_effect=bayes @ ql,
+            shift=np.sqrt(np.mean((bayes - ql) ** 2)),
+            width_ratio=np.exp(np.log(rows["width_ratio"]).mean()),
+            joint=True,
         )
-        differ = not near_equal(row) or row["verdict"].startswith("conflict")
-        found.append(causes if differ else "")
-    return found
+
+    @property
+    def near(self) -> bool:
+        return bool(abs(self.shift) <= NEAR)
+
+    @property
+    def equally_wide(self) -> bool:
+        return bool(1 / WIDTH <= self.width_ratio <= WIDTH)
+
+    @property
+    def near_equal(self) -> bool:
+        return self.near and self.equally_wide
+
+
+def verdict(evidence: Evidence, alpha: float) -> str:
+    """The verdict at significance level `alpha`. It starts with agree, borderline or conflict."""
+    words = _decide(evidence, alpha)
+    return f"{words} (joint test)" if evidence.joint else words
+
+
+def _decide(evidence: Evidence, alpha: float) -> str:
+    p_values = np.array([evidence.ql_p, evidence.bayes_p])
+    ql_finds, bayes_finds = p_values < alpha
+    effect = evidence.ql_effect if ql_finds else evidence.bayes_effect
+    finding = "a positive effect" if effect > 0 else "a negative effect"
+    if evidence.joint:
+        finding = "an effect"
+
+    if ql_finds != bayes_finds:
+        # Compared as normal scores: p = 0.04 and p = 0.06 are almost the same evidence.
+        scores = special.ndtri(p_values / 2)
+        if evidence.near and np.ptp(scores) <= NEAR:
+            return f"borderline: near-equal answers on either side of {alpha:g}"
+        return f"conflict: only {'QL' if ql_finds else 'Bayes'} finds {finding}"
+    if ql_finds and evidence.ql_effect * evidence.bayes_effect < 0:
+        return "conflict: effects of opposite sign"
+    if not ql_finds and evidence.near_equal and p_values.max() < 2 * alpha:
+        return f"borderline: near-equal answers, both just above {alpha:g}"
+    agreement = f"agree: {finding if ql_finds else 'no clear effect'}"
+    return agreement if evidence.near_equal else f"{agreement}, but estimates or widths differ"

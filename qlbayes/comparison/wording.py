@@ -1,103 +1,243 @@
 """A comparison in sentences and small tables, for the screen and for the report."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
+from qlbayes.comparison import meaning
+from qlbayes.comparison.contrasts import least_tail
+from qlbayes.comparison.pair import SHARED_CHECK, Pair
 from qlbayes.display import Block, number
+from qlbayes.fitting.checks import Check
 from qlbayes.fitting.describe import describe
 
-if TYPE_CHECKING:
-    from qlbayes.comparison.compare import Comparison
+FAR = 2  # QL's standard errors: a plain estimate further off than this calls for a word
 
 
-def terms(both: "Comparison") -> list[str]:
-    """Those worth a paragraph: the intercept only when it is alone."""
-    return [term for term in both.ql.core.design.terms if term != "Intercept"] or ["Intercept"]
+def terms(pair: Pair) -> list[str]:
+    """The terms that are worth a paragraph: the intercept only when it is alone."""
+    return [term for term in pair.columns_of if term != "Intercept"] or ["Intercept"]
 
 
-def answer(both: "Comparison", term: str) -> list[str]:
-    """The verdict on one term, then what lies behind it."""
-    row, event = both._summary.loc[term], both.ql.core.design.event
-    way = "higher" if row["bayes_mean"] > 0 else "lower"
-    chance = "over 99.9%" if row["bayes_pd"] > 0.999 else f"{row['bayes_pd']:.1%}"
-    lines = [f"{term}. {row['verdict'][0].upper()}{row['verdict'][1:]}."]
-    if term != "Intercept":
-        digits = int(np.clip(2 - np.log10(row["ql_se"]), 2, 12))  # enough to show the effect
-        with np.errstate(over="ignore"):
-            ratios = [f"{np.exp(row[name]):.{digits}g}" for name in ("ql_estimate", "bayes_mean")]
-        lines.append(
-            f"One unit more multiplies the odds of {event} by {ratios[0]} (QL) or {ratios[1]} "
-            f"(Bayes). The posterior probability of {way} odds is {chance}, and of a negligible "
-            f"effect {row['bayes_negligible']:.0%}."
-        )
-    lines.append(
-        f"Bayes lies {abs(row['shift']):.2f} SE {'above' if row['shift'] > 0 else 'below'} QL, and "
-        f"its interval is {row['width_ratio']:.2f} times as wide."
-    )
-    if row["reason"]:
-        lines.append(f"Likely reason for the difference: {row['reason']}.")
-    if (
-        term != "Intercept"
-        and abs(row["logistic_estimate"] - row["ql_estimate"]) > 2 * row["ql_se"]
-    ):
-        lines.append(
-            f"Plain logistic regression gives {number(row['logistic_estimate'])}, because it "
-            f"credits {term} with broad patterns that the spatial fits assign to location (spatial "
-            f"confounding). They lean on contrasts between near neighbours."
-        )
+def answer(pair: Pair, term: str) -> list[str]:
+    """The verdict on one term of the formula, then what lies behind it."""
+    columns = pair.columns_of[term]
+    verdict = pair.verdict(term)
+    lines = [f"{term}. {verdict[0].upper()}{verdict[1:]}."]
+    if len(columns) > 1:
+        return lines + _of_several(pair, term)
+    if term == "Intercept":
+        return lines + _gap(pair, term)
+    (column,) = columns
+    effect = _effects(pair, term)[0]
+    return [*lines, f"{effect} {_chances(pair, term)}", *_gap(pair, column), *_plain(pair, column)]
+
+
+def _of_several(pair: Pair, term: str) -> list[str]:
+    columns = pair.columns_of[term]
+    evidence = pair.evidence[term]
+    bayes_p = tail(evidence.bayes_p, len(pair.draws), len(columns))
+    lines = [
+        f"Testing its {len(columns)} coefficients together, p is {number(evidence.ql_p)} (QL) or "
+        f"{bayes_p} (Bayes).",
+        *_effects(pair, term),
+        f"The fits lie about {evidence.shift:.2f} SE apart, and Bayes's intervals are "
+        f"{evidence.width_ratio:.2f} times as wide.",
+    ]
+    if not evidence.near_equal:
+        for column, reason in pair.summary.loc[columns, "reason"].items():
+            if reason:
+                lines.append(f"Likely reason for the difference in {column}: {reason}.")
     return lines
 
 
-def term_table(both: "Comparison", term: str) -> pd.DataFrame:
-    """One row for each method."""
-    rows, draws = {}, len(both._draws)
-    labels = [
-        "plain logistic (ignores space)",
-        "QL, marginal",
-        "Bayes, marginal",
-        "Bayes, conditional on field",
-    ]
-    for name, table in zip(labels, both._tables.values()):
-        row = table.loc[term]
-        p = row["p"] if "p" in row else 2 * (1 - row["pd"]) or f"<{2 / draws:.1g}"
-        rows[name] = [*row.iloc[:2], row["lower"], row["upper"], p]
-    columns = ["log odds", "SE or SD", "lower", "upper", "p"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+def _effects(pair: Pair, term: str) -> list[str]:
+    """A sentence on each coefficient of a term, or one on why they are not read singly."""
+    sentences = []
+    for column in pair.columns_of[term]:
+        change = meaning.change_for(pair.design, term, column)
+        if change is None:
+            return [meaning.without_a_change(pair.design, term)]
+        ql, bayes, se = pair.numbers.loc[column, ["ql_estimate", "bayes_mean", "ql_se"]]
+        sentences.append(meaning.effect_of(pair.design, change, ql, bayes, se))
+    return sentences
 
 
-def legend(both: "Comparison") -> str:
+def _chances(pair: Pair, term: str) -> str:
+    """For a term of one coefficient, the chances of its direction and of a negligible size."""
+    (column,) = pair.columns_of[term]
+    upward = (pair.draws[column] > 0).mean() > 0.5
+    words = pair.design.family.words
+    direction = f"a {'positive' if upward else 'negative'} coefficient"
+    if meaning.change_for(pair.design, term, column):
+        article = "" if words.multiplied == "odds" else "a "
+        direction = f"{article}{'higher' if upward else 'lower'} {words.multiplied or words.mean}"
+    likely = percent(pair.numbers.loc[column, "bayes_pd"], len(pair.draws), 1)
+    negligible = percent(pair.numbers.loc[column, "bayes_negligible"], len(pair.draws), 0)
     return (
-        f"Intervals are {100 * both._level:g}%. For Bayes, p is the two-sided posterior tail "
-        f"probability. The conditional coefficient holds the field fixed, so it is larger, and is "
-        f"not comparable with QL."
+        f"The posterior probability of {direction} is {likely}, and of a negligible effect "
+        f"{negligible}."
     )
 
 
-def joint_tests(both: "Comparison") -> pd.DataFrame:
-    """A test of each term that has several coefficients."""
-    factors = [
-        term for term, columns in both.ql.core.design.term_columns.items() if len(columns) > 1
+def _gap(pair: Pair, column: str) -> list[str]:
+    row = pair.summary.loc[column]
+    lines = [
+        f"Bayes lies {abs(row['shift']):.2f} SE {'above' if row['shift'] > 0 else 'below'} QL, and "
+        f"its interval is {row['width_ratio']:.2f} times as wide."
     ]
-    table = pd.DataFrame({term: both.wald(term) for term in factors}).T.rename_axis("term")
-    return table.astype({"df_num": int}) if factors else table
+    if row["reason"]:
+        lines.append(f"Likely reason for the difference: {row['reason']}.")
+    return lines
 
 
-def failures(both: "Comparison") -> list[str]:
-    checks = both.check()
-    failed = checks.loc[~checks["passed"], "detail"]
-    return [f"FAILED CHECK, {fit} {name}: {text}" for (fit, name), text in failed.items()]
-
-
-def blocks(both: "Comparison") -> list[Block]:
-    result: list[Block] = [f"QL against Bayes: {both.ql.formula}", describe(both.ql.core.design)]
-    for term in terms(both):
-        result += ["\n".join(answer(both, term)), term_table(both, term)]
-    if len(joint := joint_tests(both)):
-        result += ["Joint tests:", joint]
+def _plain(pair: Pair, column: str) -> list[str]:
+    """A word on the plain regression, where it is far off. A cause is named only if it is shown."""
+    plain = pair.baseline.loc[column, "estimate"]
+    ql = pair.wald_table.loc[column]
+    if abs(plain - ql["estimate"]) <= FAR * ql["se"]:
+        return []
+    gives = f"Plain {pair.design.family.words.glm} regression gives {number(plain)}"
+    if pair.confounded(column):
+        return [
+            f"{gives}, because it credits {column} with broad patterns that the spatial fits "
+            f"assign to location (spatial confounding). They lean on contrasts between neighbours."
+        ]
     return [
-        *result,
-        legend(both),
-        "\n".join(failures(both)) or "Both fits passed all their checks.",
+        f"{gives}. It takes all rows to be independent, whereas the two fits give more weight to "
+        f"contrasts between rows that are otherwise alike, such as near neighbours."
     ]
+
+
+def percent(share: float, draws: int, decimals: int) -> str:
+    """A share of draws, which is never said to be nearer to 0 or 1 than they can show."""
+    unit = 10.0 ** -(decimals + 2)
+    least = np.ceil(round(1 / draws / unit, 9)) * unit
+    if share < least:
+        return f"under {least:.{decimals}%}"
+    if share > 1 - least:
+        return f"over {1 - least:.{decimals}%}"
+    return f"{share:.{decimals}%}"
+
+
+def tail(p: float, draws: int, constraints: int = 1) -> str:
+    """A posterior tail probability, or the bound on one that is too small for the draws to show."""
+    least = least_tail(draws, constraints)
+    if p > 1.5 * least:  # two draws or more
+        return number(p)
+    unit = 10 ** np.floor(np.log10(2 * least))
+    return f"<{np.ceil(round(2 * least / unit, 9)) * unit:.1g}"  # two draws' worth, rounded up
+
+
+def coefficient_table(pair: Pair, column: str) -> pd.DataFrame:
+    """One coefficient, with a row for each method."""
+    wald = ["estimate", "se", "lower", "upper", "p"]
+    rows = {
+        f"{pair.baseline_name} (ignores space)": pair.baseline.loc[column, wald].tolist(),
+        "QL, marginal": pair.wald_table.loc[column, wald].tolist(),
+    }
+    posteriors = {"Bayes, marginal": pair.marginal}
+    if pair.scales_differ([column]):
+        posteriors[f"Bayes, conditional on {_held_fixed(pair)}"] = pair.conditional
+    for name, table in posteriors.items():
+        *estimates, p = table.loc[column, ["mean", "sd", "lower", "upper", "p"]]
+        rows[name] = [*estimates, tail(p, len(pair.draws))]
+    headings = [pair.design.family.words.scale, "SE or SD", "lower", "upper", "p"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=headings)
+
+
+def term_table(pair: Pair, term: str) -> pd.DataFrame:
+    """A term's one coefficient by method; or each of several, with its SE or SD in brackets."""
+    columns = pair.columns_of[term]
+    if len(columns) == 1:
+        return coefficient_table(pair, columns[0])
+    methods = {
+        pair.baseline_name: pair.baseline[["estimate", "se"]],
+        "QL": pair.wald_table[["estimate", "se"]],
+        "Bayes": pair.marginal[["mean", "sd"]],
+    }
+    cells = {
+        method: [f"{number(value)} ({number(se)})" for value, se in table.loc[columns].to_numpy()]
+        for method, table in methods.items()
+    }
+    return pd.DataFrame(cells, pd.Index(columns, name=f"{pair.design.family.words.scale} (SE)"))
+
+
+def _held_fixed(pair: Pair) -> str:
+    return "components" if pair.bayes.core.model.effects else "field"
+
+
+def legend(pair: Pair) -> str:
+    """How to read the tables of the terms."""
+    text = (
+        f"Intervals are {100 * pair.level:g}%. For Bayes, p is the two-sided posterior tail "
+        f"probability."
+    )
+    single = [pair.columns_of[t][0] for t in terms(pair) if len(pair.columns_of[t]) == 1]
+    if single and pair.scales_differ(single):
+        larger = ", so it is larger," if pair.design.family.bounded else ""
+        text += (
+            f" The conditional coefficient holds the {_held_fixed(pair)} fixed{larger} and is not "
+            f"comparable with QL."
+        )
+    return text
+
+
+def components(pair: Pair) -> pd.DataFrame:
+    """Each component's SD with its interval, and its share, by fit."""
+    rows = {}
+    for fit, core in [("QL", pair.ql.core), ("Bayes", pair.bayes.core)]:
+        for name, size in core.sizes(pair.level).iterrows():
+            share = f"{size['share']:.0%}" if np.isfinite(size["share"]) else ""
+            rows[name, fit] = [size["sd"], span(size["lower"], size["upper"]), share]
+    order = list(dict.fromkeys(name for name, _ in rows))
+    keys = sorted(rows, key=lambda key: order.index(key[0]))
+    index = pd.MultiIndex.from_tuples(keys, names=["component", "fit"])
+    headings = ["SD", f"{100 * pair.level:g}% interval", "share"]
+    return pd.DataFrame([rows[key] for key in keys], index, headings)
+
+
+def about_components(pair: Pair) -> str:
+    """The heading of the table of components."""
+    return (
+        f"Each component's SD on the {pair.design.family.words.scale} scale, and its share of the "
+        f"variance. QL's shares are of the outcomes' variance, which includes their own chance; "
+        f"Bayes's are of the components' alone, and so are larger."
+    )
+
+
+def span(lower: float, upper: float) -> str:
+    """An interval in one cell."""
+    return "" if np.isnan(lower) else f"{number(lower)} to {number(upper)}"
+
+
+def named_checks(pair: Pair) -> dict[str, Check]:
+    """Every check once, under a name such as "QL range"."""
+    return {
+        f"{'QL and Bayes' if check.name == SHARED_CHECK else fit} {check.name}": check
+        for fit, checks in pair.checks.items()
+        for check in checks
+    }
+
+
+def failures(pair: Pair) -> list[str]:
+    checks = named_checks(pair).items()
+    return [f"FAILED CHECK, {name}: {check.detail}" for name, check in checks if not check.passed]
+
+
+def notes(pair: Pair) -> list[str]:
+    """Caveats that put no verdict in doubt."""
+    checks = named_checks(pair).items()
+    of_checks = [f"Note, {name}: {c.note}" for name, c in checks if c.passed and c.note]
+    return [f"Note: {note}" for note in pair.ql.core.model.notes] + of_checks
+
+
+def blocks(pair: Pair) -> list[Block]:
+    """The comparison as it is printed."""
+    result: list[Block] = [f"QL against Bayes: {pair.ql.formula}", describe(pair.design)]
+    for term in terms(pair):
+        result += ["\n".join(answer(pair, term)), term_table(pair, term)]
+    result.append(legend(pair))
+    if pair.ql.core.model.effects or pair.design.times is not None:
+        result += [about_components(pair), components(pair)]
+    outcome = failures(pair) or ["Both fits passed all their checks."]
+    return [*result, "\n".join(outcome + notes(pair))]

@@ -4,6 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,6 +15,7 @@ import xarray as xr
 from qlbayes import storage
 from qlbayes.errors import check_level
 from qlbayes.fitting.checks import Check
+from qlbayes.fitting.effects import Setting
 from qlbayes.model.description import Model
 from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.model.targets import Targets
@@ -72,6 +74,10 @@ class Core(ABC):
 
     @abstractmethod
     def predict(self, targets: Targets, local: bool, level: float) -> Prediction: ...
+
+    @abstractmethod
+    def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
+        """For each setting of some covariates, the mean, sd, lower and upper of the average."""
 
     def stored(self) -> storage.Groups:
         """What is saved. The design is rebuilt from the data, so nothing need be pickled."""

@@ -1,5 +1,6 @@
 """The verbs that both fits share."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,11 +13,13 @@ from qlbayes.display import Block, Shown
 from qlbayes.errors import check_choice
 from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.core import Core
+from qlbayes.fitting.effects import By, Values, effect_curves
 from qlbayes.fitting.prediction import find_targets
 from qlbayes.model.description import Model
 from qlbayes.model.targets import Targets
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -105,6 +108,41 @@ class Fit(Shown):
         )
         return result.assign_attrs(attrs)
 
+    def effects(
+        self, covariate: str, *, values: Values = None, by: By = None, level: float | None = None
+    ) -> xr.Dataset:
+        """The population-average response along a covariate.
+
+        The covariate is set to one value in every row, and followed through each transform, spline
+        and interaction that holds it. The rows' other covariates and offsets stay as they are, and
+        their responses are averaged, each row counting by its trials.
+
+        Parameters
+        ----------
+        covariate : str
+            A column that the formula reads: "depth", not "log(depth)".
+        values : sequence, optional
+            By default a factor's levels, or even steps over a number's range.
+        by : str or dict, optional
+            A second covariate, with a curve for each level; for a number, for its 10%, 50% and 90%
+            quantiles. Choose its values as in ``{"depth": [50, 100]}``.
+        level : float, optional
+            Of the intervals. By default the fit's.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean``, ``sd``, ``lower`` and ``upper`` of the probability or the expected count,
+            along the covariate and any `by`. ``.qb.plot()`` draws them over the data.
+
+        Examples
+        --------
+        >>> ql.effects("hickory")["mean"].values.round(2)
+        array([0.43, 0.36])
+        """
+        core = self.core
+        return effect_curves(core.design, covariate, values, by, core.chosen_level(level), [core])
+
     def save(self, path: storage.PathLike) -> None:
         """Write the fit and its data as NetCDF, for `qb.load`.
 
@@ -124,7 +162,13 @@ class Fit(Shown):
     def summary(self, *, level: float | None = None) -> pd.DataFrame:
         raise NotImplementedError
 
-    def plot(self, kind: str = "summary") -> "Figure":
+    def plot(
+        self,
+        kind: str = "summary",
+        *,
+        terms: str | Sequence[str] | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
         raise NotImplementedError
 
     def _component_blocks(self) -> list[Block]:

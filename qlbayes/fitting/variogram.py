@@ -1,13 +1,11 @@
-"""Empirical semivariograms, and least-squares fits of a correlation model to them."""
+"""Least-squares fits of a correlation model to a semivariogram."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy import optimize
 
-from qlbayes.errors import DataError, FitError
+from qlbayes.errors import FitError
 from qlbayes.model.design import Design
 from qlbayes.spatial.correlation import Correlation, ranges_of, with_ranges
 from qlbayes.spatial.pairs import Pairs
@@ -30,46 +28,6 @@ def site_sums(design: Design, eta: np.ndarray | None = None, y: np.ndarray | Non
 def range_bounds(design: Design) -> tuple[float, float]:
     """The shortest and longest range that is searched."""
     return design.sites.spacing / 4, design.sites.extent * 3
-
-
-def empirical(
-    design: Design,
-    sums: Sums,
-    *,
-    of: str,
-    fitted: tuple[Correlation, float] | None = None,
-    directions: Sequence[float] | None = None,
-    tolerance: float = 22.5,
-    **classes: Any,
-) -> xr.Dataset:
-    """The semivariogram as a Dataset, beside that of a `fitted` model and its sill."""
-    parts = []
-    for angle in [None] if directions is None else directions:
-        pairs = _pairs(design, None if angle is None else (angle, tolerance), **classes)
-        part = {
-            "semivariance": pairs.semivariance(*sums),
-            "pairs": pairs.distinct,
-            "distance": np.where(pairs.count > 0, pairs.distance, np.nan),
-        }
-        if fitted is not None:
-            part["fitted"] = fitted[1] * (1 - pairs.average(fitted[0]))
-        parts.append(xr.Dataset({name: ("lag", values) for name, values in part.items()}))
-    result = xr.concat(parts, "direction")
-    result.coords["lag"] = (result.distance * result.pairs).sum("direction") / result.pairs.sum(
-        "direction"
-    )
-    result = result.isel(lag=np.isfinite(result.lag.values))
-    if not result.sizes["lag"]:
-        raise DataError("No pair of sites falls in any class. Raise max_distance or tolerance.")
-    if directions is None:
-        result = result.isel(direction=0).drop_vars("distance")
-    else:
-        result.coords["direction"] = list(directions)
-    result.lag.attrs["units"] = design.units
-    result.attrs = {"kind": "variogram", "of": of, "sites_paired": len(pairs.anchors)}
-    if fitted is not None:
-        result.attrs |= {"model": repr(fitted[0]), "sill": fitted[1]}
-    return result
 
 
 def fit_model(

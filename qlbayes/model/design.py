@@ -226,13 +226,6 @@ class Design:
         by_row = {name: values[self.visit] for name, values in columns.items()}
         return self.source.to_dataset(by_row, self.rows, self.roles.groups, time=self.roles.time)
 
-    def observed_map(self, covariates: int = 0) -> xr.Dataset:
-        """The mean outcome at each visit, and the first few columns of the model matrix."""
-        hidden = {"Intercept", *self.data.coords}
-        terms = [k for k, term in enumerate(self.terms) if term not in hidden][:covariates]
-        columns = {self.event: self.y / self.trials} | {self.terms[k]: self.X[:, k] for k in terms}
-        return self.visit_map({name: self.visit_mean(values) for name, values in columns.items()})
-
     def encode(self, table: pd.DataFrame, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
         """The model matrix and offset for complete new rows."""
         covariates = table[[]].copy()

@@ -1,80 +1,119 @@
-"""Coefficients: forest plots, and the Wald density over the posterior."""
+"""Effect curves: the average response against one covariate, over the data."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
-from scipy import stats
 
-from qlbayes.plots.maps import draw_map, layers
-from qlbayes.plots.style import BLUE, RED, interval, look, panels, styled
-from qlbayes.plots.variograms import draw_variogram
+from qlbayes.plots.style import (
+    Look,
+    Where,
+    method_looks,
+    panels,
+    series_looks,
+    shared_legend,
+    styled,
+    with_units,
+)
 
-Tables = dict[str, pd.DataFrame]  # by method: estimate or mean, lower and upper, by term
-
-
-def shown_terms(table: pd.DataFrame) -> list[str]:
-    """The intercept is drawn only when it is alone."""
-    return [term for term in table.index if term != "Intercept"] or ["Intercept"]
-
-
-def draw_forest(ax: Any, tables: Tables, term: str, level: float) -> None:
-    """One term to an axis, since terms have different units."""
-    for k, (method, table) in enumerate(tables.items()):
-        row = table.loc[term]
-        interval(
-            ax, -k, row.get("estimate", row.get("mean")), row["lower"], row["upper"], **look(method)
-        )
-    ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.set_yticks(-np.arange(len(tables)), list(tables))
-    ax.locator_params(axis="x", nbins=5)
-    ax.set(title=term, xlabel=f"log odds, {100 * level:g}% interval", ylim=(0.4 - len(tables), 0.6))
+NAMES = {"ql": "QL", "bayes": "Bayes"}
+LINES = {"ql": "-", "bayes": "--"}
+SPREAD = 0.5  # the share of the gap between a factor's levels over which its intervals are set
 
 
-def draw_densities(ax: Any, wald: pd.Series, draws: np.ndarray) -> None:
-    low, high = np.quantile(draws, [0.001, 0.999])
-    centre, se = wald["estimate"], wald["se"]
-    x = np.linspace(min(low, centre - 3.5 * se), max(high, centre + 3.5 * se), 300)
-    ax.hist(
-        draws,
-        np.linspace(low, high, 36),
-        density=True,
-        color=RED,
-        alpha=0.4,
-        label="marginal\nposterior",
+@styled
+def plot_effects(effects: xr.Dataset, *, ax: Where = None) -> Figure:
+    """One panel. Colours tell the fits apart, or with `by` its values, and then lines the fits."""
+    along = effects.attrs["along"]
+    by = effects.attrs.get("by")
+    for dim in (along, by, "estimator"):  # the user may have selected one value
+        if dim in effects.coords and dim not in effects.dims:
+            effects = effects.expand_dims(dim)
+    if "estimator" not in effects.dims:
+        effects = effects.expand_dims(estimator=[effects.attrs["fit"]])
+    fits = effects["estimator"].values.tolist()
+    strata = effects[by].values.tolist() if by else [None]
+    entries = len(fits) * len(strata)
+    figure, (panel,) = panels(1, 4.8, 3.5 + 0.1 * entries, ax=ax)
+
+    stratum_looks = series_looks(len(strata))
+    offsets = SPREAD * ((np.arange(entries) + 0.5) / entries - 0.5).reshape(len(strata), -1)
+    for row, stratum in enumerate(strata):
+        curves = effects.isel({by: row}) if by else effects
+        for fit, look, offset in zip(fits, method_looks(fits), offsets[row]):
+            label = NAMES[fit]
+            if by:
+                look = look | {"color": stratum_looks[row]["color"]}
+                label = f"{by} {_text(stratum)}" + (f", {label}" if len(fits) > 1 else "")
+            curve = curves.sel(estimator=fit)
+            if effects.attrs["discrete"]:
+                _draw_levels(panel, curve, offset, look, label)
+            else:
+                line = LINES[fit] if len(fits) > 1 else "-"
+                _draw_curve(panel, curve.sortby(along), look["color"], line, label)
+        colour = stratum_looks[row]["color"] if by else "0.25"
+        _draw_data(panel, effects, stratum, offsets[row].mean(), colour, labelled=row == 0)
+    _label_axes(panel, effects)
+    shared_legend(figure, [panel], inside=ax is not None)
+    return figure
+
+
+def _draw_curve(ax: Any, curve: xr.Dataset, colour: Any, line: str, label: str) -> None:
+    x = curve[curve.attrs["along"]]
+    ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=0.18, linewidth=0)
+    ax.plot(x, curve["mean"], line, color=colour, label=label)
+
+
+def _draw_levels(ax: Any, curve: xr.Dataset, offset: float, look: Look, label: str) -> None:
+    x = np.arange(curve["mean"].size) + offset
+    ax.vlines(x, curve["lower"], curve["upper"], color=look["color"], linewidth=1.6)
+    ax.plot(x, curve["mean"], linestyle="", markersize=5, label=label, **look)
+
+
+def _draw_data(
+    ax: Any, effects: xr.Dataset, stratum: Any, offset: float, colour: Any, *, labelled: bool
+) -> None:
+    """The raw means of one stratum as rings, and a rug of the covariate's values."""
+    attrs = effects.attrs
+    names = [name for name in ("at", "mean", "rows", "by") if f"observed_{name}" in attrs]
+    observed = pd.DataFrame({name: np.atleast_1d(attrs[f"observed_{name}"]) for name in names})
+    observed["size"] = 12 + 40 * observed["rows"] / observed["rows"].max()
+    if stratum is not None:
+        observed = observed[observed["by"] == str(stratum)]
+    x = observed["at"]
+    if attrs["discrete"]:
+        levels = effects[attrs["along"]].values.tolist()
+        x = x.map({str(level): k + offset for k, level in enumerate(levels)})
+    label = "raw data" + ("" if attrs["discrete"] else ", in bins") if labelled else None
+    ax.scatter(
+        x, observed["mean"], observed["size"], facecolors="none", edgecolors=[colour], label=label
     )
-    ax.plot(x, stats.t.pdf(x, min(wald["df"], 1e9), centre, se), color=BLUE, label="Wald\n(QL)")
-    ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.locator_params(axis="x", nbins=5)
-    ax.set(title=str(wald.name), xlabel="marginal log odds", ylabel="density")
-    ax.legend(handlelength=1)
+    if labelled and "rug" in attrs:
+        foot = ax.get_xaxis_transform()
+        ax.vlines(attrs["rug"], 0, 0.025, transform=foot, color="0.3", linewidth=0.5, alpha=0.6)
 
 
-@styled
-def plot_fit(observed: xr.Dataset, variogram: xr.Dataset, tables: Tables, level: float) -> Figure:
-    maps, terms = layers(observed), shown_terms(next(iter(tables.values())))
-    figure, axes = panels(len(maps) + 1 + len(terms))
-    for ax, (title, layer) in zip(axes, maps):
-        draw_map(ax, layer, title)
-    draw_variogram(axes[len(maps)], variogram)
-    for ax, term in zip(axes[len(maps) + 1 :], terms):
-        draw_forest(ax, tables, term, level)
-    return figure
+def _label_axes(ax: Any, effects: xr.Dataset) -> None:
+    attrs = effects.attrs
+    values = effects[attrs["along"]]
+    if attrs["discrete"]:
+        names = [_text(level) for level in values.values.tolist()]
+        crowded = sum(len(name) + 2 for name in names) > 55
+        ax.set_xticks(range(len(names)), names, rotation=90 if crowded else 0)
+        ax.set_xlim(-0.6, len(names) - 0.4)
+    top = ax.get_ylim()[1]
+    if attrs["mean_name"] == "probability":
+        top = min(1.03, 1.1 * top)
+    ax.set_ylim(-0.04 * top, top)  # from zero, so that a small effect looks small
+    ax.set_xlabel(with_units(attrs["along"], values.attrs.get("units")))
+    ax.set_ylabel(f"{attrs['mean_name']}, {100 * attrs['level']:g}% interval")
+    ax.set_title(textwrap.fill(f"{attrs['event']}, averaged over the rows", 50))
 
 
-@styled
-def plot_contrast(
-    tables: Tables, draws: np.ndarray, level: float, parts: tuple[str, ...]
-) -> Figure:
-    """For each term, the "forest", the "density", or both side by side."""
-    wald = tables["QL"]
-    cells = [(term, part) for term in shown_terms(wald) for part in parts]
-    figure, axes = panels(len(cells), 4.4, 2.6, most=2)
-    for ax, (term, part) in zip(axes, cells):
-        if part == "forest":
-            draw_forest(ax, tables, term, level)
-        else:
-            draw_densities(ax, wald.loc[term], draws[:, wald.index.get_loc(term)])
-    return figure
+def _text(value: Any) -> str:
+    return (
+        f"{value:.4g}" if isinstance(value, float) and value % 1 else str(value).removesuffix(".0")
+    )

@@ -1,112 +1,202 @@
-"""Maps of values on a lattice or at scattered sites."""
+"""Maps of values on a lattice, at scattered sites or along a transect."""
 
+import textwrap
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qlbayes.data.dataset import DEGREE_UNITS, find_coords
 from qlbayes.data.lattice import find_lattice
-from qlbayes.plots.style import panels, styled, with_units
+from qlbayes.errors import warn
+from qlbayes.plots.colours import OUTLYING
+from qlbayes.plots.layers import Layer, layers
+from qlbayes.plots.style import BLUE, Where, grid_columns, panels, styled
 
-MOST_GROUPS = 6
-
-
-def layers(data: xr.Dataset) -> list[tuple[str, xr.DataArray]]:
-    """Each variable's map in each group, with its title."""
-    if (groups := data.attrs.get("groups")) is None:
-        return [(str(name), values) for name, values in data.items()]
-    labels = list(dict.fromkeys(label for label in data[groups].values.ravel() if label == label))
-    note = f" (of {len(labels)})" if len(labels) > MOST_GROUPS else ""
-    return [
-        (f"{name}, {groups} {label}{note}", _part(values, data[groups] == label))
-        for name, values in data.items()
-        for label in labels[:MOST_GROUPS]
-    ]
+MOST_MAPS = 36  # of one variable: smaller maps than these cannot be read
+MOST_LABELLED = 8  # outliers whose values are written on a map; more would cover it
 
 
-def _part(values: xr.DataArray, which: xr.DataArray) -> xr.DataArray:
-    """One group's values, with the extremes of all groups, so that they share their colours."""
-    return values.where(which).assign_attrs(ends=(float(values.min()), float(values.max())))
+def draw_map(ax: Any, layer: Layer, *, key: bool = True) -> None:
+    """Draw one layer, with a colour `key` beside it; a transect is drawn as a profile."""
+    ax.set_title("\n".join(textwrap.fill(line, 38) for line in layer.title.split("\n")))
+    if layer.transect_axis is not None:
+        _draw_profile(ax, layer, layer.transect_axis)
+        return
+    image = _draw_cells(ax, layer)
+    if layer.residuals:
+        _mark_outliers(ax, layer.points, layer.values)
+    # A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
+    latitude = layer.points[:, 1].mean() if layer.degrees and len(layer.points) else 0
+    ax.set_aspect(1 / np.cos(np.radians(latitude)))
+    long_numbers = np.abs(layer.points).max(initial=0) > 1e4
+    for axis, label in zip((ax.xaxis, ax.yaxis), layer.axis_labels):
+        axis.set_label_text(label)
+        axis.set_major_locator(MaxNLocator(2 if long_numbers else "auto", steps=[1, 2, 5, 10]))
+    if key:
+        _draw_key(ax, image, layer)
 
 
-def draw_map(ax: Any, layer: xr.DataArray, title: str, signed: bool = False, **scale: Any) -> None:
-    names = find_coords(xr.Dataset(coords=layer.coords), None)
-    axes = [
-        layer[name].broadcast_like(layer).transpose(*layer.dims).values.ravel() for name in names
-    ]
-    values = layer.values.ravel()
-    shown = np.isfinite(values)
-    points = np.column_stack([*axes, np.zeros(len(values))][:2]).astype(float)[shown]
-    values, ticks = values[shown], None
-    ends = layer.attrs.get("ends") or ((values.min(), values.max()) if len(values) else (0, 1))
-    scale = {"cmap": "viridis", "vmin": ends[0], "vmax": ends[1], **scale}
-    if np.isin(values, (0, 1)).all() and np.isin(ends, (0, 1)).all():
-        two = ListedColormap(colormaps["viridis"]([0.15, 0.9]))
-        scale, ticks = {"cmap": two, "vmin": -0.5, "vmax": 1.5}, [0, 1]
-    elif signed and ends[0] < 0:
-        scale = {"cmap": "RdBu_r", "vmin": -np.abs(ends).max(), "vmax": np.abs(ends).max()}
-    if len(values) > 1 and (grid := find_lattice(points)) is not None:
-        cells = np.full(grid.shape, np.nan)
-        cells[*grid.index.T] = values
-        low, high = (
-            grid.origin - grid.step / 2,
-            grid.origin + grid.step * np.subtract(grid.shape, 0.5),
+def _draw_cells(ax: Any, layer: Layer) -> Any:
+    """An image of a lattice, or else a dot at each site. Gives what a colour key needs."""
+    scale = {"cmap": layer.colours.cmap, "norm": layer.colours.norm}
+    grid = find_lattice(layer.points) if len(layer.values) > 1 else None
+    if grid is None:
+        size = np.clip(5000 / max(len(layer.values), 1), 1, 22)
+        outline = 0.2 if size > 8 else 0  # it would hide the colour of a small dot
+        return ax.scatter(
+            *layer.points.T, c=layer.values, s=size, edgecolors="0.4", linewidths=outline, **scale
         )
-        extent = (low[0], high[0], low[1], high[1])
-        image = ax.imshow(cells.T, origin="lower", extent=extent, interpolation="nearest", **scale)
-    else:
-        size = np.clip(5000 / max(len(values), 1), 1, 22)
-        image = ax.scatter(
-            *points.T, c=values, s=size, edgecolors="0.4", linewidths=0.2 * (size > 8), **scale
-        )
-    degrees = layer[names[0]].attrs.get("units") == DEGREE_UNITS[0]
-    if len(values) and np.ptp(points, axis=0).all():
-        ax.set_aspect(1 / np.cos(np.radians(points[:, 1].mean())) if degrees else 1)
-    else:
-        ax.set_aspect("auto")
-    for axis, name in zip((ax.xaxis, ax.yaxis), names):
-        axis.set_label_text(with_units(name, layer[name].attrs.get("units")))
-        axis.set_major_locator(
-            MaxNLocator(3 if np.abs(points).max(initial=0) > 1e4 else 5, steps=[1, 2, 5, 10])
-        )
-    ax.set_title(title)
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), ticks=ticks)
+    cells = np.full(grid.shape, np.nan)
+    cells[*grid.index.T] = layer.values
+    low = grid.origin - grid.step / 2
+    high = low + grid.step * grid.shape
+    extent = (low[0], high[0], low[1], high[1])
+    return ax.imshow(cells.T, origin="lower", extent=extent, interpolation="nearest", **scale)
 
 
-def _map_panels(count: int, data: xr.Dataset) -> tuple[Figure, list[Any]]:
-    sides = [float(np.ptp(data[name].values)) for name in find_coords(data, None)]
-    ratio = np.clip(sides[1] / sides[0], 0.3, 1.6) if len(sides) == 2 and all(sides) else 0.4
-    return panels(count, 3.7, 0.8 + 2.5 * ratio)
+def _draw_key(ax: Any, image: Any, layer: Layer) -> None:
+    width, height = np.ptp(layer.points, axis=0) if len(layer.points) > 1 else (1, 1)
+    thickness = 0.05 * np.clip(height / width, 0.3, 6)  # as a share of the map's width
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1 + thickness, 0, thickness, 1)))
+    if layer.colours.ticks is not None:
+        bar.set_ticks(layer.colours.ticks, labels=layer.colours.labels)
+        bar.minorticks_off()
+
+
+def _draw_profile(ax: Any, layer: Layer, axis: int) -> None:
+    """The value against the position along a transect, over the span that colours would have."""
+    order = np.argsort(layer.points[:, axis])
+    position = layer.points[order, axis]
+    values = layer.values[order]
+    colours = layer.colours
+    joined = colours.ticks is None and not layer.residuals
+    ax.plot(position, values, "o-" if joined else "o", color=BLUE, markersize=2.5, linewidth=0.8)
+    low, high = colours.norm.vmin, colours.norm.vmax
+    if low is not None and high is not None and low < high:
+        margin = 0.05 * (high - low)
+        ax.set_ylim(low - margin, high + margin)
+    if layer.residuals:
+        _mark_outliers(ax, np.column_stack([position, values]), values)
+    elif colours.ticks is not None:
+        ax.set_yticks(colours.ticks, colours.labels)
+    ax.set(xlabel=layer.axis_labels[axis], ylabel=layer.name)
+
+
+def _mark_outliers(ax: Any, points: np.ndarray, residuals: np.ndarray) -> None:
+    """Ring the largest outliers, and write their values."""
+    largest = np.argsort(-np.abs(residuals))[:MOST_LABELLED]
+    for k in largest[np.abs(residuals[largest]) > OUTLYING]:
+        ax.plot(*points[k], "o", markersize=9, color="black", fillstyle="none", clip_on=False)
+        ax.annotate(
+            f"{residuals[k]:.1f}",
+            points[k],
+            (6, 5),
+            textcoords="offset points",
+            fontsize=8,
+            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+        )
+
+
+def panel_size(maps: list[Layer]) -> tuple[float, float]:
+    """The width and height, in inches, of a panel that suits the shape of the study area."""
+    if all(layer.transect_axis is not None for layer in maps):
+        return 5.2, 2.2
+    spans = [np.ptp(layer.points, axis=0) for layer in maps if len(layer.points)]
+    width, height = np.max(spans, axis=0) if spans else (0, 0)
+    shape = height / width if width and height else 1
+    # A map of about 2.5 by 2.5 inches, or as large in area, with room for its labels and key.
+    side = np.sqrt(np.clip(shape, 0.1, 5))
+    return 1.4 + 2.4 / side, 0.9 + 2.4 * side
+
+
+def readable(maps: list[Layer]) -> tuple[list[Layer], str]:
+    """At most `MOST_MAPS` of each variable, and words for what is left out, if anything is."""
+    seen: Counter[str] = Counter()
+    kept = []
+    for layer in maps:
+        seen[layer.name] += 1
+        if seen[layer.name] <= MOST_MAPS:
+            kept.append(layer)
+    if len(kept) == len(maps):
+        return kept, ""
+    note = f"Only the first {MOST_MAPS} of {max(seen.values())} maps are drawn."
+    warn(f"{note} Select the others from the Dataset, with .sel or .where, and use .qb.plot().")
+    return kept, note
 
 
 @styled
-def plot_maps(data: xr.Dataset, signed: bool = False, **scale: Any) -> Figure:
-    """A map of each variable. With `signed`, those that cross zero get a diverging scale."""
-    found = layers(data)
-    figure, axes = _map_panels(len(found), data)
-    for ax, (title, layer) in zip(axes, found):
-        draw_map(ax, layer, title, signed, **scale)
+def plot_layers(maps: list[Layer], heading: str = "", *, ax: Where = None) -> Figure:
+    """A panel for each layer. Those of one variable share a key, at the end of each row."""
+    maps, note = readable(maps)
+    width, height = panel_size(maps)
+    counts = Counter(layer.name for layer in maps)
+    columns = grid_columns(len(maps), width, height)
+    per_variable = max(counts.values())
+    if len(counts) > 1 and min(counts.values()) == per_variable and 2 < per_variable <= 6:
+        columns = per_variable  # a row for each variable
+    figure, axes = panels(len(maps), width, height, columns=columns, ax=ax)
+    for k, (panel, layer) in enumerate(zip(axes, maps)):
+        last_of_variable = k + 1 == len(maps) or maps[k + 1].name != layer.name
+        last_of_row = (k + 1) % columns == 0
+        draw_map(panel, layer, key=last_of_variable or last_of_row or ax is not None)
+        if columns > 4:
+            panel.title.set_fontsize(8)
+            panel.tick_params(labelsize=7)
+    heading = f"{heading} {note}".strip()
+    if heading and ax is None:
+        figure.suptitle(textwrap.fill(heading, int(13 * figure.get_figwidth())), fontsize=10)
     return figure
 
 
-@styled
-def plot_prediction(prediction: xr.Dataset) -> Figure:
-    titles = {"probability": "probability", "sd": "its SD", "field": "field (log odds)"}
-    titles = {name: title for name, title in titles.items() if name in prediction.data_vars}
-    figure = plot_maps(prediction[list(titles)].rename(titles), signed=True)
-    figure.suptitle(f"{prediction.attrs['event']}: {prediction.attrs['description']}", fontsize=10)
-    return figure
+def plot_maps(data: xr.Dataset, *, ax: Where = None) -> Figure:
+    """A map of each variable, in each group and at each time."""
+    return plot_layers(layers(data), ax=ax)
 
 
-def plot_prior_maps(maps: xr.Dataset) -> Figure:
-    draws = {
-        f"prior draw {k + 1}": maps["probability"].isel(draw=k) for k in range(maps.sizes["draw"])
-    }
-    figure = plot_maps(xr.Dataset(draws, attrs=maps.attrs), vmin=0, vmax=1)
-    figure.suptitle("Probability of the event, before seeing the outcomes", fontsize=10)
-    return figure
+def plot_leading(data: xr.Dataset, heading: str = "", *, ax: Where = None) -> Figure:
+    """The same for a mean and its companions, such as its SD. A single `ax` gets the mean alone."""
+    if isinstance(ax, Axes):
+        data = data[list(data.data_vars)[:1]]
+    return plot_layers(layers(data), heading, ax=ax)
+
+
+def plot_prediction(prediction: xr.Dataset, *, ax: Where = None) -> Figure:
+    """Maps of the predicted mean, its SD and any field."""
+    shown = {}
+    for name in map(str, prediction.data_vars):
+        if name == "sd":
+            shown["its SD" if shown else "SD"] = prediction[name].assign_attrs(colours="from zero")
+        elif name == "field":
+            title = f"field ({prediction.attrs.get('scale', 'log odds')})"
+            shown[title] = prediction[name].assign_attrs(colours="field")
+        elif not shown and name not in ("lower", "upper", "field_sd"):
+            shown[_mean_name(prediction)] = _as_mean(prediction, name, "probability")
+    heading = f"{prediction.attrs['event']}: {prediction.attrs['description']}."
+    maps = xr.Dataset(shown or prediction.data_vars, attrs=prediction.attrs)
+    return plot_leading(maps, heading, ax=ax)
+
+
+def plot_prior_maps(maps: xr.Dataset, *, ax: Where = None) -> Figure:
+    """The mean in each draw from the priors, on one scale."""
+    mean = _as_mean(maps, str(next(iter(maps.data_vars))), "0 to 1")
+    if "draw" in mean.dims:
+        mean = mean.assign_coords(draw=np.arange(mean.sizes["draw"]) + 1)
+    heading = f"The {_mean_name(maps)}, before seeing the outcomes."
+    return plot_layers(layers(xr.Dataset({"prior": mean}, attrs=maps.attrs)), heading, ax=ax)
+
+
+def _mean_name(data: xr.Dataset) -> str:
+    """Such as "probability" or "expected count"."""
+    return data.attrs.get(
+        "mean_name", "expected count" if "expected_count" in data else "probability"
+    )
+
+
+def _as_mean(data: xr.Dataset, name: str, if_probability: str) -> xr.DataArray:
+    """The variable `name`, with the colours of a probability or of an expected count."""
+    bounded = _mean_name(data) == "probability"
+    return data[name].assign_attrs(colours=if_probability if bounded else "from zero")

@@ -1,5 +1,6 @@
 """The numbers of a QL fit."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,9 +12,9 @@ from threadpoolctl import ThreadpoolController
 
 from qlbayes import storage
 from qlbayes.errors import check_choice
-from qlbayes.fitting import variogram
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import Core, Prediction, restore_call
+from qlbayes.fitting.effects import Setting, delta_method_curve
 from qlbayes.model.description import Model
 from qlbayes.model.targets import Targets
 from qlbayes.ql import checks
@@ -82,16 +83,8 @@ class QLCore(Core):
     def predict(self, targets: Targets, local: bool, level: float) -> Prediction:
         return Prediction(*predict(self.design, self.estimate, targets, local, level))
 
-    def variogram(self) -> xr.Dataset:
-        """The semivariogram of the Pearson residuals, beside the fitted one."""
-        return variogram.empirical(
-            self.design,
-            variogram.site_sums(self.design, self.eta()),
-            of="Pearson residuals",
-            fitted=(self.estimate.correlation, self.estimate.dispersion),
-            directions=(0, 90) if isinstance(self.estimate.correlation.range, tuple) else None,
-            p=self.estimate.correlation.p,
-        )
+    def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
+        return delta_method_curve(self.design, settings, self.inference, level)
 
     def stored(self) -> storage.Groups:
         values = asdict(self.estimate) | {

@@ -1,5 +1,6 @@
 """The result of a QL fit."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,11 +9,9 @@ from scipy import special
 
 from qlbayes.display import Block
 from qlbayes.errors import check_choice
-from qlbayes.fitting import variogram
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
-from qlbayes.fitting.glm import glm_table
 from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
 from qlbayes.ql import subsampling
 from qlbayes.ql.core import QLCore
@@ -23,6 +22,7 @@ from qlbayes.spatial import correlation as correlations
 from qlbayes.spatial.correlation import Correlation
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -215,13 +215,24 @@ class QLFit(Fit):
         columns = {"se": se, "model_se": table["se"], "ratio": se / table["se"], "window": window}
         return table[["estimate"]].assign(**columns)
 
-    def plot(self, kind: str = "summary") -> "Figure":
+    def plot(
+        self,
+        kind: str = "summary",
+        *,
+        terms: str | Sequence[str] | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
         """Draw the fit.
 
         Parameters
         ----------
-        kind : {"summary", "variogram", "residuals", "prediction"}
-            "summary" has the data, the semivariogram with its fit, and the coefficients.
+        kind : {"summary", "forest", "variogram", "residuals", "prediction"}
+            "summary" has the data, the semivariogram with its fit, and the "forest" plot of the
+            coefficients. "residuals" maps the Pearson residuals, and marks the outliers.
+        terms : str or list of str, optional
+            For the first two kinds, the terms to draw. By default all but the intercept.
+        ax : matplotlib.axes.Axes or list of them, optional
+            Where to draw: one for each panel.
 
         Returns
         -------
@@ -231,21 +242,12 @@ class QLFit(Fit):
         --------
         >>> figure = ql.plot("variogram")
         """
-        from qlbayes.plots import effects, maps, variograms
+        from qlbayes.ql import figures
 
-        check_choice("kind of plot", kind, ["summary", "variogram", "residuals", "prediction"])
-        design = self.core.design
-        if kind == "variogram":
-            return variograms.plot_variogram(self.core.variogram())
+        check_choice("kind of plot", kind, figures.KINDS)
         if kind == "prediction":
-            return maps.plot_prediction(self.predict())
-        if kind == "residuals":
-            residual = variogram.site_sums(design, self.core.eta())[0] / np.sqrt(design.site_trials)
-            return maps.plot_maps(design.site_map({"Pearson residual": residual}), signed=True)
-        tables = {"plain logistic": glm_table(design, self.core.level), "QL": self.summary()}
-        return effects.plot_fit(
-            design.observed_map(), self.core.variogram(), tables, self.core.level
-        )
+            return self.predict().qb.plot(terms=terms, ax=ax)
+        return figures.draw(self.core, kind, terms=terms, ax=ax)
 
     def _blocks(self) -> list[Block]:
         design, how = self.core.design, "restricted pseudo-likelihood, with t tests"

@@ -95,7 +95,6 @@ def test_a_group_or_coordinate_may_have_the_name_of_an_output(as_dimension):
         expected = fit("y ~ x", plain, groups="g", **options).predict()
         found = fit("y ~ x", clashing, groups="field", **options).predict()
         xr.testing.assert_allclose(found, expected.rename(g=labels, col="lower_coord"))
-        ends = found["probability"].min(), found["probability"].max()
         for ax, group in zip(found.qb.plot().axes, (10, 20)):
             assert ax.get_title() == f"probability, {labels} {group}"
-            assert ax.images[0].get_clim() == ends
+            assert ax.images[0].get_clim() == (0, 1)

@@ -1,0 +1,105 @@
+"""Why two answers differ: each cause that has evidence, and works in the direction of the gap."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbayes.comparison.verdict import NEAR, Evidence
+
+# The least evidence that is worth naming. Each could account for about half of a gap that counts.
+LEAST_PULL = NEAR / 2  # posterior SDs
+LEAST_SQUEEZE = 0.15  # in the log of the posterior SD; half of log(4/3)
+LEAST_SKEWNESS = 0.5
+LEAST_CORRELATION_GAP = 0.05
+FEW_DF = 10  # with fewer, a 95% t interval is over 13% wider than a normal one
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What the fits show about one coefficient."""
+
+    draws: np.ndarray
+    log_prior: np.ndarray  # of all parameters, at each draw
+    correlation_gap: float  # Bayes's correlogram minus QL's, where they are furthest apart
+    moved_by_space: float  # QL's estimate minus the plain regression's
+    confounded: bool  # whether the check for spatial confounding failed
+    df: float  # of QL's test
+    papers_method: bool
+
+
+class Cause(NamedTuple):
+    """A possible cause, with the way in which it would set Bayes apart from QL."""
+
+    present: bool
+    words: str
+    raises: float = 0  # positive if it puts Bayes's estimate higher, negative if lower
+    widens: float = 0  # positive if it makes Bayes's interval wider, negative if narrower
+
+
+def explain(evidence: Evidence, clues: Clues) -> str:
+    """The causes of a difference in the estimates, in the widths, or in both."""
+    # When neither gap is large, yet the decisions differ, either may be to blame.
+    shift = evidence.shift if not evidence.near or evidence.equally_wide else 0
+    widening = evidence.width_ratio - 1 if not evidence.equally_wide or evidence.near else 0
+    fitting = [
+        cause.words
+        for cause in _causes(clues)
+        if cause.present and (cause.raises * shift > 0 or cause.widens * widening > 0)
+    ]
+    return "; ".join(fitting) or "no one cause stands out"
+
+
+def _causes(clues: Clues) -> list[Cause]:
+    z = (clues.draws - clues.draws.mean()) / clues.draws.std()
+    # If the prior is raised to a power, the slope of E f in that power is cov(f, log prior)
+    # (Kallioinen et al. 2024). These are the slopes of the mean, in SDs, and of the log SD.
+    pull = np.mean(z * clues.log_prior)
+    squeeze = np.mean((z**2 - 1) * clues.log_prior) / 2
+    skewness = np.mean(z**3)
+    gap = clues.correlation_gap
+    return [
+        Cause(
+            abs(pull) > LEAST_PULL,
+            f"the prior pulls {'up' if pull > 0 else 'down'} (sensitivity {abs(pull):.1f})",
+            raises=pull,
+        ),
+        Cause(
+            abs(squeeze) > LEAST_SQUEEZE,
+            f"the prior {'widens' if squeeze > 0 else 'narrows'} the interval "
+            f"(sensitivity {abs(squeeze):.2f})",
+            widens=squeeze,
+        ),
+        Cause(
+            abs(skewness) > LEAST_SKEWNESS,
+            f"a skewed posterior, whose tail draws its mean {'up' if skewness > 0 else 'down'} "
+            f"(skewness {skewness:.1f})",
+            raises=skewness,
+        ),
+        # More correlation takes an estimate further from the plain one, and widens its interval.
+        Cause(
+            abs(gap) > LEAST_CORRELATION_GAP,
+            f"different fitted correlation (Bayes's is {'higher' if gap > 0 else 'lower'} by up "
+            f"to {abs(gap):.2f})",
+            raises=gap * clues.moved_by_space,
+            widens=gap,
+        ),
+        Cause(
+            clues.confounded,
+            "spatial confounding (the fits share a broad pattern differently between the term and "
+            "the field)",
+            raises=gap * clues.moved_by_space,
+            widens=gap,
+        ),
+        Cause(
+            clues.df < FEW_DF,
+            f"few effective observations, which widen QL's interval ({clues.df:.1f} degrees of "
+            f"freedom)",
+            widens=-1,
+        ),
+        Cause(
+            clues.papers_method,
+            "the paper's recipe, whose interval ignores the uncertainty in the correlation",
+            widens=1,
+        ),
+    ]

@@ -1,0 +1,312 @@
+"""Effect curves: the population-average response when a covariate is set to one value everywhere.
+
+For a value v it is the mean over all trials of ``E(y | x = v, the row's other covariates)``,
+which is known as marginal standardisation (Lane and Nelder 1982).
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qlbayes.data.values import find_name, label, quote
+from qlbayes.errors import DataError, unknown, warn
+from qlbayes.model.design import Design
+from qlbayes.model.families import Family
+
+Values: TypeAlias = Sequence[Any] | np.ndarray | None
+By: TypeAlias = str | Mapping[str, Values] | None
+Setting: TypeAlias = dict[str, Any]  # the value that each of some covariates is given in every row
+
+COLUMNS = ["mean", "sd", "lower", "upper"]
+CURVE_POINTS = 41  # enough for a spline to look smooth
+FEW_VALUES = 5  # a number with no more values than this is shown at each of them
+BY_QUANTILES = (0.1, 0.5, 0.9)
+BINS = 10  # of the raw data beneath a curve
+RUG = 200  # marks
+# A draw's marginal link is nearly straight, so it is computed at this many points and joined by
+# lines; and rows that share one of this many bins of the linear predictor are pooled. Each
+# changes an average probability by under 1e-4.
+GRID = 128
+
+
+class Averaging(Protocol):
+    """What effect curves need of a fit's core."""
+
+    kind: ClassVar[str]
+
+    def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray: ...
+
+
+def effect_curves(
+    design: Design, name: str, values: Values, by: By, level: float, cores: Sequence[Averaging]
+) -> xr.Dataset:
+    """The result of ``effects``, from its arguments. Several fits lie along ``estimator``."""
+    curves = Curves.of(design, name, values, by)
+    numbers = [[core.average_response(line, level) for line in curves.settings()] for core in cores]
+    return curves.dataset(np.array(numbers), [core.kind for core in cores], level)
+
+
+class Rows(NamedTuple):
+    """The fit's rows under one setting."""
+
+    X: np.ndarray
+    offset: np.ndarray
+
+
+def rows_under(design: Design, settings: Iterable[Setting]) -> Iterator[Rows]:
+    """The model matrix for each setting, through the fit's own transforms, splines and levels."""
+    for setting in settings:
+        table = design.table.assign(**setting)
+        where = ", ".join(f"{name} = {label(value)}" for name, value in setting.items())
+        yield Rows(*design.encode(table, lambda _, where=where: where))  # type: ignore[misc]
+
+
+def row_weights(design: Design) -> np.ndarray:
+    """Each row's share of the trials, so that it cannot matter how trials are put into rows."""
+    return design.trials / design.trials.sum()
+
+
+class Average(NamedTuple):
+    """An average response at estimated coefficients, and its derivative in each."""
+
+    value: float
+    gradient: np.ndarray
+
+
+def average_at(design: Design, rows: Rows, beta: np.ndarray) -> Average:
+    """The average response under marginal coefficients `beta`."""
+    eta = rows.X @ beta + rows.offset
+    weights = row_weights(design)
+    return Average(weights @ design.family.mean(eta), (weights * design.family.slope(eta)) @ rows.X)
+
+
+def average_draws(
+    design: Design, settings: Sequence[Rows], beta: np.ndarray, sd: np.ndarray
+) -> np.ndarray:
+    """The average response as (draw, setting), with every component integrated out.
+
+    `beta` holds draws of the conditional coefficients, and `sd` of the components' total SD.
+    """
+    X = np.stack([rows.X for rows in settings])
+    offset = np.stack([rows.offset for rows in settings])
+    weights = row_weights(design)
+    # Without an interaction, a change of setting moves every row's linear predictor alike.
+    moves = X[:, 0] - X[0, 0]
+    alike = np.allclose(X - X[0], moves[:, None], rtol=1e-9, atol=0) and (offset == offset[0]).all()
+    result = np.empty((len(beta), len(settings)))
+    for k, (coefficients, spread) in enumerate(zip(beta, sd)):
+        if alike:
+            first, shares = _pooled(X[0] @ coefficients + offset[0], weights)
+            eta = first + (moves @ coefficients)[:, None]
+        else:
+            eta = X @ coefficients + offset
+            shares = weights
+        result[k] = _marginal_mean(design.family, eta, spread) @ shares
+    return result
+
+
+def _pooled(eta: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of `eta` in each of `GRID` equal bins that holds any, and the bin's weight."""
+    bins = ((eta - eta.min()) * (GRID / (np.ptp(eta) or 1))).astype(int)
+    shares = np.bincount(bins, weights)
+    used = shares > 0
+    return np.bincount(bins, weights * eta)[used] / shares[used], shares[used]
+
+
+def _marginal_mean(family: Family, eta: np.ndarray, sd: float) -> np.ndarray:
+    """``E mean(eta + sd * Z)`` for a standard normal Z."""
+    if eta.size <= GRID:
+        return family.mean(family.marginal(eta, sd))
+    grid = np.linspace(eta.min(), eta.max(), GRID)
+    return family.mean(np.interp(eta, grid, family.marginal(grid, sd)))
+
+
+def delta_method_curve(
+    design: Design, settings: Sequence[Setting], inference: Any, level: float
+) -> np.ndarray:
+    """QL's `COLUMNS` as (setting, column). Intervals are symmetric on the link's scale."""
+    averages = [average_at(design, rows, inference.beta) for rows in rows_under(design, settings)]
+    mean = np.array([average.value for average in averages])
+    gradients = np.array([average.gradient for average in averages])
+    family = design.family
+    eta = family.eta(mean)
+    half = inference.half_width(gradients, level) / family.slope(eta)
+    ends = family.mean(eta - half), family.mean(eta + half)
+    return np.column_stack([mean, inference.se(gradients), *ends])
+
+
+def posterior_curve(
+    design: Design, settings: Sequence[Setting], beta: np.ndarray, sd: np.ndarray, level: float
+) -> np.ndarray:
+    """The posterior's `COLUMNS` as (setting, column), from the draws that `average_draws` takes."""
+    draws = average_draws(design, list(rows_under(design, settings)), beta, sd)
+    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return np.column_stack([draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends])
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A column that the formula reads."""
+
+    name: str
+    column: pd.Series
+    is_factor: bool
+
+    @classmethod
+    def find(cls, design: Design, name: str) -> "Covariate":
+        """The covariate that the user named."""
+        names = design.formula.covariates
+        if not names:
+            raise DataError("The formula has no covariate, so there is no effect to show.")
+        try:
+            name = find_name(str(name).strip("`"), names)
+        except DataError:
+            raise unknown("covariate", name, names) from None
+        column = design.covariates[name]
+        is_factor = name in design.formula.factors or column.dtype.kind not in "iuf"
+        return cls(name, column, is_factor)
+
+    @property
+    def distinct(self) -> list[Any]:
+        """Its levels, or its distinct values in order."""
+        return self.column.drop_duplicates().sort_values().tolist()
+
+    @property
+    def discrete(self) -> bool:
+        """Whether nothing lies between its values."""
+        return self.is_factor or self.column.nunique() <= 2
+
+    def checked(self, values: Any) -> list[Any]:
+        """The user's values, as the column holds them."""
+        values = np.atleast_1d(np.asarray(values, dtype=object))
+        if values.ndim > 1 or not len(values):
+            raise DataError(f"Give the values of {self.name!r} as a list of at least one.")
+        if self.is_factor:
+            levels = {label(level): level for level in self.distinct}
+            for value in values:
+                if label(value) not in levels:
+                    raise unknown(f"level of {self.name} named", value, levels)
+            return [levels[label(value)] for value in values]
+        numbers = pd.to_numeric(values, errors="coerce").astype(float)
+        if not np.isfinite(numbers).all():
+            bad = quote(values[~np.isfinite(numbers)])
+            raise DataError(f"{self.name!r} is a number, so its values must be too; got {bad}.")
+        low, high = self.column.min(), self.column.max()
+        if numbers.min() < low or numbers.max() > high:
+            warn(
+                f"The data have {self.name} from {low:.4g} to {high:.4g}. Beyond that the effect "
+                f"is an extrapolation."
+            )
+        return numbers.tolist()
+
+    def curve_values(self) -> list[Any]:
+        """Where a curve is computed by default."""
+        if self.discrete:
+            return self.distinct
+        return np.linspace(self.column.min(), self.column.max(), CURVE_POINTS).tolist()
+
+    def typical_values(self) -> list[Any]:
+        """The values that get a curve each by default."""
+        if self.is_factor or self.column.nunique() <= FEW_VALUES:
+            return self.distinct
+        return np.unique(np.quantile(self.column, BY_QUANTILES, method="inverted_cdf")).tolist()
+
+    def dimension(self) -> str:
+        """Its name in the result, where some names are taken."""
+        return f"{self.name}_coord" if self.name in (*COLUMNS, "estimator") else self.name
+
+
+@dataclass(frozen=True)
+class Curves:
+    """A checked request for effect curves: along one covariate, for each value of another."""
+
+    design: Design
+    along: Covariate
+    values: list[Any]
+    by: Covariate | None
+    strata: list[Any]  # the values of `by`
+
+    @classmethod
+    def of(cls, design: Design, name: str, values: Values, by: By) -> "Curves":
+        """From the arguments of ``effects``."""
+        along = Covariate.find(design, name)
+        points = along.curve_values() if values is None else along.checked(values)
+        if by is None:
+            return cls(design, along, points, None, [None])
+        wanted = {by: None} if isinstance(by, str) else by
+        if not isinstance(wanted, Mapping) or len(wanted) != 1:
+            raise DataError('by takes one covariate, as "soil", or with values, as {"z": [0, 1]}.')
+        ((other_name, given),) = wanted.items()
+        other = Covariate.find(design, other_name)
+        if other.name == along.name:
+            raise DataError(f"by must name another covariate than {along.name!r}.")
+        strata = other.typical_values() if given is None else other.checked(given)
+        return cls(design, along, points, other, strata)
+
+    def settings(self) -> Iterator[list[Setting]]:
+        """For each curve, the setting at each of its points."""
+        for stratum in self.strata:
+            fixed = {self.by.name: stratum} if self.by else {}
+            yield [{self.along.name: value, **fixed} for value in self.values]
+
+    def dataset(self, numbers: np.ndarray, fits: list[str], level: float) -> xr.Dataset:
+        """The result, from `numbers` as (fit, curve, setting, column)."""
+        along = self.along.dimension()
+        variable = self.design.data[find_name(self.along.name, self.design.data.variables)]
+        units = {"units": variable.attrs["units"]} if "units" in variable.attrs else {}
+        coords: dict[str, Any] = {"estimator": fits}
+        attrs = {"kind": "effects", "fit": fits[0], "level": level, "along": along}
+        if self.by:
+            coords[self.by.dimension()] = self.strata
+            attrs["by"] = self.by.dimension()
+        else:
+            numbers = numbers[:, 0]
+        coords[along] = (along, self.values, units)
+        columns = {name: (list(coords), numbers[..., k]) for k, name in enumerate(COLUMNS)}
+        attrs |= {"event": self.design.event, "mean_name": self.design.family.words.mean}
+        attrs["discrete"] = int(self._at_levels())  # NetCDF has no booleans
+        result = xr.Dataset(columns, coords, attrs | self._raw_data())
+        return result if len(fits) > 1 else result.isel(estimator=0, drop=True)
+
+    def _at_levels(self) -> bool:
+        return self.along.discrete and set(self.values) <= set(self.along.distinct)
+
+    def _raw_data(self) -> dict[str, Any]:
+        """For the plot: the observed mean in bins of the covariate, and a rug of its values."""
+        design = self.design
+        x = self.along.column
+        exposure = design.trials
+        if design.family.link == "log":  # counts are put on the mean exposure, as the curve is
+            exposure = np.exp(design.offset) / np.exp(design.offset).mean()
+        rows = pd.DataFrame({"y": design.y, "exposure": exposure, "by": self._stratum_of_rows()})
+        if self._at_levels():
+            as_given = {value: str(value) for value in self.values}
+            rows["at"] = rows["bin"] = x.astype(object).map(as_given).to_numpy()
+            rug = {}
+        else:
+            rows["at"] = x.to_numpy(float)
+            bins = max(3, BINS // len(self.strata))
+            rows["bin"] = np.ceil(bins * rows.groupby("by")["at"].rank(pct=True))
+            rug = {"rug": np.unique(np.quantile(x, np.linspace(0, 1, RUG), method="inverted_cdf"))}
+        groups = rows.groupby(["by", "bin"])
+        at = groups["at"].first() if self._at_levels() else groups["at"].mean()
+        return rug | {
+            "observed_at": at.tolist(),
+            "observed_mean": (groups["y"].sum() / groups["exposure"].sum()).to_numpy(),
+            "observed_rows": groups.size().to_numpy(),
+            "observed_by": at.index.get_level_values("by").tolist(),
+        }
+
+    def _stratum_of_rows(self) -> Any:
+        """The curve that each row is drawn with: that of its level, or of the nearest value."""
+        if self.by is None:
+            return "all"
+        names = [str(stratum) for stratum in self.strata]
+        if self.by.is_factor:
+            return self.by.column.astype(object).map(dict(zip(self.strata, names))).to_numpy()
+        gaps = np.abs(self.by.column.to_numpy(float)[:, None] - self.strata)
+        return np.array(names)[gaps.argmin(axis=1)]

@@ -1,0 +1,128 @@
+"""From a Dataset to the values of single maps: one for each variable, group and time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qlbayes.data.dataset import DEGREE_UNITS, find_coords
+from qlbayes.errors import DataError
+from qlbayes.plots.colours import Colours, colours_for
+from qlbayes.plots.style import with_units
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One map: a value at each distinct place."""
+
+    name: str  # of the variable
+    facet: str  # the group and time, in words; empty if there is only one map
+    points: np.ndarray  # (places, 2)
+    values: np.ndarray
+    colours: Colours
+    axis_labels: list[str]
+    degrees: bool
+    pooled: str  # how several rows at one place became one value; empty if none did
+    residuals: bool
+
+    @property
+    def title(self) -> str:
+        title = f"{self.name}, {self.facet}" if self.facet else self.name
+        return f"{title}\n({self.pooled} at each site)" if self.pooled else title
+
+    @property
+    def transect_axis(self) -> int | None:
+        """The one coordinate that varies, if the other does not."""
+        varies = np.flatnonzero(np.ptp(self.points, axis=0)) if len(self.points) else []
+        return int(varies[0]) if len(varies) == 1 else None
+
+
+def layers(data: xr.Dataset) -> list[Layer]:
+    """The maps of `data`, variable by variable.
+
+    There is one for each value of the coordinates that the attributes ``groups`` and ``time``
+    name, and of any dimension that is not spatial. A variable's maps share their colours.
+    """
+    coords = find_coords(data, None)
+    spatial = {dim for name in coords for dim in data[name].dims}
+    named = [data.attrs[key] for key in ("groups", "time") if data.attrs.get(key) in data.variables]
+    result = []
+    for name in data.data_vars:
+        if name in (*named, *coords) or not spatial & set(data[name].dims):
+            continue
+        splits = [split for split in named if set(data[split].dims) <= set(data[name].dims)]
+        covered = spatial.union(*(data[split].dims for split in splits))
+        splits += [dim for dim in data[name].dims if dim not in covered]
+        result += _layers_of(data, str(name), coords, splits)
+    if not result:
+        raise DataError(f"No variable of the Dataset varies with {' and '.join(coords)}.")
+    return result
+
+
+def _layers_of(
+    data: xr.Dataset, name: str, coords: tuple[str, ...], splits: list[str]
+) -> list[Layer]:
+    """The maps of one variable, for each combination of the `splits`."""
+    variable = _as_numbers(data[name])
+    arrays = xr.broadcast(variable, *(data[other] for other in [*coords, *splits]))
+    values, *columns = (array.values.ravel() for array in arrays)
+    points = np.zeros((len(values), 2))
+    points[:, : len(coords)] = np.column_stack(columns[: len(coords)])
+    keys = columns[len(coords) :] or [np.zeros(len(values))]
+    present = np.isfinite(values)
+    facets = pd.Series(np.flatnonzero(present)).groupby([key[present] for key in keys])
+    colours = colours_for(variable)
+    meaning = variable.attrs.get("colours")
+    pooling = "largest" if meaning == "residual" else "mean"
+    if "categories" in variable.attrs:
+        pooling = "commonest"
+
+    result = []
+    for key, rows in list(facets) or [((), [])]:
+        places, pooled = _pool(points[rows], values[rows], pooling)
+        layer = Layer(
+            name=name,
+            facet=", ".join(f"{split} {_label(value)}" for split, value in zip(splits, key)),
+            points=places,
+            values=pooled,
+            colours=colours,
+            axis_labels=[with_units(axis, data[axis].attrs.get("units")) for axis in coords],
+            degrees=data[coords[0]].attrs.get("units") == DEGREE_UNITS[0],
+            pooled=pooling if len(places) < len(rows) else "",
+            residuals=meaning == "residual",
+        )
+        result.append(layer)
+    return result
+
+
+def _as_numbers(variable: xr.DataArray) -> xr.DataArray:
+    """Numbers as they are; labels as codes, with their names in the attribute `categories`."""
+    if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biuf":
+        return variable.astype(float)
+    levels = variable.attrs.get("levels", getattr(variable.dtype, "categories", None))
+    factor = pd.Categorical(np.asarray(variable.values).ravel(), levels)
+    codes = np.where(factor.codes < 0, np.nan, factor.codes).reshape(variable.shape)
+    names = [_label(level) for level in factor.categories]
+    return xr.DataArray(codes, variable.coords, variable.dims, attrs={"categories": names})
+
+
+def _pool(points: np.ndarray, values: np.ndarray, how: str) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct places, and the "mean", "commonest" or "largest" (in size) value at each."""
+    table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "value": values})
+    if not table.duplicated(["x", "y"]).any():
+        return points, values
+    if how == "mean":
+        table = table.groupby(["x", "y"], as_index=False).mean()
+    elif how == "commonest":
+        table = table.value_counts().reset_index().drop_duplicates(["x", "y"])
+    else:
+        table = table.sort_values("value", key=np.abs).drop_duplicates(["x", "y"], keep="last")
+    return table[["x", "y"]].to_numpy(), table["value"].to_numpy()
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
