@@ -92,6 +92,7 @@ def effect_of(design: Design, change: Change, ql: float, bayes: float, se: float
     with np.errstate(over="ignore"):
         ratios = np.exp(sizes)
     digits = int(np.clip(2 - np.log10(change.step * se), 2, 12))  # enough to show the effect
+    digits += bool(((ratios >= 1) & (ratios < 2)).any())  # the 1 of 1.35 tells nothing
     by_ql, by_bayes = (_ratio(ratio, digits) for ratio in ratios)
     return (
         f"{change.words} multiplies the {words.multiplied} of {design.event} by {by_ql} (QL) or "
@@ -102,7 +103,7 @@ def effect_of(design: Design, change: Change, ql: float, bayes: float, se: float
 def _ratio(ratio: float, digits: int) -> str:
     if 10 <= ratio < 1e6:
         return f"{ratio:,.0f}"
-    return f"{ratio:#.{digits + (1 <= ratio < 2)}g}"  # the 1 of 1.35 is not a telling digit
+    return f"{ratio:#.{digits}g}"
 
 
 def _baseline(design: Design, factor: str) -> str | None:

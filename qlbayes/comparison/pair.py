@@ -184,7 +184,7 @@ class Pair:
             draws=self.draws[column].to_numpy(),
             log_prior=sum(self.bayes.core.log_priors().values()),
             correlation_gap=float(gaps[np.argmax(np.abs(gaps))]),
-            moved_by_space=ql["estimate"] - self.baseline.loc[column, "estimate"],
+            moved_by_space=(ql["estimate"] - self.baseline.loc[column, "estimate"]) / ql["se"],
             confounded=self.confounded(column),
             df=ql["df"],
             papers_method=self.ql.method != "reml",

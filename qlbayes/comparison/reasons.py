@@ -13,6 +13,7 @@ LEAST_SQUEEZE = 0.15  # in the log of the posterior SD; half of log(4/3)
 LEAST_SKEWNESS = 0.5
 LEAST_CORRELATION_GAP = 0.05
 FEW_DF = 10  # with fewer, a 95% t interval is over 13% wider than a normal one
+NO_CAUSE = "no one cause stands out"
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Clues:
     draws: np.ndarray
     log_prior: np.ndarray  # of all parameters, at each draw
     correlation_gap: float  # Bayes's correlogram minus QL's, where they are furthest apart
-    moved_by_space: float  # QL's estimate minus the plain regression's
+    moved_by_space: float  # QL's estimate minus the plain regression's, in standard errors
     confounded: bool  # whether the check for spatial confounding failed
     df: float  # of QL's test
     papers_method: bool
@@ -47,7 +48,7 @@ def explain(evidence: Evidence, clues: Clues) -> str:
         for cause in _causes(clues)
         if cause.present and (cause.raises * shift > 0 or cause.widens * widening > 0)
     ]
-    return "; ".join(fitting) or "no one cause stands out"
+    return "; ".join(fitting) or NO_CAUSE
 
 
 def _causes(clues: Clues) -> list[Cause]:
@@ -58,6 +59,8 @@ def _causes(clues: Clues) -> list[Cause]:
     squeeze = np.mean((z**2 - 1) * clues.log_prior) / 2
     skewness = np.mean(z**3)
     gap = clues.correlation_gap
+    # More correlation widens an interval. If allowing for it moved the estimate, it does so more.
+    further = gap * clues.moved_by_space if abs(clues.moved_by_space) > NEAR else 0
     return [
         Cause(
             abs(pull) > LEAST_PULL,
@@ -76,19 +79,18 @@ def _causes(clues: Clues) -> list[Cause]:
             f"(skewness {skewness:.1f})",
             raises=skewness,
         ),
-        # More correlation takes an estimate further from the plain one, and widens its interval.
         Cause(
             abs(gap) > LEAST_CORRELATION_GAP,
             f"different fitted correlation (Bayes's is {'higher' if gap > 0 else 'lower'} by up "
             f"to {abs(gap):.2f})",
-            raises=gap * clues.moved_by_space,
+            raises=further,
             widens=gap,
         ),
         Cause(
             clues.confounded,
             "spatial confounding (the fits share a broad pattern differently between the term and "
             "the field)",
-            raises=gap * clues.moved_by_space,
+            raises=further,
             widens=gap,
         ),
         Cause(

@@ -31,6 +31,7 @@ MOST_MAPS = 12  # of one variable, so that the page stays short
 HEADINGS = {
     "se": "SE",
     "sd": "SD",
+    "statistic": "estimate / SE",
     "df": "degrees of freedom",
     "ess_bulk": "effective draws",
     "ess_tail": "effective draws (tails)",
@@ -74,7 +75,8 @@ def _tables(pair: Pair) -> dict[str, pd.DataFrame]:
         "components": wording.components(pair),
         "ql_correlation": pair.ql.correlation_summary(level=level),
         "bayes_correlation": parameters.drop(columns=sampling),
-        "ql": pair.wald_table.drop(columns="statistic"),
+        "ql": pair.wald_table[["estimate", "se", "lower", "upper", "p"]],
+        "ql_tests": pair.wald_table[["statistic", "df"]],
         "bayes": posterior.drop(columns=["pd", *sampling]),
         "sampling": pd.concat([posterior[sampling], parameters[sampling]]),
     }

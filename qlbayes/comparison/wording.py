@@ -6,6 +6,7 @@ import pandas as pd
 from qlbayes.comparison import meaning
 from qlbayes.comparison.contrasts import least_tail
 from qlbayes.comparison.pair import SHARED_CHECK, Pair
+from qlbayes.comparison.reasons import NO_CAUSE
 from qlbayes.display import Block, number
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.describe import describe
@@ -45,7 +46,7 @@ def _of_several(pair: Pair, term: str) -> list[str]:
     ]
     if not evidence.near_equal:
         for column, reason in pair.summary.loc[columns, "reason"].items():
-            if reason:
+            if reason not in ("", NO_CAUSE):
                 lines.append(f"Likely reason for the difference in {column}: {reason}.")
     return lines
 
@@ -174,7 +175,7 @@ def legend(pair: Pair) -> str:
     )
     single = [pair.columns_of[t][0] for t in terms(pair) if len(pair.columns_of[t]) == 1]
     if single and pair.scales_differ(single):
-        larger = ", so it is larger," if pair.design.family.bounded else ""
+        larger = ", so it is usually larger," if pair.design.family.bounded else ""
         text += (
             f" The conditional coefficient holds the {_held_fixed(pair)} fixed{larger} and is not "
             f"comparable with QL."
@@ -226,8 +227,11 @@ def failures(pair: Pair) -> list[str]:
 
 def notes(pair: Pair) -> list[str]:
     """Caveats that put no verdict in doubt."""
-    checks = named_checks(pair).items()
-    of_checks = [f"Note, {name}: {c.note}" for name, c in checks if c.passed and c.note]
+    names_of: dict[str, list[str]] = {}  # several checks may make the same note
+    for name, check in named_checks(pair).items():
+        if check.passed and check.note:
+            names_of.setdefault(check.note, []).append(name)
+    of_checks = [f"Note, {', '.join(names)}: {note}" for note, names in names_of.items()]
     return [f"Note: {note}" for note in pair.ql.core.model.notes] + of_checks
 
 

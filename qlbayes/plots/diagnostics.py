@@ -111,7 +111,7 @@ def plot_priors(
             counts, edges = np.histogram(draws, 30, (low, high))
             density = counts / len(draws) / np.diff(edges)
             panel.stairs(density, edges, fill=True, alpha=0.45, color=colour, label=label)
-        panel.set(xlabel=textwrap.fill(name, 40), ylabel="density")
+        panel.set(title=textwrap.fill(name, 38), xlabel="value", ylabel="density")
     axes[0].legend()
     return figure
 
@@ -133,9 +133,12 @@ def plot_statistics(statistics: Mapping[str, Any], *, ax: Where = None) -> Figur
     """Each statistic's `observed` value among its `replicated` ones; both may vary by draw."""
     figure, axes = panels(len(statistics), *PANEL, ax=ax)
     for panel, (name, statistic) in zip(axes, statistics.items()):
-        panel.hist(statistic.replicated, 25, color=RED, alpha=0.4, label="replicated maps")
+        # A few wild draws would squeeze the rest into one bar.
+        ends = np.quantile([statistic.observed, statistic.replicated], [0.005, 0.99], axis=1)
+        bins = np.histogram_bin_edges(ends, 25)
+        panel.hist(statistic.replicated, bins, color=RED, alpha=0.4, label="replicated maps")
         if np.ptp(statistic.observed):
-            panel.hist(statistic.observed, 25, histtype="step", color="black", label="observed")
+            panel.hist(statistic.observed, bins, histtype="step", color="black", label="observed")
         else:
             panel.axvline(statistic.observed[0], color="black", label="observed")
         panel.set(xlabel=name, ylabel="draws")

@@ -54,6 +54,7 @@ def plot_effects(effects: xr.Dataset, *, ax: Where = None) -> Figure:
             else:
                 line = LINES[fit] if len(fits) > 1 else "-"
                 _draw_curve(panel, curve.sortby(along), look["color"], line, label)
+    for row, stratum in enumerate(strata):
         colour = stratum_looks[row]["color"] if by else "0.25"
         _draw_data(panel, effects, stratum, offsets[row].mean(), colour, labelled=row == 0)
     _label_axes(panel, effects)

@@ -35,7 +35,9 @@ def draw_map(ax: Any, layer: Layer, *, key: bool = True) -> None:
     long_numbers = np.abs(layer.points).max(initial=0) > 1e4
     for axis, label in zip((ax.xaxis, ax.yaxis), layer.axis_labels):
         axis.set_label_text(label)
-        axis.set_major_locator(MaxNLocator(2 if long_numbers else "auto", steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(3 if long_numbers else "auto", steps=[1, 2, 5, 10]))
+    if long_numbers:
+        ax.tick_params(axis="x", labelrotation=30)
     if key:
         _draw_key(ax, image, layer)
 
@@ -110,7 +112,7 @@ def panel_size(maps: list[Layer]) -> tuple[float, float]:
     shape = height / width if width and height else 1
     # A map of about 2.5 by 2.5 inches, or as large in area, with room for its labels and key.
     side = np.sqrt(np.clip(shape, 0.1, 5))
-    return 1.4 + 2.4 / side, 0.9 + 2.4 * side
+    return 1.7 + 2.4 / side, 0.9 + 2.4 * side
 
 
 def readable(maps: list[Layer]) -> tuple[list[Layer], str]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from qlbayes.plots.layers import layers
 from qlbayes.plots.maps import draw_map
@@ -74,11 +75,11 @@ class _Option:
         x = self.values if self.numeric else np.arange(len(self.values))
         return x * (x[-1] / x[0]) ** dodge if self.logarithmic else x + dodge * np.ptp(x)
 
-    def label(self, ax: Any) -> None:
+    def label(self, ax: Any, most_ticks: int) -> None:
         ax.set_xlabel(with_units(self.name, self.units))
         ax.set_xscale("log" if self.logarithmic else "linear")
         words = [f"{v:g}" if self.numeric else str(v).replace("(", "\n(") for v in self.values]
-        step = math.ceil(len(words) / MOST_TICKS)
+        step = math.ceil(len(words) / most_ticks)
         ax.set_xticks(self.positions()[::step], words[::step])
         ax.xaxis.minorticks_off()
 
@@ -110,11 +111,11 @@ def plot_sensitivity(result: xr.Dataset, *, terms: Terms = None, ax: Where = Non
         left.axhline(0, color="0.5", linewidth=0.8)
         left.set_ylabel(f"marginal {result.attrs.get('scale', 'log odds')}")
         right.axhline(alpha, color="0.5", linestyle="--", linewidth=0.8)
-        right.set_yscale("log")
+        _plain_log_scale(right)
         right.set_ylabel("p-value" if result.attrs["fit"] == "ql" else "two-sided tail probability")
         for panel in (left, right):
             panel.set_title(textwrap.fill(term, 60 // terms_in_a_row))
-            option.label(panel)
+            option.label(panel, MOST_TICKS // terms_in_a_row)
     if ax is None:
         key = (
             f"Does p cross {alpha:g}? A cross marks a tipping point; hollow points failed a check."
@@ -123,6 +124,15 @@ def plot_sensitivity(result: xr.Dataset, *, terms: Terms = None, ax: Where = Non
     if len(lines) > 1:
         shared_legend(figure, axes, inside=ax is not None)
     return figure
+
+
+def _plain_log_scale(ax: Any) -> None:
+    """A logarithmic vertical axis with a few labels, such as 0.02 and 0.05."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.minorticks_off()
 
 
 def _draw_line(
@@ -160,7 +170,9 @@ def plot_study(result: xr.Dataset, *, ax: Where = None) -> Figure:
             value = np.array([part[measure] for part in parts])
             error = 2 * np.array([part[f"{measure}_mcse"] for part in parts])
             y = rows - 0.7 * ((k + 0.5) / len(methods) - 0.5)
-            interval(panel, y, value, value - error, value + error, label=method, **look)
+            ends = np.array([value - error, value + error])
+            lower, upper = ends if measure == "bias" else np.clip(ends, 0, 1)
+            interval(panel, y, value, lower, upper, label=method, **look)
         panel.axvline(aim, color="0.5", linestyle="--", linewidth=0.8)
         for row in rows[1:]:
             panel.axhline(row + 0.5, color="0.9", linewidth=0.8)
