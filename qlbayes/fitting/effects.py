@@ -4,8 +4,9 @@ For a value v it is the mean over all trials of ``E(y | x = v, the row's other c
 which is known as marginal standardisation (Lane and Nelder 1982).
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -26,7 +27,8 @@ CURVE_POINTS = 41  # enough for a spline to look smooth
 FEW_VALUES = 5  # a number with no more values than this is shown at each of them
 BY_QUANTILES = (0.1, 0.5, 0.9)
 BINS = 10  # of the raw data beneath a curve
-RUG = 200  # marks
+ROWS_AT_A_TIME = 100_000  # each evaluation of the formula has a fixed cost
+RUG = 200  # marks along the foot of a plot
 # A draw's marginal link is nearly straight, so it is computed at this many points and joined by
 # lines; and rows that share one of this many bins of the linear predictor are pooled. Each
 # changes an average probability by under 1e-4.
@@ -57,12 +59,20 @@ class Rows(NamedTuple):
     offset: np.ndarray
 
 
-def rows_under(design: Design, settings: Iterable[Setting]) -> Iterator[Rows]:
+def rows_under(design: Design, settings: Sequence[Setting]) -> Iterator[Rows]:
     """The model matrix for each setting, through the fit's own transforms, splines and levels."""
-    for setting in settings:
-        table = design.table.assign(**setting)
-        where = ", ".join(f"{name} = {label(value)}" for name, value in setting.items())
-        yield Rows(*design.encode(table, lambda _, where=where: where))  # type: ignore[misc]
+    step = max(ROWS_AT_A_TIME // design.n_obs, 1)
+    for start in range(0, len(settings), step):
+        batch = settings[start : start + step]
+        table = pd.concat([design.table.assign(**setting) for setting in batch], ignore_index=True)
+        X, offset = design.encode(table, partial(_first_faulty, batch))
+        yield from map(Rows, np.split(X, len(batch)), np.split(offset, len(batch)))
+
+
+def _first_faulty(settings: Sequence[Setting], faulty: np.ndarray) -> str:
+    """In words, the first setting with a fault, from a mask of all their rows."""
+    setting = settings[faulty.reshape(len(settings), -1).any(axis=1).argmax()]
+    return ", ".join(f"{name} = {label(value)}" for name, value in setting.items())
 
 
 def row_weights(design: Design) -> np.ndarray:

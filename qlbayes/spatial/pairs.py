@@ -122,7 +122,8 @@ class Pairs:
 def _listed(sites: Sites, anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     first, second = [], []
     for block in sites.blocks:
-        own = anchors[(anchors >= block.start) & (anchors < block.stop)].astype(np.int32)
+        start, stop = np.searchsorted(anchors, [block.start, block.stop])
+        own = anchors[start:stop].astype(np.int32)
         others = np.arange(block.start, block.stop, dtype=np.int32)
         first.append(np.repeat(own, len(others)))
         second.append(np.tile(others, len(own)))

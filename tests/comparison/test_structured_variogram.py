@@ -17,10 +17,11 @@ EDGES = [0, 1.2, 2.5, 4]
 @pytest.mark.parametrize("scattered", [False, True])
 def test_pairs_at_one_time_and_across_times(scattered):
     rng = np.random.default_rng(0)
-    xy = rng.uniform(0, 4, (16, 2)) if scattered else np.indices((4, 4)).reshape(2, -1).T
+    # So few sites that a model is averaged over all of a class's lags, and not over a sample.
+    xy = rng.uniform(0, 4, (8, 2)) if scattered else np.indices((4, 2)).reshape(2, -1).T
     frame = pd.DataFrame(np.tile(xy, (3, 1)), columns=["a", "b"])
-    frame = frame.assign(t=np.repeat([1, 2, 3], 16), who=rng.integers(4, size=48))
-    frame["n"] = rng.poisson(3, 48)
+    frame = frame.assign(t=np.repeat([1, 2, 3], 8), who=rng.integers(4, size=24))
+    frame["n"] = rng.poisson(3, 24)
     design = make_design("n ~ (1|who) + 1", frame, ("a", "b"), Roles(time="t", family="poisson"))
     space = kernel_of(qb.Exponential(range=2, nugget=0))
     kernel = type(space)(space.form, space.ranges, lasting=0.4, carryover=0.5)
@@ -29,7 +30,7 @@ def test_pairs_at_one_time_and_across_times(scattered):
     fitted = Dependence(2, 0.6, kernel, 0.1, [Shared(0.3, who), Shared(0.2, time)], "")
     found = semivariogram(design, outcome_sums(design, design.y), of="n", fitted=fitted, bins=EDGES)
 
-    i, j = np.triu_indices(48, 1)
+    i, j = np.triu_indices(24, 1)
     distance = np.hypot(*(design.sites.xy[design.site[i]] - design.sites.xy[design.site[j]]).T)
     gap = np.abs(time[i] - time[j])
     covariance = 0.6 * np.exp(-distance / 2) * (0.4 + 0.6 * 0.5**gap) + 0.1 * (distance == 0)
@@ -43,10 +44,7 @@ def test_pairs_at_one_time_and_across_times(scattered):
         )
         assert_allclose(found["semivariance" + suffix], expected["semivariance"])
         assert_allclose(found["pairs" + suffix], expected["pairs"])
-        # A model is averaged over a sample of each class's lags.
-        assert_allclose(
-            found["fitted" + suffix], expected["fitted"], atol=0.01 if scattered else 1e-9
-        )
+        assert_allclose(found["fitted" + suffix], expected["fitted"])
 
     public = qb.variogram(frame, "n", coords=("a", "b"), time="t", family="poisson", bins=EDGES)
     assert_allclose(public["semivariance_across_times"], found["semivariance_across_times"])
