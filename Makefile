@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint notebooks bench calibration
 
 demo: $(VENV)/.base
+	@echo "Fitting Lansing Woods by QL and by Bayes. The first run compiles the model, which takes about a minute."
 	$(BIN)/qlbayes compare lansing --seed 1 --out report.html
 
 test: $(VENV)/.dev
@@ -25,6 +26,7 @@ bench: $(VENV)/.bench
 
 calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/sbc.py
 	$(BIN)/python benchmarks/ql_against_bayes.py
 
@@ -33,6 +35,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
+	@echo "Installing qlbayes and its libraries into $(VENV). This happens once, and takes a minute or two."
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 

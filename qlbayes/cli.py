@@ -6,9 +6,9 @@ import json
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,32 @@ from qlbayes import storage
 from qlbayes.display import as_text
 from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.describe import describe
-from qlbayes.spatial.correlation import FAMILIES
+from qlbayes.model.families import FAMILIES as OUTCOMES
+from qlbayes.spatial.correlation import FAMILIES, Correlation
 
+_COMMANDS = {
+    "ql": "fit by quasi-likelihood",
+    "bayes": "fit the Bayesian latent-Gaussian model",
+    "compare": "fit both, and put them on one scale",
+    "datasets": "list the bundled data sets",
+}
+_CORRELATIONS = {name.lower(): family for name, family in FAMILIES.items()}
+_ESTIMATE = "estimate"
+_MODEL = ("coords", "trials", "offset", "groups", "time", "event", "link", "level")
 _READING = ("degrees", "missing", "decimal", "encoding", "sheet")
 _SAMPLING = ("draws", "tune", "chains", "target_accept", "seed")
 
 
+class _Answer(NamedTuple):
+    result: Any  # the fit, or the comparison of two
+    fits: list[Any]
+    bootstrap: pd.DataFrame | None
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 2 for bad input, 1 if there is no answer, 130 if interrupted."""
-    args, seen = _parser().parse_args(argv), set()
+    args = _parser().parse_args(argv)
+    seen: set[str] = set()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
@@ -55,50 +72,84 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("qlbayes", description=qb.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=qb.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, about in [
-        ("ql", "fit by quasi-likelihood"),
-        ("bayes", "fit the Bayesian latent-Gaussian model"),
-        ("compare", "fit both, and put them on one scale"),
-        ("datasets", "list the bundled data sets"),
-    ]:
-        add = commands.add_parser(
-            name, help=about, description=about, allow_abbrev=False
-        ).add_argument
-        add("--json", action="store_true", help="print JSON, for scripts")
+    for name, about in _COMMANDS.items():
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        command.add_argument("--json", action="store_true", help="print JSON, for scripts")
         if name == "datasets":
             continue
+        add = command.add_argument
         add("data", metavar="DATA", help="a file, or the name of a bundled data set")
-        add("--formula", help='such as "maple ~ hickory"; bundled data have a default')
-        add("--coords", nargs=2, metavar=("X", "Y"), help="the coordinate columns")
         add("--out", metavar="FILE", help=f"also write one of: {', '.join(_suffixes(name))}")
-        add("--seed", type=int, help="for the sampler; QL itself is not random")
-        add("--trials", metavar="COLUMN", help="the totals, when the response is a count")
-        add("--offset", metavar="COLUMN", help="added to the log odds")
-        add("--groups", metavar="COLUMN", help="divides the data into independent maps")
-        add("--event", metavar="VALUE", help="the response value that counts as yes")
-        add("--level", type=float, default=0.95, help="of the intervals (0.95)")
-        add(
-            "--family",
-            choices=[f.lower() for f in FAMILIES],
-            default="exponential",
-            help="of the correlation",
-        )
-        if name != "compare":  # there they would mean two different things
-            add("--range", type=float, help="fix it instead of estimating it")
-            add("--nugget", type=float, help="fix it instead of estimating it")
-        if name != "bayes":
-            add("--method", choices=["reml", "lin-clayton"], default="reml", help="for QL")
-        if name != "ql":
-            add("--draws", type=int, help="kept in each chain")
-            add("--tune", type=int, help="warm-up draws in each chain")
-            add("--chains", type=int, help="how many")
-            add("--target-accept", type=float, help="raise it towards 1 if draws diverge")
-        add("--degrees", action=argparse.BooleanOptionalAction, help="X, Y are longitude, latitude")
-        add("--missing", action="append", metavar="CODE", help="another code for a missing value")
-        add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of a text file")
-        add("--encoding", help="the code page of a text file")
-        add("--sheet", help="the sheet of a workbook")
+        _add_model(command.add_argument_group("the model").add_argument, name)
+        _add_fitting(command.add_argument_group("the fit").add_argument, name)
+        _add_reading(command.add_argument_group("reading the data").add_argument)
     return parser
+
+
+def _add_model(add: Callable[..., Any], command: str) -> None:
+    add("--formula", help='such as "sick ~ dose + (1|block)"; bundled data have a default')
+    add("--trials", metavar="COLUMN", help="the totals, when the response counts events among them")
+    add("--offset", metavar="COLUMN", help="added to the linear predictor, such as log effort")
+    add("--groups", metavar="COLUMN", help="divides the data into separate fields")
+    add("--time", metavar="COLUMN", help="for repeated surveys of one area")
+    add("--event", metavar="VALUE", help="the response value that counts as yes")
+    add(
+        "--family",
+        action="append",
+        choices=[*OUTCOMES, *_CORRELATIONS],
+        metavar="NAME",
+        help=f"of the outcome ({', '.join(OUTCOMES)}) or of the correlation "
+        f"({', '.join(_CORRELATIONS)}); twice for both. By default binomial and exponential",
+    )
+    links = [link for family in OUTCOMES.values() for link in family.links]
+    add("--link", choices=links, help="by default the family's usual one")
+    add(
+        "--angle",
+        type=_number,
+        default=argparse.SUPPRESS,
+        metavar="DEGREES",
+        help=f'of a streaked field, anticlockwise from X, or "{_ESTIMATE}"; it brings two ranges',
+    )
+    if command != "compare":  # there they would mean two different things
+        add("--range", type=_ranges, help="fix it instead of estimating it; for two, write 6:1")
+        add("--nugget", type=float, help="fix it instead of estimating it")
+
+
+def _add_fitting(add: Callable[..., Any], command: str) -> None:
+    add("--level", type=float, default=0.95, help="of the intervals (0.95)")
+    add("--seed", type=int, help="for the sampler or the bootstrap; QL itself is not random")
+    if command != "bayes":
+        add("--method", choices=["reml", "lin-clayton"], default="reml", help="for QL")
+    if command == "ql":
+        add("--bootstrap", type=int, metavar="N", help="add intervals from N replicates, as 199")
+    else:
+        add("--draws", type=int, help="kept in each chain")
+        add("--tune", type=int, help="warm-up draws in each chain")
+        add("--chains", type=int, help="how many")
+        add("--target-accept", type=float, help="raise it towards 1 if draws diverge")
+
+
+def _add_reading(add: Callable[..., Any]) -> None:
+    add("--coords", nargs=2, metavar=("X", "Y"), help="the coordinate columns")
+    add("--degrees", action=argparse.BooleanOptionalAction, help="X, Y are longitude, latitude")
+    add("--missing", action="append", metavar="CODE", help="another code for a missing value")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of a text file")
+    add("--encoding", help="the code page of a text file")
+    add("--sheet", help="the sheet of a workbook")
+
+
+def _number(text: str) -> float | None:
+    """A parameter's value; None is estimated."""
+    try:
+        return None if text.strip().lower() in (_ESTIMATE, "none") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'give a number or "{_ESTIMATE}", not {text!r}') from None
+
+
+def _ranges(text: str) -> Any:
+    """One range, or two with a colon between; a comma could be a decimal mark."""
+    values = tuple(_number(part) for part in text.split(":"))
+    return values[0] if len(values) == 1 else values
 
 
 def _suffixes(command: str) -> list[str]:
@@ -119,38 +170,65 @@ def _list(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    out = None if args.out is None else storage.check_writable(args.out)
-    suffix = Path(args.out or "").suffix.lower()
-    if out is not None and suffix not in _suffixes(args.command):
-        raise DataError(
-            f"--out must end in one of {', '.join(_suffixes(args.command))}; got {args.out}."
-        )
-    if out is not None and out.exists() and Path(args.data).exists() and out.samefile(args.data):
-        raise DataError("--out is the input file, which would be lost. Choose another name.")
+    out = _output_path(args)
     data = _data(args)
-    if (formula := args.formula or data.attrs.get("formula")) is None:
+    formula = args.formula or data.attrs.get("formula")
+    if formula is None:
         raise DataError(
             f'Give --formula, such as "a ~ b". The data have: {", ".join(map(str, data))}.'
         )
-    fixed = _given(args, ["range", "nugget"])
-    if fixed and args.family == "independent":
-        raise DataError("--family independent has no --range or --nugget.")
-    options = _given(args, ["coords", "trials", "offset", "groups", "event", "level"])
-    options["correlation"] = FAMILIES[args.family.capitalize()](**fixed)
+    options = _given(args, _MODEL)
+    if any(name in OUTCOMES for name in args.family or ()):
+        options["family"] = _family(args, list(OUTCOMES))
+    options["correlation"] = _correlation(args)
+    progress = sys.stderr.isatty()
 
     fits: list[Any] = []
     if args.command != "bayes":
         fits.append(qb.fit_ql(formula, data, method=args.method, **options))
     if args.command != "ql":
-        progress = sys.stderr.isatty()
-        fits.append(
-            qb.fit_bayes(formula, data, progress=progress, **_given(args, _SAMPLING), **options)
-        )
+        sampling = _given(args, _SAMPLING)
+        fits.append(qb.fit_bayes(formula, data, progress=progress, **sampling, **options))
     result = qb.compare(*fits) if len(fits) == 2 else fits[0]
-    print(_json(result, fits) if args.json else result)
+    bootstrap = None
+    if getattr(args, "bootstrap", None) is not None:
+        bootstrap = fits[0].bootstrap(replicates=args.bootstrap, seed=args.seed, progress=progress)
+    answer = _Answer(result, fits, bootstrap)
+    print(_json(answer) if args.json else _text(answer))
     if out is not None:
-        _write(result, fits, out, suffix)
+        _write(answer, out, Path(args.out).suffix.lower())
         print(f"Wrote {args.out}", file=sys.stderr)
+
+
+def _output_path(args: argparse.Namespace) -> Path | None:
+    """Where to write. It is checked first, so that no fit is made in vain."""
+    if args.out is None:
+        return None
+    out = storage.check_writable(args.out)
+    suffixes = _suffixes(args.command)
+    if Path(args.out).suffix.lower() not in suffixes:
+        raise DataError(f"--out must end in one of {', '.join(suffixes)}; got {args.out}.")
+    if out.exists() and Path(args.data).exists() and out.samefile(args.data):
+        raise DataError("--out is the input file, which would be lost. Choose another name.")
+    return out
+
+
+def _family(args: argparse.Namespace, names: list[str]) -> str:
+    """The ``--family`` that is among `names`: the last given, or else the first of them."""
+    given = [name for name in args.family or () if name in names]
+    return given[-1] if given else names[0]
+
+
+def _correlation(args: argparse.Namespace) -> Correlation:
+    family = _family(args, list(_CORRELATIONS))
+    parameters = _given(args, ["range", "nugget"])
+    if "angle" in args:
+        parameters["angle"] = args.angle
+        if not isinstance(parameters.setdefault("range", (None, None)), tuple):
+            raise DataError("--angle needs two ranges. Write --range 6:1, or leave --range out.")
+    if parameters and family == "independent":
+        raise DataError("--family independent has no --range, --nugget or --angle.")
+    return _CORRELATIONS[family](**parameters)
 
 
 def _data(args: argparse.Namespace) -> xr.Dataset:
@@ -167,35 +245,66 @@ def _data(args: argparse.Namespace) -> xr.Dataset:
     return qb.datasets.load(args.data)
 
 
-def _json(result: Any, fits: list[Any]) -> str:
+def _text(answer: _Answer) -> str:
+    if answer.bootstrap is None:
+        return str(answer.result)
+    about = answer.bootstrap.attrs
+    heading = f"Bootstrap intervals, from {about['replicates']} replicates (seed {about['seed']}):"
+    return f"{answer.result}\n\n{as_text([heading, answer.bootstrap])}"
+
+
+def _json(answer: _Answer) -> str:
     """Strict JSON: a value that is infinite or undefined is null."""
 
+    def strict(value: Any) -> Any:
+        return None if isinstance(value, float) and not np.isfinite(value) else value
+
     def records(table: pd.DataFrame) -> Any:
-        table = table.reset_index().astype(object)
-        return table.map(
-            lambda v: None if isinstance(v, float) and not np.isfinite(v) else v
-        ).to_dict("records")
+        rows = table.reset_index().to_dict("records")
+        return [{name: strict(value) for name, value in row.items()} for row in rows]
 
+    result, fits, bootstrap = answer
+    level = fits[0].core.level
     design = fits[0].core.design
-    about = {"formula": design.formula.text, "event": design.event, "level": fits[0].core.level}
-    about |= {"n_obs": design.n_obs, "n_left_out": design.n_left_out, "data": describe(design)}
-    about |= {"seed": getattr(fits[-1], "seed", None), "summary": records(result.summary())}
-    about["correlation"] = {fit.core.kind: records(fit.correlation_summary()) for fit in fits}
-    return json.dumps(about | {"checks": records(result.check())}, indent=2, allow_nan=False)
+    content = {
+        "formula": design.formula.text,
+        "family": design.family.name,
+        "link": design.family.link,
+        "time": design.roles.time,
+        "event": design.event,
+        "level": level,
+        "n_obs": design.n_obs,
+        "n_left_out": design.n_left_out,
+        "data": describe(design),
+        "seed": getattr(fits[-1], "seed", None),
+        "summary": records(result.summary()),
+        "correlation": {fit.core.kind: records(fit.correlation_summary()) for fit in fits},
+        "components": {fit.core.kind: records(fit.core.sizes(level)) for fit in fits},
+        "checks": records(result.check()),
+    }
+    if bootstrap is not None:
+        content |= {"seed": bootstrap.attrs["seed"], "bootstrap": records(bootstrap)}
+    return json.dumps(content, indent=2, allow_nan=False)
 
 
-def _write(result: Any, fits: list[Any], path: Path, suffix: str) -> None:
-    if suffix in (".html", ".nc"):
-        (result.to_html if suffix == ".html" else result.save)(path)
+def _write(answer: _Answer, path: Path, suffix: str) -> None:
+    result = answer.result
+    if suffix == ".html":
+        result.to_html(path)
+    elif suffix == ".nc":
+        result.save(path)
     elif suffix == ".png":
         buffer = io.BytesIO()
         result.plot().savefig(buffer, format="png", dpi=150)
         storage.write_atomically(path, buffer.getbuffer())
     elif suffix == ".json":
-        storage.write_atomically(path, _json(result, fits).encode())
+        storage.write_atomically(path, _json(answer).encode())
     else:
-        table = result.summary().reset_index().map(_inert)
-        storage.write_atomically(path, table.to_csv(index=False).encode())
+        table = result.summary()
+        if answer.bootstrap is not None:
+            table = table.join(answer.bootstrap[["p", "lower", "upper"]].add_prefix("bootstrap_"))
+        text = table.reset_index().map(_inert).to_csv(index=False)
+        storage.write_atomically(path, text.encode())
 
 
 def _inert(cell: Any) -> Any:

@@ -53,6 +53,8 @@ def test_json_is_strict_and_matches_python(ql, capsys):
         ("bayes lansing --out r.html", "must end in"),
         ("compare lansing --formula maple~hikory", "Did you mean"),
         ("compare lansing --draws 0", "draws must be"),
+        ("ql lansing --angle 30 --range 2", "needs two ranges"),
+        ("ql lansing --family independent --angle 30", "has no --range"),
         ("ql lansin", "no file lansin"),
         ("ql f.csv", "--coords"),
         ("ql f.csv --coords col row", "--formula"),

@@ -1,23 +1,24 @@
 """The result of a QL fit."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from qlbayes.display import Block
-from qlbayes.errors import check_choice
+from qlbayes.errors import as_seed, check_choice
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
 from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
-from qlbayes.ql import subsampling
+from qlbayes.ql import bootstrap, subsampling
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.inference import two_sided
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.working import count_capped
+from qlbayes.running import Runner
 from qlbayes.spatial import correlation as correlations
 from qlbayes.spatial.correlation import Correlation
 
@@ -185,6 +186,48 @@ class QLFit(Fit):
                     ends = np.array([value / factor, value * factor])
                 table.loc[name, ["se", "lower", "upper"]] = se, *ends
         return table.rename_axis("parameter")
+
+    def bootstrap(
+        self,
+        *,
+        replicates: int = 199,
+        seed: int | None = None,
+        level: float | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Intervals and tests from refitting to maps that are simulated from this fit.
+
+        Use it for a large effect under a strong field, where the usual interval is too short.
+
+        Parameters
+        ----------
+        replicates : int
+            The maps. Each takes as long as the fit did.
+        seed : int, optional
+            By default a fresh one, which is kept in the table's ``attrs``.
+        level : float, optional
+            Of the intervals. By default the fit's.
+        workers, client, progress
+            As in `study`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: the fit's ``estimate`` and ``se``; the estimate's ``bias`` over the maps; the
+            ``critical`` number of standard errors on either side, in place of t's; and ``p``,
+            ``lower`` and ``upper``. p is never below 1 / (replicates + 1).
+
+        Examples
+        --------
+        >>> table = ql.bootstrap(replicates=19, seed=1, workers=1, progress=False)
+        >>> bool(table.loc["hickory", "lower"] < -0.3 < table.loc["hickory", "upper"])
+        True
+        """
+        level = self.core.chosen_level(level)
+        runner = Runner(client, workers, progress)
+        return bootstrap.bootstrap(self.core, replicates, as_seed(seed), level, runner)
 
     def subsample(self, *, window: float | None = None) -> pd.DataFrame:
         """Standard errors by window subsampling, which do not rely on the correlation model.

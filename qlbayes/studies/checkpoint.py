@@ -20,47 +20,57 @@ from qlbayes.errors import DataError
 from qlbayes.spatial import correlation
 
 FORMAT = 1
+HASH_DIGITS = 16  # of a SHA-256, which is plenty to notice a change
 
 
 class Checkpoint:
+    """A study's folder. `settings` are those that it was started with, if it was."""
+
     def __init__(self, folder: storage.PathLike) -> None:
         self._folder = Path(folder).expanduser()
-        self._results, self._path = self._folder / "results.jsonl", self._folder / "settings.json"
+        self._results = self._folder / "results.jsonl"
+        self._settings = self._folder / "settings.json"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            started = self._path.exists() or self._results.exists()
-            self.settings = dict(json.loads(self._path.read_text())) if started else {}
+            started = self._settings.exists() or self._results.exists()
+            self.settings = dict(json.loads(self._settings.read_text())) if started else {}
         except (OSError, ValueError, TypeError) as error:
             raise DataError(
                 f"Cannot use {folder} as a checkpoint ({error}). Choose another."
             ) from None
 
     def resume(self, settings: dict[str, Any]) -> dict[tuple[int, int], Any]:
-        """The results so far, by scenario and replicate."""
-        settings = {"format": FORMAT} | {name: plain(value) for name, value in settings.items()}
-        settings = json.loads(json.dumps(settings))
+        """The results so far, by scenario and replicate, if the settings are the same.
+
+        A setting that is absent counts as None. So one that older checkpoints lack must be None
+        wherever the study is as it would have been without it.
+        """
+        settings = json.loads(json.dumps(plain({"format": FORMAT} | settings)))
         if not self.settings:
-            storage.write_atomically(self._path, json.dumps(settings, indent=1).encode())
-        elif changed := [
-            name for name, value in settings.items() if self.settings.get(name) != value
-        ]:
+            storage.write_atomically(self._settings, json.dumps(settings, indent=1).encode())
+            self.settings = settings
+        names = settings | self.settings
+        changed = [name for name in names if self.settings.get(name) != settings.get(name)]
+        if changed:
             raise DataError(
                 f"The checkpoint in {self._folder} is from different settings "
                 f"({', '.join(changed)}). Restore them, or choose a new folder."
             )
         self._results.touch()
-        text, found = self._results.read_text(errors="replace"), {}
+        text = self._results.read_text(errors="replace")
+        finished = {}
         for line in text.splitlines():
             try:
                 scenario, replicate, result = json.loads(line)
             except ValueError:
                 continue
-            found[scenario, replicate] = result
+            finished[scenario, replicate] = result
         if text and not text.endswith("\n"):
             self._append("\n")
-        return found
+        return finished
 
     def add(self, key: tuple[int, int], result: Any) -> None:
+        """Keep the result of one scenario and replicate."""
         self._append(json.dumps([*key, result]) + "\n")
 
     def _append(self, text: str) -> None:
@@ -79,12 +89,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, xr.DataArray):
         return plain([value.values, *(c.values for c in value.coords.values())])
     if isinstance(value, np.ndarray):
-        text = (
-            value.astype(np.float32).tobytes()
-            if value.dtype.kind in "biuf"
-            else str(value.tolist()).encode()
-        )
-        return f"{value.shape} {hashlib.sha256(text).hexdigest()[:16]}"
+        if value.dtype.kind in "biuf":  # in single precision, to forgive rounding
+            return f"{value.shape} {_digest(value.astype(np.float32).tobytes())}"
+        return f"{value.shape} {_digest(str(value.tolist()).encode())}"
     if isinstance(value, correlation.Correlation):
         return plain(correlation.to_dict(value))
     if isinstance(value, functools.partial):
@@ -111,7 +118,11 @@ def _function(function: Any) -> list[Any]:
     fixed = str | int | float | tuple | np.ndarray | correlation.Correlation
     closed = inspect.getclosurevars(function).nonlocals
     return [
-        hashlib.sha256(repr(code(function.__code__)).encode()).hexdigest()[:16],
+        _digest(repr(code(function.__code__)).encode()),
         plain([function.__defaults__, function.__kwdefaults__]),
         plain({name: item for name, item in closed.items() if isinstance(item, fixed)}),
     ]
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:HASH_DIGITS]

@@ -1,21 +1,30 @@
-"""Prediction out of sample, with whole blocks of the map left out."""
+"""Prediction out of sample, with whole blocks, times or levels left out."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import xlogy
 
-from qlbayes.data.dataset import Coords, Data, as_rows
-from qlbayes.errors import DataError, FitError, as_seed, check_choice, check_count, warn
+from qlbayes.data.dataset import Coords, Data
+from qlbayes.errors import FitError, as_seed, check_choice, check_count, warn
 from qlbayes.model.design import Design, Roles, make_design
-from qlbayes.ql.fit import fit_design
-from qlbayes.running import Failure, Runner
-from qlbayes.spatial.correlation import Correlation, Independent, as_correlation
-from qlbayes.studies import options as grid
-from qlbayes.studies.study import METHODS
+from qlbayes.running import Failure, Runner, child_seed
+from qlbayes.spatial.correlation import Correlation, as_correlation
+from qlbayes.studies.crossing import cross
+from qlbayes.studies.estimators import (
+    ESTIMATORS,
+    Request,
+    sampler_options,
+    sampler_settings,
+    suited,
+)
+from qlbayes.studies.folds import Folds
+
+DEFAULT_METHODS = ("logistic", "ql", "bayes")
+FIELD_DRAWS = 400  # for a Bayesian mean prediction, whose Monte Carlo error is then 5% of its SD
+LEVEL = 0.95  # of the fits' intervals, which the scores do not use
 
 
 def cross_validate(
@@ -28,40 +37,55 @@ def cross_validate(
     offset: str | None = None,
     groups: str | None = None,
     event: object = None,
-    methods: Sequence[str] = ("logistic", "ql", "bayes"),
+    time: str | None = None,
+    family: str = "binomial",
+    link: str | None = None,
+    methods: Sequence[str] = DEFAULT_METHODS,
     kind: Literal["local", "population"] = "local",
     folds: int = 5,
     block: float | None = None,
+    leave_out: str | None = None,
     bayes: Mapping[str, Any] | None = None,
     seed: int | None = None,
     client: Any = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Score each method's predictions for square blocks that it did not see.
+    """Score each method's predictions for square blocks, times or levels that it did not see.
+
+    Every row is scored. A row whose level of a factor is in no other fold is averaged over the
+    other levels, and where a fit fails its rows get the mean of the other folds. Both warn.
 
     Parameters
     ----------
-    formula, data, coords, correlation, trials, offset, groups, event
+    formula, data, coords, correlation, trials, offset, groups, event, time, family, link
         As in `fit_ql`.
     methods : sequence of str
-        From "logistic", "lin-clayton", "ql" and "bayes".
+        From "glm" (the family's plain regression, also called "logistic"), "lin-clayton", "ql"
+        and "bayes". Under a link other than the logit, the default calls its baseline "glm".
     kind : {"local", "population"}
         The kind of prediction, as in ``fit.predict``.
     folds : int
-        The blocks are dealt at random into this many folds.
+        The blocks or levels are dealt at random into this many folds. With fewer levels than
+        that, each is a fold.
     block : float, optional
-        The side of a block. By default the map has about five blocks for each fold.
+        The side of a block, which is left out at all times. By default the map has about five
+        blocks for each fold.
+    leave_out : str, optional
+        A column, such as the time or the observer, whose values are left out whole in place of
+        blocks.
     bayes, seed, client, workers, progress
         As in `study`.
 
     Returns
     -------
     xarray.Dataset
-        By ``estimator``: the mean ``brier`` and ``log_score`` for one trial (lower is better for
-        both), each one's ``..._difference`` from the first method, and standard errors
-        (``..._se``) from the spread between blocks. Also each row's ``fold`` and held-out
-        ``probability``. See ``.qb.summary()`` and ``.qb.plot()``.
+        By ``estimator``: the mean ``brier`` and ``log_score`` for one trial, each one's
+        ``..._difference`` from the first method, and standard errors (``..._se``) from the spread
+        between blocks or levels. For counts they are ``squared_error`` and the Poisson
+        ``log_score``. Lower is better. Also each row's ``fold`` and held-out ``probability`` or
+        ``expected_count``, and by ``split`` any ``failure`` and ``checks_passed`` (the plain
+        regression has no checks to fail). See ``.qb.summary()`` and ``.qb.plot()``.
 
     Examples
     --------
@@ -73,106 +97,118 @@ def cross_validate(
     """
     check_count("folds", folds, 2)
     check_choice("kind of prediction", kind, ["local", "population"])
+    runner = Runner(client, workers, progress)
+    seed = as_seed(seed)
+    roles = Roles(trials, offset, groups, event, time=time, family=family, link=link)
+    design = make_design(formula, data, coords, roles)
+    if methods is DEFAULT_METHODS:
+        methods = suited(methods, logit=design.family.link == "logit")
     methods = [methods] if isinstance(methods, str) else list(methods)
-    for cell in grid.cross({"methods": methods}):
-        check_choice("method", cell["methods"], METHODS)
-    runner, seed = Runner(client, workers, progress), as_seed(seed)
-    design = make_design(formula, data, coords, Roles(trials, offset, groups, event))
-    tile, block = _blocks(design, block, folds)
-    fold = (np.random.default_rng(seed).permutation(tile.max() + 1) % folds)[tile]
-    table = as_rows(design.source.table.iloc[design.rows], design.source.coords)
-    for name in design.source.coords:
-        table[name].attrs = design.data[name].attrs
-    options = grid.sampler_options(bayes)
-    job = _Job(table, formula, design.roles, as_correlation(correlation), fold, kind, options, seed)
-    tasks = [(m, k) for m in range(len(methods)) for k in range(folds)]
-    results = runner.run(job, [(methods[m], k) for m, k in tasks], "Cross-validation")
+    for cell in cross({"methods": methods}):
+        check_choice("method", cell["methods"], ESTIMATORS)
+    split = Folds.deal(design, data, coords, folds, block, leave_out, seed)
 
-    p = np.full((len(methods), design.n_obs), np.nan)
-    failure, passed = (
-        np.full((len(methods), folds), "", dtype=object),
-        np.zeros((len(methods), folds), bool),
-    )
-    for (m, k), result in zip(tasks, results):
+    job = _Job(split, as_correlation(correlation), kind, sampler_options(bayes), seed)
+    tasks = [Task(method, fold) for method in methods for fold in range(split.count)]
+    results = runner.run(job, tasks, "Cross-validation")
+    mean = np.empty((len(methods), design.n_obs))
+    failure = np.full((len(methods), split.count), "", dtype=object)
+    passed = np.zeros(failure.shape, dtype=bool)
+    for task, result in zip(tasks, results):
+        method = methods.index(task.method)
         if isinstance(result, Failure):
-            failure[m, k] = result.reason
-        else:
-            p[m, fold == k], passed[m, k] = result
-    scored = np.isfinite(p).all(axis=0)  # every method is scored on the same rows
-    if reasons := [reason for reason in failure.ravel() if reason]:
-        if len(set(tile[scored])) < 2:
-            raise FitError(f"Too many fits failed to give a score. The first: {reasons[0]}")
-        warn(f"{np.sum(~scored)} rows are left out of every score, as a fit failed. {reasons[0]}")
-    scores = _scores(design.y[scored], design.trials[scored], p[:, scored], tile[scored])
-    reserved = ["probability", "estimator", "split", "failure", "checks_passed", *scores]
-    result = design.source.to_dataset({"fold": fold}, design.rows, groups, reserved)
-    maps = [design.source.spread(row, design.rows).values for row in p]
-    result["probability"] = ("estimator", *result["fold"].dims), np.stack(maps)
+            failure[method, task.fold] = result.reason
+            result = HeldOut(split.mean_of_others(task.fold), passed=False)
+        mean[method, split.fold == task.fold] = result.mean
+        passed[method, task.fold] = result.passed
+    _report_failures(split, methods, failure)
+    split.warn_of_unseen_levels()
+
+    scores = _scores(design, mean, split.unit)
+    mean_name = design.family.words.mean_column
+    reserved = [mean_name, "estimator", "split", "failure", "checks_passed", *scores]
+    source = design.source
+    result = source.to_dataset({"fold": split.fold}, design.rows, groups, reserved, time=time)
+    maps = [source.spread(values, design.rows).values for values in mean]
+    result[mean_name] = (("estimator", *result["fold"].dims), np.stack(maps))
     result = result.assign({name: ("estimator", values) for name, values in scores.items()})
-    result["failure"], result["checks_passed"] = (
-        (("estimator", "split"), failure),
-        (("estimator", "split"), passed),
-    )
-    attrs = {"kind": "cross_validation", "prediction": kind, "block": block, "seed": seed}
+    result["failure"] = (("estimator", "split"), failure)
+    result["checks_passed"] = (("estimator", "split"), passed)
+    attrs = {"kind": "cross_validation", "prediction": kind, **split.about, "seed": seed}
+    attrs["mean_name"] = design.family.words.mean
     return result.assign_coords(estimator=methods).assign_attrs(attrs)
+
+
+class Task(NamedTuple):
+    method: str
+    fold: int
+
+
+class HeldOut(NamedTuple):
+    mean: np.ndarray  # predicted for each row of the fold
+    passed: bool  # whether the fit to the other folds passed its checks
 
 
 @dataclass(frozen=True)
 class _Job:
-    table: xr.Dataset
-    formula: str
-    roles: Roles
-    model: Correlation
-    fold: np.ndarray
+    """Fits one method to all folds but one, and predicts that one."""
+
+    split: Folds
+    correlation: Correlation
     kind: Any
     bayes: dict[str, Any]
     seed: int
 
-    def __call__(self, task: tuple[str, int]) -> tuple[np.ndarray, bool]:
-        method, k = task
-        (dim,) = self.table.dims
-        design = make_design(self.formula, self.table.isel({dim: self.fold != k}), None, self.roles)
-        if method == "bayes":
-            fit = grid.fit_bayes(
-                design, self.model, self.bayes, grid.child_seed(self.seed, k), 0.95, 400
+    def __call__(self, task: Task) -> HeldOut:
+        design = self.split.training(task.fold)
+        settings = sampler_settings(self.bayes, child_seed(self.seed, task.fold), FIELD_DRAWS)
+        request = Request(self.correlation, LEVEL, self.bayes["priors"], settings)
+        fit = ESTIMATORS[task.method](design, request)
+        rows = self.split.held_out(task.fold)
+        mean = np.bincount(rows.stands_for, rows.weight * fit.mean(rows.data, self.kind))
+        return HeldOut(mean, passed=fit.passed() is not False)
+
+
+def _report_failures(split: Folds, methods: list[str], failure: np.ndarray) -> None:
+    """Say what failed fits do to the scores, or refuse if a method has no fit at all."""
+    for method, reasons in zip(methods, failure):
+        if all(reasons):
+            raise FitError(f"Every fit of {method!r} failed, so it has no score. {reasons[0]}")
+    for fold, reasons in enumerate(failure.T):
+        failed = [method for method, reason in zip(methods, reasons) if reason]
+        if not failed:
+            continue
+        rows = np.sum(split.fold == fold)
+        if (outcome := split.holds_all(fold)) is not None:
+            warn(
+                f"Fold {fold} holds all the {outcome}, so nothing could be fitted without it. Its "
+                f"{rows:,} rows are scored all the same, with the mean of the other folds. That "
+                f"makes every score much worse, and the differences between methods say nothing "
+                f"about predicting {outcome}. Use smaller blocks, or another seed."
             )
         else:
-            model = Independent() if method == "logistic" else self.model
-            fit = fit_design(design, model, "reml" if method == "ql" else "lin-clayton", 0.95)
-        prediction = fit.predict(self.table.isel({dim: self.fold == k}), kind=self.kind)
-        return prediction["probability"].values, fit.core.passed()
+            warn(
+                f"Without fold {fold}, the fit of {' and '.join(failed)} failed. There its "
+                f"{rows:,} rows are scored with the mean of the other folds, which uses no "
+                f"covariate or neighbour, and so tends to make that score worse. "
+                f"{next(filter(None, reasons))}"
+            )
 
 
-def _blocks(design: Design, side: float | None, folds: int) -> tuple[np.ndarray, float]:
-    """Each row's block, and the blocks' side."""
-    sites, wanted = design.sites, 5 * folds / len(design.sites.blocks)
-    if side is None:
-        sides = sites.sides + sites.spacing
-        side = float(max(np.sqrt(sides.prod() / wanted), sides.max() / wanted))
-    if not side > 0:
-        raise DataError(f"block must be above 0; got {side!r}.")
-    corner = np.array([sites.xy[block].min(axis=0) for block in sites.blocks])[sites.group]
-    keys = np.column_stack([sites.group, (sites.xy - corner + sites.spacing / 2) // side])
-    tile = np.unique(keys, axis=0, return_inverse=True)[1].ravel()[design.site]
-    if tile.max() + 1 < folds:
-        raise DataError(
-            f"Blocks of side {side:.4g} give only {tile.max() + 1}, too few for {folds} folds. "
-            f"Use a smaller block, or fewer folds."
-        )
-    return tile, side
+def _scores(design: Design, mean: np.ndarray, unit: np.ndarray) -> dict[str, np.ndarray]:
+    """Each score by method, from its predicted `mean` at each row.
 
-
-def _scores(y: np.ndarray, n: np.ndarray, p: np.ndarray, tile: np.ndarray) -> dict[str, np.ndarray]:
-    tile = np.unique(tile, return_inverse=True)[1]
-    size, found = np.bincount(tile, n), {}
-    losses = {
-        "brier": y * (1 - p) ** 2 + (n - y) * p**2,
-        "log_score": -xlogy(y, p) - xlogy(n - y, 1 - p),
-    }
-    for score, loss in losses.items():
-        totals = np.array([np.bincount(tile, row) for row in loss])
-        for name, values in [(score, totals), (f"{score}_difference", totals - totals[0])]:
-            found[name] = values.sum(axis=1) / size.sum()
-            spread = np.sum((values - found[name][:, None] * size) ** 2, axis=1)
-            found[f"{name}_se"] = np.sqrt(spread * len(size) / (len(size) - 1)) / size.sum()
-    return found
+    A score is a ratio, the total loss L over the total trials n. Its standard error is that of a
+    ratio over the m units: ``sqrt(m / (m - 1) * sum (L_i - score * n_i)^2) / n`` (Cochran 1977).
+    """
+    trials = np.bincount(unit, design.trials)
+    units = len(trials)
+    losses = [design.family.scores(design.y, design.trials, values) for values in mean]
+    scores = {}
+    for score in losses[0]:
+        totals = np.array([np.bincount(unit, loss[score]) for loss in losses])
+        for name, loss in [(score, totals), (f"{score}_difference", totals - totals[0])]:
+            scores[name] = loss.sum(axis=1) / trials.sum()
+            squares = np.sum((loss - scores[name][:, None] * trials) ** 2, axis=1)
+            scores[f"{name}_se"] = np.sqrt(squares * units / (units - 1)) / trials.sum()
+    return scores

@@ -1,47 +1,46 @@
 """Prior sensitivity with no refit: raise a prior to a power, and reweight the draws."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from qlbayes.errors import DataError, warn
-from qlbayes.studies.options import ANSWER
+from qlbayes.fitting.core import ANSWER
 
-LEAST_ESS = 100
+LEAST_ESS = 100  # of the weighted draws; a mean then has an error of a tenth of its SD
+LARGEST_K = 0.7  # of the weights' Pareto tail (Vehtari et al. 2024)
 
 
-def power_scaling(fit: Any, powers: list[float], level: float) -> xr.Dataset:
-    """By ArviZ's Pareto-smoothed weights (Kallioinen et al. 2024), for all priors and for each."""
-    from arviz_stats.base import array_stats
+class Weights(NamedTuple):
+    values: np.ndarray  # they sum to 1
+    pareto_k: float
 
+    @property
+    def reliable(self) -> bool:
+        """By the tail, whose limit is lower for few draws, and by the effective sample size."""
+        draws = len(self.values)
+        light_tail = self.pareto_k <= min(LARGEST_K, 1 - 1 / np.log10(draws))
+        return bool(light_tail and 1 / np.sum(self.values**2) >= min(LEAST_ESS, draws / 2))
+
+
+def power_scaling(core: Any, powers: list[float], level: float) -> xr.Dataset:
+    """A Bayesian fit's answers with all priors, and then each, raised to each power."""
     if not all(isinstance(power, int | float | np.number) and power > 0 for power in powers):
         raise DataError(f"Each power must be above 0, and is best near 1; got {powers!r}.")
-    draws, terms = fit.core.coefficient_draws(), fit.core.design.terms
-    logs = fit.core.log_priors()
-    logs = {"all": np.sum(list(logs.values()), axis=0), **logs}
-    values = np.empty((len(ANSWER), len(terms), len(logs), len(powers)))
-    pareto_k, size = np.zeros((2, len(logs), len(powers)))
-    for (i, log_prior), (j, power) in (
-        (a, b) for a in enumerate(logs.values()) for b in enumerate(powers)
-    ):
-        weights = np.ones(len(draws))
-        if power != 1 and np.ptp(log_prior) > 0:
-            smoothed = array_stats.power_scale_lw(log_prior, power)
-            raw = ((power - 1) * log_prior)[None]
-            pareto_k[i, j] = array_stats.pareto_khat(
-                raw - raw.max(), r_eff=1, tail="right", log_weights=True
-            )
-            weights = np.exp(smoothed - smoothed.max())
-        weights /= weights.sum()
-        size[i, j], mean = 1 / np.sum(weights**2), weights @ draws
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        ends = np.quantile(draws, tails, axis=0, weights=weights, method="inverted_cdf")
-        p = 2 * np.minimum(weights @ (draws > 0), weights @ (draws < 0))
-        values[..., i, j] = mean, np.sqrt(weights @ (draws - mean) ** 2), p, *ends
-    reliable = (pareto_k <= min(0.7, 1 - 1 / np.log10(len(draws)))) & (
-        size >= min(LEAST_ESS, len(draws) / 2)
-    )
+    draws = core.coefficient_draws()
+    log_priors = core.log_priors()
+    log_priors = {"all": np.sum(list(log_priors.values()), axis=0), **log_priors}
+    shape = (len(log_priors), len(powers))
+    answers = np.empty((len(ANSWER), draws.shape[1], *shape))
+    pareto_k = np.empty(shape)
+    reliable = np.empty(shape, dtype=bool)
+    for i, log_prior in enumerate(log_priors.values()):
+        for j, power in enumerate(powers):
+            weights = _weights(log_prior, power)
+            answers[..., i, j] = _weighted_answers(draws, weights.values, level)
+            pareto_k[i, j] = weights.pareto_k
+            reliable[i, j] = weights.reliable
     if not reliable.all():
         warn(
             f"The importance weights are unreliable in {np.sum(~reliable)} of {reliable.size} "
@@ -49,10 +48,34 @@ def power_scaling(fit: Any, powers: list[float], level: float) -> xr.Dataset:
         )
     dims = ("prior", "power")
     result = xr.Dataset(
-        {name: (("term", *dims), array) for name, array in zip(ANSWER, values)},
-        {"term": terms, "prior": list(logs), "power": powers},
+        {name: (("term", *dims), values) for name, values in zip(ANSWER, answers)},
+        {"term": core.design.terms, "prior": list(log_priors), "power": powers},
     )
-    passed = np.full(reliable.shape, fit.check()["passed"].all())
     return result.assign(
-        pareto_k=(dims, pareto_k), reliable=(dims, reliable), checks_passed=(dims, passed)
+        pareto_k=(dims, pareto_k),
+        reliable=(dims, reliable),
+        checks_passed=(dims, np.full(shape, core.passed())),
     )
+
+
+def _weights(log_prior: np.ndarray, power: float) -> Weights:
+    """``prior ** (power - 1)`` at each draw, smoothed by ArviZ (Kallioinen et al. 2024)."""
+    from arviz_stats.base import array_stats
+
+    if power == 1 or np.ptp(log_prior) == 0:
+        return Weights(np.full(len(log_prior), 1 / len(log_prior)), pareto_k=0.0)
+    raw = (power - 1) * log_prior[None]
+    k = array_stats.pareto_khat(raw - raw.max(), r_eff=1, tail="right", log_weights=True)
+    smoothed = array_stats.power_scale_lw(log_prior, power)
+    weights = np.exp(smoothed - smoothed.max())
+    return Weights(weights / weights.sum(), float(k))
+
+
+def _weighted_answers(draws: np.ndarray, weights: np.ndarray, level: float) -> list[np.ndarray]:
+    """The columns `ANSWER`, each by term."""
+    mean = weights @ draws
+    sd = np.sqrt(weights @ (draws - mean) ** 2)
+    p = 2 * np.minimum(weights @ (draws > 0), weights @ (draws < 0))
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    lower, upper = np.quantile(draws, tails, axis=0, weights=weights, method="inverted_cdf")
+    return [mean, sd, p, lower, upper]

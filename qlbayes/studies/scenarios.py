@@ -1,143 +1,208 @@
 """The recipes that a study draws its data from."""
 
 import inspect
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import optimize, special
 
 from qlbayes.data.values import find_name
 from qlbayes.errors import DataError, check_choice
 from qlbayes.fitting.fit import Fit
+from qlbayes.model.description import Model
 from qlbayes.model.design import Design, Roles
+from qlbayes.model.families import find_family
 from qlbayes.model.marginal import marginalise
-from qlbayes.ql.result import QLFit
+from qlbayes.model.outcomes import Components, Intercepts
+from qlbayes.ql.resampling import Resampler
 from qlbayes.spatial.correlation import (
     Correlation,
     Exponential,
+    Independent,
     as_correlation,
     kernel_of,
-    ranges_of,
 )
-from qlbayes.spatial.fields import draw_field
-from qlbayes.spatial.pairs import Pairs
-from qlbayes.studies.simulate import simulate, thresholded
+from qlbayes.studies.simulate import DEFAULT_CORRELATION, simulate
+
+OF_CORRELATION = ("range", "nugget", "angle")  # a scenario can set these by their own names
+ROTATED = Exponential(range=(None, None), angle=None)
 
 
 @dataclass(frozen=True)
 class Replicate:
+    """A simulated data set, with the model that is fitted to it."""
+
     data: xr.Dataset
     formula: str
     roles: Roles
+    correlation: Correlation
     truth: float  # the marginal coefficient of the term under study
+
+    @property
+    def logit(self) -> bool:
+        """Whether its plain GLM is logistic regression."""
+        return find_family(self.roles.family, self.roles.link).link == "logit"
 
 
 @dataclass(frozen=True)
 class Invented:
-    """Data from `simulate`."""
+    """Data from `simulate`. The fitted model names every part that they were made with."""
 
     options: dict[str, Any]
 
     @classmethod
-    def of(cls, options: dict[str, Any]) -> "Invented":
+    def of(cls, scenario: dict[str, Any]) -> "Invented":
         valid = [name for name in inspect.signature(simulate).parameters if name != "seed"]
-        for name in options:
-            check_choice("option", name, [*valid, "range", "nugget"])
-        options = dict(options)
-        model = as_correlation(options.get("correlation") or Exponential(range=3))
-        changes = {name: options.pop(name) for name in ("range", "nugget") if name in options}
-        return cls(options | {"correlation": model.replace(**changes)})
+        for name in scenario:
+            check_choice("option", name, [*valid, *OF_CORRELATION])
+        options = {name: value for name, value in scenario.items() if name in valid}
+        correlation = as_correlation(options.get("correlation") or DEFAULT_CORRELATION)
+        return cls(options | {"correlation": _changed(correlation, scenario)})
+
+    def identity(self) -> dict[str, Any]:
+        """What its data depend on beside the scenario, for a checkpoint."""
+        return {"model": Exponential(), "fit": None}
 
     def draw(self, seed: int) -> Replicate:
         data = simulate(**self.options, seed=seed)
-        roles = Roles(trials="n" if "n" in data else None)
-        return Replicate(data, "y ~ x", roles, data.attrs["marginal_effect"])
+        roles = Roles(
+            trials="n" if "n" in data else None,
+            offset="log_exposure" if "log_exposure" in data else None,
+            time=data.attrs.get("time"),
+            family=data.attrs.get("family", "binomial"),
+            link=data.attrs.get("link"),
+        )
+        fitted = Exponential() if self.options["correlation"].angle == 0 else ROTATED
+        return Replicate(data, data.attrs["formula"], roles, fitted, data.attrs["marginal_effect"])
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """New outcomes for a fit's own sites and covariates: thresholded for QL, latent for Bayes."""
+    """New outcomes for a fit's own rows, drawn from its estimates."""
 
-    design: Design
-    term: int
-    beta: np.ndarray
-    model: Correlation
-    field_sd: float | None
+    model: Model
+    beta: np.ndarray  # on the fit's own scale
+    outcomes: Callable[[np.ndarray, np.random.Generator], np.ndarray]  # from the linear predictor
+    truth: float
 
     @classmethod
-    def of(cls, fit: Any, term: str, options: dict[str, Any]) -> "Fitted":
-        design, is_ql = fit.core.design, isinstance(fit, QLFit)
-        for name in options:
-            check_choice("option", name, ["effect", "range", "nugget", *["field_sd"] * (not is_ql)])
-        changes = {name: options[name] for name in ("range", "nugget") if name in options}
-        model, k, sd = fit.correlation.replace(**changes), design.terms.index(term), None
-        if is_ql:
-            beta, model = fit.summary()["estimate"].to_numpy(copy=True), _behind(fit, model)
-        else:
-            beta = fit.core.coefficient_draws("conditional").mean(axis=0)
-            sd = options.get("field_sd", float(np.median(fit.core.draws.sd)))
-        if "effect" in options:
-            if design.intercept not in (None, k):  # keep the mean log odds as they were
-                beta[design.intercept] += (beta[k] - options["effect"]) * design.centre[k]
-            beta[k] = options["effect"]
-        return cls(design, k, beta, model, sd)
+    def of(cls, fit: Fit, term: str, scenario: dict[str, Any]) -> "Fitted":
+        column = fit.core.design.terms.index(term)
+        return {"ql": _from_ql, "bayes": _from_bayes}[fit.core.kind](fit, column, scenario)
+
+    def identity(self) -> dict[str, Any]:
+        """What its data depend on beside the scenario, for a checkpoint."""
+        design = self.model.design
+        arrays = [design.X, design.trials, design.offset, design.sites.xy, design.sites.group]
+        times = design.times
+        return {
+            "model": self.model.correlation,
+            "fit": [*arrays, design.y, self.beta.round(4)],
+            "link": None if design.family.link == "logit" else design.family.link,
+            "random intercepts": [labels.codes for labels in design.labels] or None,
+            "times": None if times is None else times.steps[times.codes],
+        }
 
     def draw(self, seed: int) -> Replicate:
-        design, rng = self.design, np.random.default_rng(seed)
-        eta, truth = design.X @ self.beta + design.offset, self.beta
-        if self.field_sd is None:
-            p = thresholded(eta, design.sites, design.site, self.model, rng)
-        else:
-            field = draw_field(design.sites, kernel_of(self.model), rng, self.model.nugget or 0)[
-                design.site
-            ]
-            p = special.expit(eta + self.field_sd * field)
-            truth = marginalise(design, self.beta[None], np.array([self.field_sd]))[0]
-        y = design.source.spread(rng.binomial(design.trials.astype(int), p), design.rows)
-        simple = design.formula.plain_response
-        name = find_name(design.response, design.data.variables) if simple else "simulated"
+        design = self.model.design
+        y = self.outcomes(design.X @ self.beta + design.offset, np.random.default_rng(seed))
+        name = "simulated"
+        if design.formula.plain_response:
+            name = find_name(design.response, design.data.variables)
+        columns = {name: y}
+        roles = replace(design.roles, event=None)
+        if roles.trials is None and design.trials.max() > 1:  # they were part of the response
+            roles = replace(roles, trials="simulated_trials")
+            columns["simulated_trials"] = design.trials
+        maps = {key: design.source.spread(values, design.rows) for key, values in columns.items()}
         formula = f"`{name}` ~{design.formula.text.split('~', 1)[1]}"
-        roles = Roles(design.roles.trials, design.roles.offset, design.roles.groups)
-        data = design.data.assign({name: y}).assign_attrs(formula=formula)
-        return Replicate(data, formula, roles, float(truth[self.term]))
+        data = design.data.assign(maps).assign_attrs(formula=formula)
+        return Replicate(data, formula, roles, self.model.correlation, self.truth)
 
 
 def chosen_term(fit: Fit | None, term: str | None) -> str:
     """The coefficient under study."""
     terms = ["x"] if fit is None else fit.core.design.terms
-    candidates = [name for name in terms if name != "Intercept"] or terms
-    if term is None and len(candidates) > 1:
-        raise DataError(f"Choose the coefficient to study with term=: {', '.join(candidates)}.")
-    check_choice("term", term := term or candidates[0], terms)
+    slopes = terms if fit is None else fit.core.design.slopes
+    if term is None and len(slopes) > 1:
+        raise DataError(f"Choose the coefficient to study with term=: {', '.join(slopes)}.")
+    term = term or slopes[0]
+    check_choice("term", term, terms)
     return term
 
 
-def _behind(fit: QLFit, model: Correlation) -> Correlation:
-    """The Gaussian correlation whose thresholded outcomes come nearest to having `model`."""
-    if model.nugget == 1:
-        return model
-    design, latent = fit.core.design, np.linspace(0, 1, 201)
-    p = np.quantile(design.family.mean(fit.core.eta()), (np.arange(20) + 0.5) / 20)[:, None]
-    # The chance that two Gaussian values are both below a threshold, by Owen's T.
-    both = p - 2 * special.owens_t(special.ndtri(p), np.sqrt((1 - latent) / (1 + latent)))
-    binary = np.mean((both - p**2) / (p * (1 - p)), axis=0)
-    pairs = Pairs(design.sites, design.site_trials)
-    used = (pairs.count > 0) & (pairs.distance > 0)
-    wanted = pairs.average(model)[used]
+def _from_ql(fit: Any, column: int, scenario: dict[str, Any]) -> Fitted:
+    """Outcomes with the fit's marginal means and correlations."""
+    for name in scenario:
+        check_choice("option", name, ["effect", *OF_CORRELATION])
+    core = fit.core
+    beta = _with_effect(core.design, core.coefficients(), column, scenario)
+    resampler = Resampler.of(core, _changed(fit.correlation, scenario))
+    return Fitted(core.model, beta, resampler.draw, float(beta[column]))
 
-    def at(theta: np.ndarray) -> Correlation:
-        ranges = tuple(r * np.exp(theta[0]) for r in ranges_of(model))
-        return model.replace(range=ranges if len(ranges) == 2 else ranges[0], nugget=theta[1])
 
-    def misfit(theta: np.ndarray) -> np.ndarray:
-        return np.interp(pairs.average(at(theta))[used], latent, binary) - wanted
+def _from_bayes(fit: Any, column: int, scenario: dict[str, Any]) -> Fitted:
+    """Outcomes from the latent model, at the posterior means."""
+    for name in scenario:
+        check_choice("option", name, ["effect", *OF_CORRELATION, "field_sd", "random_sd"])
+    design = fit.core.design
+    conditional = fit.core.coefficient_draws("conditional").mean(axis=0)
+    beta = _with_effect(design, conditional, column, scenario)
+    components = _latent_components(fit, scenario)
+    total_sd = np.sqrt([components.variance])
+    truth = marginalise(design, beta[None], total_sd)[0, column]
 
-    best = at(optimize.least_squares(misfit, [0, 0.5], bounds=([-2, 0], [2, 1])).x)
-    if not design.replicated:
-        return best
-    assert best.nugget is not None
-    own = 1 - np.interp(model(0), binary, latent)
-    nugget = max(best.nugget, own)
-    return best.replace(nugget=nugget, site_share=1 - own / nugget)
+    def outcomes(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return design.family.draw(design.trials, eta + components.draw(rng), rng)
+
+    return Fitted(fit.core.model, beta, outcomes, float(truth))
+
+
+def _latent_components(fit: Any, scenario: dict[str, Any]) -> Components:
+    model = fit.core.model
+    correlation = _changed(fit.correlation, scenario)
+    typical = fit.core.draws.values(slice(None))
+    sds = {effect.name: typical[effect.sd.name] for effect in model.effects}
+    for name, sd in (scenario.get("random_sd") or {}).items():
+        check_choice("random intercept", name, sds)
+        sds[name] = sd
+    field_sd = scenario.get("field_sd", typical.get("field_sd", 0.0))
+    if not all(0 <= sd < np.inf for sd in [field_sd, *sds.values()]):
+        raise DataError("field_sd and each random_sd must be numbers of at least 0.")
+    nugget = correlation.nugget or 0
+    kernel = None
+    if nugget < 1:
+        in_time = {name: typical[name] for name in ("lasting", "carryover") if name in typical}
+        kernel = replace(kernel_of(correlation), **in_time)
+    return Components(
+        model.design.visits,
+        model.design.visit,
+        kernel,
+        field_variance=field_sd**2 * (1 - nugget),
+        noise_variance=field_sd**2 * nugget,
+        intercepts=tuple(Intercepts(each.codes, sds[each.name] ** 2) for each in model.effects),
+    )
+
+
+def _with_effect(
+    design: Design, fitted: np.ndarray, column: int, scenario: dict[str, Any]
+) -> np.ndarray:
+    """The coefficients with any stated effect. The mean linear predictor stays as it was."""
+    beta = np.array(fitted)
+    if "effect" in scenario:
+        if design.intercept not in (None, column):
+            beta[design.intercept] += (beta[column] - scenario["effect"]) * design.centre[column]
+        beta[column] = scenario["effect"]
+    return beta
+
+
+def _changed(correlation: Correlation, scenario: dict[str, Any]) -> Correlation:
+    changes = {name: scenario[name] for name in OF_CORRELATION if name in scenario}
+    if changes and isinstance(correlation, Independent):
+        raise DataError(f"An independent model has no {next(iter(changes))}. Leave it out.")
+    changed = correlation.replace(**changes)
+    if changes.get("angle") and not isinstance(changed.range, tuple):
+        raise DataError("An angle needs a range for each axis, as in range=(6, 1).")
+    return changed

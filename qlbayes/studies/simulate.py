@@ -1,16 +1,16 @@
 """Maps with a known truth."""
 
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from qlbayes.data.dataset import Rows, as_dataset
-from qlbayes.data.sites import Sites, find_sites
-from qlbayes.data.values import as_numbers
-from qlbayes.errors import DataError, as_seed, check_choice, check_count
-from qlbayes.model.families import find_family
+from qlbayes.errors import DataError, as_seed, check_choice
+from qlbayes.model.families import Family, find_family
+from qlbayes.model.outcomes import Components, Intercepts, thresholded
 from qlbayes.spatial.correlation import (
     Correlation,
     Exponential,
@@ -18,10 +18,25 @@ from qlbayes.spatial.correlation import (
     kernel_of,
     ranges_of,
 )
-from qlbayes.spatial.fields import draw_field
+from qlbayes.spatial.kernel import Kernel
+from qlbayes.studies.surveys import LABELS, Survey, whole_pair
 
-COVARIATES = ("patchy", "smooth", "noise", "gradient", "half")
-MAX_SITES = 10_000_000
+DEFAULT_CORRELATION = Exponential(range=3)
+YES_NO_FIELD_SD = 1.5  # gives clear patches
+COUNT_FIELD_SD = 0.5  # spreads 95% of the expected counts over a factor of 7
+HALF = 0.5  # the default of both `lasting` and `carryover`
+
+
+class Streams(NamedTuple):
+    """One for each part, so that changing an option leaves the other parts as they were."""
+
+    sites: np.random.Generator
+    covariate: np.random.Generator
+    trials: np.random.Generator
+    outcomes: np.random.Generator
+    missing: np.random.Generator
+    exposure: np.random.Generator
+    labels: np.random.Generator
 
 
 def simulate(
@@ -37,9 +52,18 @@ def simulate(
     covariate_range: float = 3.0,
     trials: int | tuple[int, int] = 1,
     missing: float = 0.0,
+    family: str = "binomial",
+    link: str | None = None,
+    exposure: float | tuple[float, float] | None = None,
+    random_sd: Mapping[str, float] | None = None,
+    block_size: float = 3,
+    observers: int = 12,
+    time: int | Sequence[Any] | str | None = None,
+    lasting: float | None = None,
+    carryover: float | None = None,
     seed: int | None = None,
 ) -> xr.Dataset:
-    """Simulate a yes/no or binomial map ``y`` that depends on a covariate ``x``.
+    """Simulate a map ``y``, of yes/no outcomes or of counts, that depends on a covariate ``x``.
 
     Parameters
     ----------
@@ -48,153 +72,247 @@ def simulate(
     scattered : bool
         Place that many sites at random in the same area.
     correlation : optional
-        Of the Gaussian field; by default ``qb.Exponential(range=3)``. No nugget means 0.
+        Of the Gaussian field; by default ``qb.Exponential(range=3)``. No nugget means 0. Two
+        ranges and an angle give a streaked field.
     mechanism : {"latent", "threshold"}
-        "latent" adds ``field_sd`` times the field to the log odds, so `intercept` and `effect`
-        are conditional. "threshold" gives an event wherever the field is below the normal
-        quantile of the probability, so they are marginal; there each trial has its own nugget.
+        "latent" adds ``field_sd`` times the field to the linear predictor, so `intercept` and
+        `effect` are conditional. "threshold", for yes/no outcomes, gives an event wherever the
+        field is below the normal quantile of the probability, so they are marginal; there each
+        trial has its own nugget.
     field_sd : float
-        For "latent" only; 1.5 by default.
+        For "latent" only; by default 1.5, or 0.5 for counts.
     intercept, effect : float
         The coefficients.
     covariate : str, array or DataArray
         "smooth" (a Gaussian field), "patchy" (the same, cut at its median into 0 and 1), "noise"
-        (independent 0 and 1), "gradient" (-1 to 1 along ``col``), "half" (0, then 1), or your
-        own: an array of (row, col), or a DataArray whose sites are then used.
+        (independent 0 and 1), "gradient" (-1 to 1 along ``col``), "half" (0, then 1) or "trend"
+        (-1 to 1 over time). A label of `random_sd`, such as "block", is a treatment given to half
+        of its levels. Or your own: an array of (row, col), or a DataArray whose sites are used.
     covariate_range : float
         The exponential range of a smooth or patchy covariate.
     trials : int or pair of int
         At each site, or the least and the most. Above 1, the totals are stored as ``n``.
     missing : float
-        The share of sites whose outcome is unobserved.
+        The share of rows whose outcome is unobserved.
+    family, link : str
+        As in `fit_ql`.
+    exposure : float or pair of float, optional
+        The effort or area of each row, or the least and the most. Its logarithm is the offset,
+        and is stored as ``log_exposure``.
+    random_sd : dict, optional
+        The SD of a random intercept for any of "block", "row", "col", "observer" and "time", as
+        in ``{"block": 1.2}``. With "threshold" it is relative to the field's.
+    block_size : float
+        The side of the square blocks, in the units of the coordinates.
+    observers : int
+        How many; the rows are dealt to them at random.
+    time : int, sequence or str, optional
+        Survey the sites again: so many times, or at these times. With your own DataArray it can
+        name the coordinate that holds them.
+    lasting, carryover : float
+        With `time`: the share of the field that lasts, and the correlation of the rest over one
+        step of time. Both are 0.5 by default.
     seed : int, optional
         By default a fresh one, which is kept as an attribute.
 
     Returns
     -------
     xarray.Dataset
-        ``y``, ``x`` and the true local ``probability``. The attributes ``marginal_intercept`` and
-        ``marginal_effect`` are what QL, and Bayes on the marginal scale, should recover.
+        ``y``, ``x``, any labels, and the true local ``probability`` or ``expected_count``. The
+        attributes ``marginal_intercept`` and ``marginal_effect`` are what QL, and Bayes on the
+        marginal scale, should recover; ``formula`` names the random intercepts.
 
     Examples
     --------
     >>> data = qb.simulate(size=20, effect=1, field_sd=2, seed=1)
     >>> data["y"].shape, round(data.attrs["marginal_effect"], 2)
     ((20, 20), 0.61)
+    >>> trial = qb.simulate(family="poisson", covariate="block", random_sd={"block": 1}, time=3)
+    >>> trial["y"].shape, trial.attrs["formula"]
+    ((3, 16, 16), 'y ~ x + (1|block)')
     """
+    outcome = find_family(family, link)
     model = _known(correlation)
-    check_choice("mechanism", mechanism, ["latent", "threshold"])
-    if mechanism == "threshold" and field_sd is not None:
-        raise DataError("A thresholded field has no field_sd. Weaken it with a nugget instead.")
-    sd = 1.5 if field_sd is None else field_sd
-    if not (0 <= missing < 1 and sd >= 0 and np.isfinite([sd, intercept, effect]).all()):
+    field_sd = _field_sd(field_sd, mechanism, outcome)
+    random_sd = _random_sd(random_sd)
+    if not (
+        0 <= missing < 1 and field_sd >= 0 and np.isfinite([field_sd, intercept, effect]).all()
+    ):
         raise DataError(
             "missing must be in [0, 1), field_sd at least 0, and the coefficients finite."
         )
-    least, most = _pair("trials", trials)
-    if least > most:
-        raise DataError(f"trials must be a number, or (least, most); got {trials!r}.")
-    # A stream for each part, so that changing one option leaves the other parts as they were.
-    streams = np.random.default_rng(seed := as_seed(seed)).spawn(5)
-    rows = _layout(size, scattered, covariate, streams[0])
-    points, count = rows.points, len(rows.table)
-    sites, site = find_sites(points, np.zeros(count, dtype=int))
-    if isinstance(covariate, str):
-        x = _covariate(covariate, covariate_range, sites, streams[1])[site]
-    else:
-        x = as_numbers(rows.table["_own"], "covariate", rows.locate)
-    n, eta = streams[2].integers(least, most + 1, count), intercept + effect * np.nan_to_num(x)
+    seed = as_seed(seed)
+    rng = Streams(*np.random.default_rng(seed).spawn(len(Streams._fields)))
+
+    survey = Survey.plan(size, scattered, covariate, time, rng.sites)
+    treated = covariate if isinstance(covariate, str) else None
+    named = [name for name in LABELS if name in random_sd or name == treated]
+    labels = {name: survey.label(name, block_size, observers, rng.labels) for name in named}
+    x = survey.covariate(covariate, covariate_range, labels, rng.covariate)
+    n = _trials(trials, outcome, len(survey), rng.trials)
+    offset = _log_exposure(exposure, len(survey), rng.exposure)
+    eta = intercept + effect * np.nan_to_num(x) + offset
+
+    kernel = _kernel(model, survey, lasting, carryover)
+    intercepts = [Intercepts(labels[name], sd**2) for name, sd in random_sd.items()]
     if mechanism == "latent":
-        p = special.expit(
-            eta + sd * draw_field(sites, kernel_of(model), streams[3], model.nugget or 0)[site]
-        )
+        components = _added(survey, kernel, model, field_sd, intercepts)
+        local_eta = eta + components.draw(rng.outcomes)
+        mean = outcome.mean(local_eta)
+        y = outcome.draw(n, local_eta, rng.outcomes).astype(float)
     else:
-        p = thresholded(eta, sites, site, model, streams[3])
-    y = streams[3].binomial(n, p).astype(float)
-    y[streams[4].permutation(count)[: round(missing * count)]] = np.nan
-    y[np.isnan(x)] = p[np.isnan(x)] = np.nan
+        components = _shared_by_trials(survey, kernel, model, intercepts)
+        mean = thresholded(outcome.mean(eta), components, rng.outcomes)
+        y = rng.outcomes.binomial(n, mean).astype(float)
+    y[rng.missing.permutation(len(y))[: round(missing * len(y))]] = np.nan
+    y[np.isnan(x)] = np.nan
+    mean[np.isnan(x)] = np.nan
 
-    seen = np.isfinite(y)
-    truth = np.array([intercept, effect], dtype=float)
-    attrs: dict[str, Any] = {"formula": "y ~ x", "seed": seed, "correlation": repr(model)}
+    attrs: dict[str, Any] = {"formula": _formula(survey, random_sd), "seed": seed}
+    attrs["correlation"] = repr(model)
+    truth = Line(intercept, effect)
     if mechanism == "latent":
-        attrs |= {"conditional_intercept": intercept, "conditional_effect": effect, "field_sd": sd}
-        logits = find_family("binomial").marginal(eta[seen], sd)
-        truth = np.array([logits[0], 0.0])
-        if np.ptp(logits) > 0:
-            truth = np.polyfit(x[seen], logits, 1, w=np.sqrt(n[seen]))[::-1]
-    attrs |= {"marginal_intercept": float(truth[0]), "marginal_effect": float(truth[1])}
-    columns = {"y": y, "x": x, "probability": p} | ({"n": n} if most > 1 else {})
-    return rows.to_dataset(columns, np.arange(count)).assign_attrs(attrs)
+        attrs |= {"conditional_intercept": intercept, "conditional_effect": effect}
+        attrs["field_sd"] = field_sd
+        seen = np.isfinite(y)
+        marginal = outcome.marginal(eta[seen], np.sqrt(components.variance)) - offset[seen]
+        truth = _nearest_line(x[seen], marginal, n[seen], flat=effect == 0)
+    attrs["marginal_intercept"] = float(truth.intercept)
+    attrs["marginal_effect"] = float(truth.effect)
+    if outcome != find_family("binomial"):
+        attrs |= {"family": outcome.name, "link": outcome.link}
+
+    columns = {"y": y, "x": x, outcome.words.mean_column: mean}
+    if np.max(trials) > 1:
+        columns["n"] = n
+    if exposure is not None:
+        columns |= {"exposure": np.exp(offset), "log_exposure": offset}
+    columns |= {name: labels[name] + 1 for name in ("block", "observer") if name in labels}
+    data = survey.rows.to_dataset(columns, np.arange(len(y)), time=survey.time)
+    return data.assign_attrs(attrs)
 
 
-def thresholded(
-    eta: np.ndarray, sites: Sites, site: np.ndarray, model: Correlation, rng: np.random.Generator
-) -> np.ndarray:
-    """Given a fresh field, the chance that a trial's Gaussian value is below its threshold."""
-    assert model.nugget is not None
-    own = model.nugget * (1 - (model.site_share or 0))
-    gap = special.ndtri(special.expit(eta))
-    if own < 1:
-        shared = model.replace(nugget=(model.nugget - own) / (1 - own))
-        gap = (
-            gap
-            - np.sqrt(1 - own) * draw_field(sites, kernel_of(shared), rng, shared.nugget or 0)[site]
-        )
-    return special.ndtr(gap / np.sqrt(own)) if own else (gap > 0) * 1.0
+class Line(NamedTuple):
+    intercept: float
+    effect: float
+
+
+def _nearest_line(x: np.ndarray, eta: np.ndarray, trials: np.ndarray, *, flat: bool) -> Line:
+    """By least squares over the trials, as the Bayesian fit puts its draws on the same scale."""
+    if flat or np.ptp(x) == 0:
+        return Line(float(np.average(eta, weights=trials)), 0.0)
+    return Line(*np.polynomial.polynomial.polyfit(x, eta, 1, w=np.sqrt(trials)))
+
+
+def _added(
+    survey: Survey,
+    kernel: Kernel | None,
+    model: Correlation,
+    field_sd: float,
+    intercepts: list[Intercepts],
+) -> Components:
+    """What is added to the linear predictor. The nugget is the site's."""
+    nugget = model.nugget or 0
+    return Components(
+        *survey.visits(),
+        kernel=kernel,
+        field_variance=field_sd**2 * (1 - nugget),
+        noise_variance=field_sd**2 * nugget,
+        intercepts=tuple(intercepts),
+    )
+
+
+def _shared_by_trials(
+    survey: Survey, kernel: Kernel | None, model: Correlation, intercepts: list[Intercepts]
+) -> Components:
+    """The shares of a thresholded value. The nugget is the trial's, but for any `site_share`."""
+    nugget = model.nugget or 0
+    total = 1 + sum(each.variance for each in intercepts)
+    return Components(
+        *survey.visits(),
+        kernel=kernel,
+        field_variance=(1 - nugget) / total,
+        noise_variance=nugget * (model.site_share or 0) / total,
+        intercepts=tuple(Intercepts(codes, variance / total) for codes, variance in intercepts),
+    )
 
 
 def _known(correlation: Correlation | None) -> Correlation:
-    model = Exponential(range=3) if correlation is None else as_correlation(correlation)
+    model = DEFAULT_CORRELATION if correlation is None else as_correlation(correlation)
     if None in ranges_of(model):
         raise DataError(
             "To simulate, the correlation needs a range, as in qb.Exponential(range=3)."
         )
+    if model.angle is None:
+        raise DataError("To simulate, the correlation needs a number for its angle.")
     return model.replace(nugget=0) if model.nugget is None else model
 
 
-def _pair(name: str, value: Any) -> tuple[int, int]:
-    first, second = value if np.shape(value) == (2,) else (value, value)
-    check_count(name, first)
-    check_count(name, second)
-    return int(first), int(second)
+def _kernel(
+    model: Correlation, survey: Survey, lasting: float | None, carryover: float | None
+) -> Kernel | None:
+    given = {"lasting": lasting, "carryover": carryover}
+    for name, value in given.items():
+        if value is not None and survey.time is None:
+            raise DataError(f"{name} is for repeated surveys. Give their number, as in time=5.")
+        if value is not None and not (isinstance(value, Real) and 0 <= value <= 1):
+            raise DataError(f"{name} must be a number from 0 to 1; got {value!r}.")
+    if model.nugget == 1:
+        return None
+    if survey.time is None:
+        return kernel_of(model)
+    return replace(
+        kernel_of(model),
+        lasting=HALF if lasting is None else lasting,
+        carryover=HALF if carryover is None else carryover,
+    )
 
 
-def _layout(size: Any, scattered: bool, covariate: Any, rng: np.random.Generator) -> Rows:
-    if not isinstance(covariate, str) and (size is not None or scattered):
-        raise DataError("Your own covariate fixes the sites, so leave out size and scattered.")
-    if isinstance(covariate, xr.DataArray):
-        data = as_dataset(covariate.to_dataset(name="_own"), None)
-        taken = {"x", "y", "n", "probability"} & set(data.coords)  # by the simulated variables
-        return Rows.of(data.rename({name: f"{name}_coord" for name in taken}), ["_own"])
-    if not isinstance(covariate, str) and np.ndim(covariate) != 2:
-        raise DataError("covariate must be a name, a DataArray, or an array of (row, col).")
-    own = None if isinstance(covariate, str) else np.asarray(covariate, dtype=float)
-    cols, rows = _pair("size", 16 if size is None else size) if own is None else own.shape[::-1]
-    if (count := cols * rows) < 2:
-        raise DataError(f"size must give from 2 to {MAX_SITES:,} sites; got {count:,}.")
-    if count > MAX_SITES:
-        needed = count * (3000 if scattered else 300)
-        raise DataError(
-            f"Simulating {count:,} sites would need about {needed / 1e9:.0f} GB of memory; the "
-            f"limit is {MAX_SITES:,} sites. Use a smaller size."
-        )
-    data = xr.Dataset()
-    for name, side, axis in [("col", cols, "X"), ("row", rows, "Y")]:
-        values = 0.5 + side * rng.random(cols * rows) if scattered else np.arange(1, side + 1)
-        data.coords[name] = ("site" if scattered else name, values, {"axis": axis})
-    if own is None:
-        return Rows.of(data, [])
-    return Rows.of(data.assign(_own=(("row", "col"), own)), ["_own"])
+def _field_sd(given: float | None, mechanism: str, family: Family) -> float:
+    check_choice("mechanism", mechanism, ["latent", "threshold"])
+    if mechanism == "threshold" and given is not None:
+        raise DataError("A thresholded field has no field_sd. Weaken it with a nugget instead.")
+    if mechanism == "threshold" and not family.bounded:
+        raise DataError('A threshold gives yes/no outcomes. For counts use mechanism="latent".')
+    if given is not None:
+        return given
+    return YES_NO_FIELD_SD if family.bounded else COUNT_FIELD_SD
 
 
-def _covariate(kind: str, reach: float, sites: Sites, rng: np.random.Generator) -> np.ndarray:
-    check_choice("kind of covariate", kind, COVARIATES)
-    if kind == "noise":
-        return rng.integers(0, 2, len(sites)).astype(float)
-    if kind in ("gradient", "half"):
-        along = sites.xy[:, int(sites.sides[0] == 0)]
-        along = 2 * (along - along.min()) / np.ptp(along) - 1
-        return along if kind == "gradient" else (along > 0) * 1.0
-    field = draw_field(sites, kernel_of(Exponential(range=reach)), rng)
-    return field if kind == "smooth" else (field > np.median(field)) * 1.0
+def _random_sd(given: Mapping[str, float] | None) -> dict[str, float]:
+    """In the order of `LABELS`, so that the order in which they were written cannot matter."""
+    if not isinstance(given, Mapping | None):
+        raise DataError(f'random_sd must be a dict, such as {{"block": 1.2}}; got {given!r}.')
+    given = given or {}
+    for name, sd in given.items():
+        check_choice("label", name, LABELS)
+        if not (isinstance(sd, Real) and 0 <= sd < np.inf):
+            raise DataError(f"The SD of {name} must be a number of at least 0; got {sd!r}.")
+    return {name: given[name] for name in LABELS if name in given}
+
+
+def _trials(trials: Any, family: Family, count: int, rng: np.random.Generator) -> np.ndarray:
+    least, most = whole_pair("trials", trials)
+    if least > most:
+        raise DataError(f"trials must be a number, or (least, most); got {trials!r}.")
+    if most > 1 and not family.bounded:
+        raise DataError("A count has no trials. For uneven effort give exposure=(least, most).")
+    return rng.integers(least, most + 1, count)
+
+
+def _log_exposure(exposure: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Uniform between the logarithms of the least and the most."""
+    if exposure is None:
+        return np.zeros(count)
+    least, most = exposure if np.shape(exposure) == (2,) else (exposure, exposure)
+    if not (isinstance(least, Real) and isinstance(most, Real) and 0 < least <= most < np.inf):
+        raise DataError(f"exposure must be above 0, or (least, most); got {exposure!r}.")
+    return rng.uniform(np.log(float(least)), np.log(float(most)), count)
+
+
+def _formula(survey: Survey, random_sd: Mapping[str, float]) -> str:
+    """The true model's. Times need no term, since ``time=`` gives each an intercept."""
+    columns = dict(zip(("col", "row"), survey.rows.coords))
+    names = [columns.get(label, label) for label in random_sd if label != "time"]
+    quoted = [name if name.isidentifier() else f"`{name}`" for name in names]
+    return " + ".join(["y ~ x", *(f"(1|{name})" for name in quoted)])

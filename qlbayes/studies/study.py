@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,25 +10,47 @@ import xarray as xr
 
 from qlbayes import storage
 from qlbayes.errors import DataError, as_seed, check_choice, check_count, check_level, warn
+from qlbayes.fitting.core import ANSWER
 from qlbayes.fitting.fit import Fit
-from qlbayes.fitting.glm import glm_table
 from qlbayes.model.design import Design, make_design
-from qlbayes.ql.fit import fit_design
-from qlbayes.running import Failure, Runner, attempt
-from qlbayes.spatial.correlation import Correlation, Exponential
-from qlbayes.studies import options as grid
+from qlbayes.model.families import find_family
+from qlbayes.model.formula import Formula
+from qlbayes.running import Failure, Runner, attempt, child_seed
 from qlbayes.studies.checkpoint import Checkpoint
+from qlbayes.studies.crossing import cross, labels
+from qlbayes.studies.estimators import (
+    ESTIMATORS,
+    Estimated,
+    Request,
+    SpatialFit,
+    sampler_options,
+    sampler_settings,
+    suited,
+)
 from qlbayes.studies.performance import performance
-from qlbayes.studies.scenarios import Fitted, Invented, chosen_term
+from qlbayes.studies.scenarios import Fitted, Invented, Replicate, chosen_term
 
 Method = str | Callable[[xr.Dataset], Any]
-METHODS = ("logistic", "lin-clayton", "ql", "bayes")
+DEFAULT_METHODS = ("logistic", "lin-clayton", "ql")
+RECORDED = [*ANSWER, "checks_passed"]  # of each fit
+
+
+class Key(NamedTuple):
+    scenario: int
+    replicate: int
+
+
+class Record(NamedTuple):
+    """One replicate, as a checkpoint keeps it."""
+
+    truth: float
+    results: list[list[float] | str]  # by method: the values `RECORDED`, or why it failed
 
 
 def study(
     fit: Fit | None = None,
     *,
-    methods: Sequence[Method] | Mapping[str, Method] = ("logistic", "lin-clayton", "ql"),
+    methods: Sequence[Method] | Mapping[str, Method] = DEFAULT_METHODS,
     replicates: int = 200,
     term: str | None = None,
     bayes: Mapping[str, Any] | None = None,
@@ -46,11 +68,15 @@ def study(
     ----------
     fit : optional
         Simulate new outcomes at this fit's own sites and covariates, from its estimates: a power
-        analysis. Then ``effect``, ``range``, ``nugget`` and (for Bayes) ``field_sd`` can be set,
-        on that fit's own scale.
+        analysis. It may have any family and components. Then ``effect``, ``range``, ``nugget``,
+        ``angle`` and (for Bayes) ``field_sd`` and ``random_sd`` can be set, on its own scale.
     methods : sequence, or dict by name
-        "logistic", "lin-clayton", "ql", "bayes", or a function of the simulated Dataset. It may
-        return a fit, or a dict with ``estimate, se, p, lower, upper`` on the marginal scale.
+        "glm" (the family's plain regression, also called "logistic"), "lin-clayton", "ql",
+        "bayes", or a function of the simulated Dataset. That may return a fit, or a dict with
+        ``estimate, se, p, lower, upper`` on the marginal scale. The named methods are told the
+        true family, random intercepts and times, and estimate an angle if there is one. Where
+        the paper's method cannot fit those, the default leaves it out; under a link other than
+        the logit, the default calls its baseline "glm".
     replicates : int
         For each scenario.
     term : str, optional
@@ -70,7 +96,8 @@ def study(
     progress : bool
         Show a progress bar.
     **scenario
-        Options of `simulate`, or ``range`` and ``nugget``. Each list becomes a dimension.
+        Options of `simulate`, or ``range``, ``nugget`` and ``angle``. Each list becomes a
+        dimension; a tuple is one value.
 
     Returns
     -------
@@ -90,35 +117,35 @@ def study(
     check_level(level)
     if not isinstance(fit, Fit | None):
         raise DataError("The first argument of study is a fit. Give scenarios as keywords.")
-    runner, term = Runner(client, workers, progress), chosen_term(fit, term)
-    varied = {
-        name: list(values)
-        for name, values in scenario.items()
-        if isinstance(values, list | range) or (isinstance(values, np.ndarray) and values.ndim == 1)
-    }
-    cells = [scenario | cell for cell in grid.cross(varied)]
+    runner = Runner(client, workers, progress)
+    term = chosen_term(fit, term)
+    varied = {name: list(values) for name, values in scenario.items() if _is_list(values)}
+    cells = [scenario | cell for cell in cross(varied)]
     recipes = [Invented.of(cell) if fit is None else Fitted.of(fit, term, cell) for cell in cells]
-    for recipe in recipes:
-        recipe.draw(0)  # so that a bad option is refused now
+    examples = [recipe.draw(0) for recipe in recipes]  # so that a bad option is refused now
+    if methods is DEFAULT_METHODS:
+        logit = all(example.logit for example in examples)
+        methods = suited(DEFAULT_METHODS, logit=logit, one_field=all(map(_one_field, examples)))
     store = None if checkpoint is None else Checkpoint(checkpoint)
     seed = as_seed(store.settings.get("seed") if store and seed is None else seed)
-    model = Exponential() if fit is None else fit.core.model.correlation
-    job = _Job(recipes, _named(methods), term, model, grid.sampler_options(bayes), level, seed)
+    job = _Job(recipes, _named(methods), term, sampler_options(bayes), level, seed)
 
-    done = {}
+    done: dict[Key, Record] = {}
     if store is not None:
-        settings = {"scenario": list(scenario.items()), "methods": list(job.methods.items())}
-        done = store.resume({**settings, **job.identity()})
-    keys = [(s, r) for r in range(replicates) for s in range(len(cells))]
+        kept = store.resume({"scenario": list(scenario.items())} | job.identity())
+        done = {Key(*key): Record(*record) for key, record in kept.items()}
+    keys = [Key(cell, replicate) for replicate in range(replicates) for cell in range(len(cells))]
     todo = [key for key in keys if key not in done]
 
-    def record(k: int, result: Any) -> None:
-        failed = isinstance(result, Failure)
-        done[todo[k]] = [np.nan, [result.reason] * len(job.methods)] if failed else result
-        if store is not None and not (failed and result.lost):
-            store.add(todo[k], done[todo[k]])
+    def keep(position: int, result: Record | Failure) -> None:
+        lost = isinstance(result, Failure) and result.lost  # so it is tried again on resuming
+        if isinstance(result, Failure):
+            result = Record(np.nan, [result.reason] * len(job.methods))
+        done[todo[position]] = result
+        if store is not None and not lost:
+            store.add(todo[position], result)
 
-    runner.run(job, todo, "Study", record)
+    runner.run(job, todo, "Study", keep)
     result = _collect(done, varied, list(job.methods), replicates)
     result = result.merge(performance(result, level))
     if failures := [text for text in result["failure"].values.ravel() if text]:
@@ -126,66 +153,79 @@ def study(
             f"{len(failures)} of {result['failure'].size} fits failed; they count in failure_rate "
             f"and in no other figure. The first: {failures[0]}"
         )
-    return result.assign_attrs(kind="study", term=term, level=level, seed=seed)
+    scales = {find_family(each.roles.family, each.roles.link).words.scale for each in examples}
+    scale = " or ".join(sorted(scales))
+    return result.assign_attrs(kind="study", term=term, level=level, seed=seed, scale=scale)
 
 
 @dataclass(frozen=True)
 class _Job:
-    recipes: list[Any]
+    """Draws one replicate of one scenario, and fits it with every method."""
+
+    recipes: Sequence[Invented | Fitted]
     methods: dict[str, Method]
     term: str
-    model: Correlation
     bayes: dict[str, Any]
     level: float
     seed: int
 
     def identity(self) -> dict[str, Any]:
-        """What else the results depend on."""
-        found = {name: getattr(self, name) for name in ("term", "model", "bayes", "level", "seed")}
-        if isinstance(first := self.recipes[0], Fitted):
-            d = first.design
-            arrays = [d.X, d.trials, d.offset, d.sites.xy, d.sites.group, d.y, first.beta.round(4)]
-            return found | {"fit": arrays}
-        return found | {"fit": None}
+        """What the results depend on beside the scenario, for a checkpoint."""
+        settings = {name: getattr(self, name) for name in ("term", "bayes", "level", "seed")}
+        return {"methods": list(self.methods.items())} | settings | self.recipes[0].identity()
 
-    def __call__(self, key: tuple[int, int]) -> list[Any]:
-        """The truth, and for each method its numbers or its reason for failing."""
-        drawn = self.recipes[key[0]].draw(grid.child_seed(self.seed, key[1]))
+    def __call__(self, key: Key) -> Record:
+        # Scenarios share their seeds, which sharpens the contrasts between them.
+        drawn = self.recipes[key.scenario].draw(child_seed(self.seed, key.replicate))
         design = attempt(make_design, drawn.formula, drawn.data, None, drawn.roles)
-        found = []
+        settings = sampler_settings(self.bayes, child_seed(self.seed, key.replicate, 1))
+        request = Request(drawn.correlation, self.level, self.bayes["priors"], settings)
+        results = []
         for method in self.methods.values():
             if callable(method):
-                result = attempt(lambda own=method: self._numbers(own(drawn.data.copy(deep=True))))
+                result = attempt(self._by_function, method, drawn.data)
             elif isinstance(design, Failure):
                 result = design
             else:
-                result = attempt(
-                    self._built_in, method, design, grid.child_seed(self.seed, key[1], 1)
-                )
-            found.append(result.reason if isinstance(result, Failure) else result)
-        return [drawn.truth, found]
+                result = attempt(self._by_name, method, design, request)
+            results.append(result.reason if isinstance(result, Failure) else result)
+        return Record(drawn.truth, results)
 
-    def _built_in(self, method: str, design: Design, seed: int) -> list[float]:
-        if method == "logistic":
-            return self._numbers(glm_table(design, self.level).loc[self.term])
-        if method == "bayes":
-            return self._numbers(
-                grid.fit_bayes(design, self.model, self.bayes, seed, self.level, 10)
-            )
-        name = "reml" if method == "ql" else method
-        return self._numbers(fit_design(design, self.model, name, self.level))
+    def _by_name(self, method: str, design: Design, request: Request) -> list[float]:
+        return self._recorded(ESTIMATORS[method](design, request))
 
-    def _numbers(self, result: Any) -> list[float]:
-        passed = np.nan
+    def _by_function(self, method: Callable[[xr.Dataset], Any], data: xr.Dataset) -> list[float]:
+        return self._recorded(method(data.copy(deep=True)))
+
+    def _recorded(self, result: Any) -> list[float]:
+        """The values `RECORDED`, from a fit, a table by term, or a dict."""
+        passed = None
         if isinstance(result, Fit):
-            passed, result = result.core.passed(), result.summary(level=self.level)
+            result = SpatialFit(result)
+        if isinstance(result, Estimated):
+            passed = result.passed()
+            result = result.answers(self.level)
         if isinstance(result, pd.DataFrame):
-            result = grid.answers(result).loc[self.term]
+            result = result.loc[self.term]
+            if "pd" in result:  # a Bayesian summary, with the probability of direction
+                two_sided = 2 * (1 - result["pd"])
+                result = {**result, "estimate": result["mean"], "se": result["sd"], "p": two_sided}
         if not hasattr(result, "keys") or "estimate" not in result:
-            raise DataError(f"A method must return a fit, or a dict with {', '.join(grid.ANSWER)}.")
+            raise DataError(f"A method must return a fit, or a dict with {', '.join(ANSWER)}.")
         if not np.isfinite(result["estimate"]):
             raise DataError("The method's estimate is not finite.")
-        return [float(result.get(name, np.nan)) for name in grid.ANSWER] + [float(passed)]
+        answer = [float(result.get(name, np.nan)) for name in ANSWER]
+        return [*answer, np.nan if passed is None else float(passed)]
+
+
+def _is_list(values: Any) -> bool:
+    return isinstance(values, list | range) or (isinstance(values, np.ndarray) and values.ndim == 1)
+
+
+def _one_field(example: Replicate) -> bool:
+    """Whether the model is within the paper's: no intercepts, times, or angle to estimate."""
+    intercepts = Formula.parse(example.formula).intercepts
+    return not intercepts and example.roles.time is None and example.correlation.angle is not None
 
 
 def _named(methods: Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
@@ -199,23 +239,32 @@ def _named(methods: Sequence[Method] | Mapping[str, Method]) -> dict[str, Method
         raise DataError("Give each method a name of its own, with methods={name: method, ...}.")
     for method in named.values():
         if not callable(method):
-            check_choice("method", method, METHODS)
+            check_choice("method", method, ESTIMATORS)
     return named
 
 
 def _collect(
-    done: dict[tuple[int, int], Any], varied: dict[str, list[Any]], methods: list[str], count: int
+    done: dict[Key, Record], varied: dict[str, list[Any]], methods: list[str], replicates: int
 ) -> xr.Dataset:
-    shape, names = [len(values) for values in varied.values()], [*grid.ANSWER, "checks_passed"]
-    numbers = np.full((int(np.prod(shape)), len(methods), count, len(names)), np.nan)
-    failure, truth = np.full(numbers.shape[:-1], "", dtype=object), np.empty((len(numbers), count))
+    """The records as arrays over the varied options, the estimator and the replicate."""
+    shape = [len(values) for values in varied.values()]
+    scenarios = int(np.prod(shape))
+    truth = np.empty((scenarios, replicates))
+    failure = np.full((scenarios, len(methods), replicates), "", dtype=object)
+    numbers = np.full((*failure.shape, len(RECORDED)), np.nan)
     for scenario, replicate in np.ndindex(truth.shape):
-        truth[scenario, replicate], results = done[scenario, replicate]
-        for k, result in enumerate(results):
-            (failure if isinstance(result, str) else numbers)[scenario, k, replicate] = result
-    dims, full = [*varied, "estimator", "replicate"], (*shape, len(methods), count)
-    variables = {name: (dims, numbers[..., k].reshape(full)) for k, name in enumerate(names)}
-    variables["failure"] = (dims, failure.reshape(full))
-    variables["truth"] = ([*varied, "replicate"], truth.reshape(*shape, count))
-    coords = {name: grid.labels(values) for name, values in varied.items()}
-    return xr.Dataset(variables, {**coords, "estimator": methods, "replicate": np.arange(count)})
+        record = done[Key(scenario, replicate)]
+        truth[scenario, replicate] = record.truth
+        for method, result in enumerate(record.results):
+            if isinstance(result, str):
+                failure[scenario, method, replicate] = result
+            else:
+                numbers[scenario, method, replicate] = result
+    dims = [*varied, "estimator", "replicate"]
+    sizes = (*shape, len(methods), replicates)
+    variables = {name: (dims, numbers[..., k].reshape(sizes)) for k, name in enumerate(RECORDED)}
+    variables["failure"] = (dims, failure.reshape(sizes))
+    variables["truth"] = ([*varied, "replicate"], truth.reshape(*shape, replicates))
+    coords = {name: labels(values) for name, values in varied.items()}
+    coords |= {"estimator": methods, "replicate": list(range(replicates))}
+    return xr.Dataset(variables, coords)
