@@ -1,164 +1,212 @@
-"""The Gaussian field, built from coarse to fine in coordinates that whiten its posterior.
+"""Vecchia's approximation to the prior of a field: its lasting part, or its fading part."""
 
-Its prior is Vecchia's approximation. On a lattice that is a multigrid of shared stencils over
-every cell, observed or not; at scattered sites each has weights of its own.
-"""
-
-import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
+from scipy.interpolate import CubicSpline
 
-from qlbayes.bayes import ops
-from qlbayes.bayes.ops import constant
-from qlbayes.bayes.pilot import Pilot
-from qlbayes.bayes.table import RangeGrid
-from qlbayes.data.lattice import Lattice
-from qlbayes.data.sites import Sites
+from qlbayes.bayes import stencils, table
+from qlbayes.bayes.distributions import quantiles
+from qlbayes.bayes.graph import Graph, fading_graph, is_panel, lasting_graph
+from qlbayes.bayes.priors import Priors
 from qlbayes.errors import DataError
-from qlbayes.spatial.correlation import Correlation, kernel_of, with_ranges
-from qlbayes.spatial.factors import Pattern, sweep
-from qlbayes.spatial.neighbours import Neighbours
+from qlbayes.model.components.field import Field
+from qlbayes.model.parameters import Values
+from qlbayes.spatial.factors import sweep
+from qlbayes.spatial.kernel import Form, Kernel
 
-AIM = 0.02  # neighbours are added until the largest error in correlation is below this
 NEIGHBOURS = (20, 30, 44, 64)
+AIM = 0.02  # neighbours are added until the largest error in correlation is below this
+FULL_FACTOR = 70  # up to this many sites, each depends on all earlier ones
+PROBES = 40  # the error is measured between this many nodes and all others
+MAX_AXES = 2  # a gradient reads 4**axes rows of a table
 MAX_TABLE_BYTES = 2e9
+BYTES_PER_ENTRY = 12  # three copies of a table exist while its spline is fitted
+MAX_COMPUTED = 5_000  # stencils that are solved at every gradient; beyond it a fit takes hours
+UNCORRELATED = 64  # ranges; every family's correlation is below 1e-12 from there on
 
 
-class Field:
-    def __init__(self, sites: Sites, grid: RangeGrid, pilot: Pilot) -> None:
-        self._sites, self._grid, self._pilot = sites, grid, pilot
-        nodes, node = _nodes(sites)
-        largest = max(block.stop - block.start for block in nodes.blocks)
-        for count in (largest - 1,) if largest <= 70 else NEIGHBOURS:
-            self._graph = Neighbours(nodes, kernel_of(pilot.model), count)
-            self._position = np.argsort(self._graph.order)[node]  # of each site, in the order
-            if self._error(pilot.model, *self._graph.conditionals(kernel_of(pilot.model))) < AIM:
-                break
-        kind = "lattice multigrid" if nodes.lattice else "Vecchia"
-        self.name = "full Cholesky factor" if largest <= 70 else f"{kind}, {count} neighbours"
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """One part of a field, of variance 1, with `neighbours` parents a node in space."""
 
-        refuse_large_table(grid, int(self._graph.stencil.max()) + 1, count)
+    field: Field
+    priors: Priors
+    fading: bool
+    neighbours: int
+    metric: Kernel | None = None  # under which parents are nearest, if not plain distance
 
-        def row(model: Correlation) -> np.ndarray:
-            weights, variance = self._graph.stencils(kernel_of(model))
-            return np.column_stack([weights, np.log(variance) / 2])
-
-        self._table = grid.tabulate(row)
+    @classmethod
+    def first(cls, field: Field, priors: Priors, fading: bool) -> "Approximation":
+        """The cheapest one to try. It is refused if even that is too large."""
+        first = cls(field, priors, fading, NEIGHBOURS[0])
+        sites = field.design.sites
+        largest = max(block.stop - block.start for block in sites.blocks)
+        if largest <= FULL_FACTOR and not fading and first.axes is not None:
+            return replace(first, neighbours=2 * FULL_FACTOR)  # enough, even with holes filled
+        if sites.lattice is None:  # nothing is shared, so the size is known without the graph
+            first.refuse_if_large(len(field.design.visits if first.over_visits else sites))
+        return first
 
     @property
-    def size(self) -> int:
-        return len(self._graph.order)
+    def carries(self) -> bool:
+        """Whether it is correlated from one time to the next without being the same."""
+        return self.fading and "carryover" in self.priors.parameters
 
-    def worst_error(self, draws: Sequence[np.ndarray]) -> float:
-        """The largest `error` over the bulk of the posterior draws of each range."""
-        ends = [np.quantile(values, [0.025, 0.5, 0.975]) for values in draws]
-        return max(self.error(ranges) for ranges in itertools.product(*ends))
+    @property
+    def over_visits(self) -> bool:
+        """Whether its stencils span space and time together."""
+        return self.fading and not is_panel(self.field.design.visits)
 
-    def error(self, ranges: Sequence[float]) -> float:
-        """The largest error in the correlation that the model really has at these ranges."""
-        weights, sd = self._unpack(self._grid.value(self._table, ranges))
-        return self._error(with_ranges(self._grid.model, ranges), weights, sd**2)
+    @cached_property
+    def graph(self) -> Graph:
+        visits = self.field.design.visits
+        if self.fading:
+            return fading_graph(visits, self.neighbours, self.metric, self.carries)
+        return lasting_graph(visits, self.neighbours, self.metric)
 
-    def _unpack(self, stencils: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each node's weights and the SD of its innovation, from a row of the table."""
-        rows = stencils.reshape(-1, self._graph.parents.shape[1] + 1)[self._graph.stencil]
-        return np.ascontiguousarray(rows[:, :-1]), np.exp(rows[:, -1])
+    @property
+    def name(self) -> str:
+        if self.neighbours > FULL_FACTOR:
+            return "full Cholesky factor"
+        kind = "lattice multigrid" if self.graph.on_lattice else "Vecchia"
+        return f"{kind}, {self.neighbours} neighbours"
 
-    def _error(self, model: Correlation, weights: np.ndarray, variance: np.ndarray) -> float:
-        """Measured between every site and 40 probes, spread over all levels of the order."""
-        sites, parents = self._sites, self._graph.parents
-        probes = np.argsort(self._position)[np.linspace(0, len(sites) - 1, 40).astype(int)]
-        units = (np.arange(self.size)[:, None] == self._position[probes]) * 1.0
-        half = variance[:, None] * sweep(parents, weights, units, True, True)
-        found = sweep(parents, weights, half, True, False)[self._position]
-        same = sites.group[:, None] == sites.group[probes]
-        return float(
-            np.abs(found - same * kernel_of(model).matrix(sites.xy, sites.xy[probes])).max()
+    @cached_property
+    def axes(self) -> list[table.Axis] | None:
+        """Those of its table, or None if its stencils must be computed at every gradient."""
+        priors = self.priors.parameters
+        axes = [
+            table.range_axis(name, slot, priors[name], self.field.design.sites)
+            for slot, name in enumerate(self.field.range_names)
+            if name in priors
+        ]
+        if self.carries and self.over_visits:
+            axes.append(table.carryover_axis(stencils.CARRYOVER, priors["carryover"]))
+        return None if "angle" in priors or len(axes) > MAX_AXES else axes
+
+    @cached_property
+    def source(self) -> stencils.Source:
+        solved = self.graph.in_space or self.graph
+        patterns = solved.patterns
+        self.refuse_if_large(int(patterns.stencil.max()) + 1)
+        gaps = self.graph.gaps
+        form = self.field.request.form
+        source = stencils.Source(
+            width=solved.parents.shape[1] + 1,
+            axes=np.empty((0, 4)),
+            table=np.empty((0, 0), np.float32),
+            lags=patterns.lags,
+            pairs=patterns.pairs,
+            shape=np.empty((0, 4)),
+            metric=float(form.p),
+            gaps=np.empty(0) if gaps is None else np.unique(gaps),
         )
+        if self.axes is None:
+            return source._replace(shape=_shape_pieces(form))
+        rows = [(a.slot, a.knots[0], a.knots[1] - a.knots[0], len(a.knots)) for a in self.axes]
+        axes = np.array(rows, dtype=float).reshape(-1, 4)
+        return source._replace(axes=axes, table=self._tabulate(self.axes, solved))
 
-    def build(self, ranges: Sequence[Any], sd: Any, noise: Any, beta: Any) -> Any:
-        """Add the field to the current model, and return it at the sites.
+    @cached_property
+    def stencil(self) -> np.ndarray:
+        """Each node's row among the stencils that `source` gives."""
+        graph = self.graph
+        if graph.in_space is None:
+            return graph.patterns.stencil.astype(np.uint32)
+        patterns = graph.in_space.patterns
+        times = len(graph) // len(graph.in_space)
+        gap = np.zeros(times) if graph.gaps is None else self.source.gaps.searchsorted(graph.gaps)
+        count = len(patterns.pairs) * stencils.LANES
+        return (patterns.stencil[:, None] + count * gap).ravel().astype(np.uint32)
 
-        `noise` (the nugget's variance) and `beta` only steer the coordinates: whatever they
-        are, the field has its prior.
-        """
-        pilot, parents, stencil = self._pilot, self._graph.parents, self._graph.stencil
-        precision, data = np.zeros(self.size), np.zeros((self.size, len(pilot.beta) + 1))
-        precision[self._position] = pilot.precision
-        data[self._position] = np.column_stack([pilot.value, pilot.columns])
+    def conditionals(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's weights and the variance of its step, just as the sampler has them."""
+        vector = np.array([kernel.ranges[0], kernel.ranges[-1], kernel.angle, kernel.carryover])
+        rows = stencils.find(self.source, vector).stencils[self.stencil]
+        return np.ascontiguousarray(rows[:, :-1]), np.exp(2 * rows[:, -1])
 
-        # What the data at finer sites say of each site, frozen at the pilot's parameters.
-        nugget = pilot.model.nugget or 0.0
-        weights, variance = self._graph.conditionals(kernel_of(pilot.model))
-        variance *= pilot.sd**2 * (1 - nugget)
-        direct = precision / (1 + precision * pilot.sd**2 * nugget)
-        pattern = Pattern(parents)
-        own, cross = pattern.absorb(weights, variance, direct)
-        weights = pattern.posterior(weights, variance, own, cross)[0]
-        passed = sweep(parents, weights, direct[:, None] * data, True, True)
-        if nugget:  # a site's own data follow the nugget
-            own, passed = own - direct, passed - direct[:, None] * data
+    def correlation(self, kernel: Kernel, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The exact correlation of pairs of nodes."""
+        graph = self.graph
+        dx, dy, steps = np.moveaxis(graph.points[one] - graph.points[other], -1, 0)
+        same_group = graph.group[one] == graph.group[other]
+        return same_group * kernel(dx, dy) * kernel.carryover ** np.abs(steps)
 
-        def residual(name: str, columns: np.ndarray) -> Any:
-            return ops.linear(name, -columns[:, 1:], beta, columns[:, 0])
+    def error(self, kernel: Kernel) -> float:
+        """The largest error that it adds to the field's correlation, from probes at all levels."""
+        graph = self.graph
+        seen = np.unique(graph.node)
+        probes = seen[np.linspace(0, len(seen) - 1, PROBES).astype(int)]
+        weights, variance = self.conditionals(kernel)
+        # With W the weights and D the variances, the covariance is inv(I - W) D inv(I - W)'.
+        units = (np.arange(len(graph))[:, None] == probes) * 1.0
+        half = variance[:, None] * sweep(graph.parents, weights, units, True, True)
+        implied = sweep(graph.parents, weights, half, True, False)[seen]
+        worst = np.abs(implied - self.correlation(kernel, seen[:, None], probes)).max()
+        return float(worst * (1 - kernel.lasting if self.fading else kernel.lasting))
 
-        own, pull = constant("passed_precision", own), residual("passed", passed)
-        if nugget:
-            live = constant("pilot_precision", precision)
-            live = live / (1 + live * noise)
-            own, pull = pt.maximum(own + live, 0), pull + live * residual("pilot", data)
-        cross = cross.astype(np.float32)  # it only steers, and half the bytes are quicker to read
-        arrays = {
-            "stencil": stencil.astype(np.uint32),
-            "parents": parents,
-            "cross": cross,
-            "position": self._position.astype(np.uint32),
-        }
-        fixed = [constant(name, values) for name, values in arrays.items()]
-        parameters = self._grid.lookup(self._table, ranges), sd[None], own, pull
+    def good_enough(self, kernel: Kernel) -> "Approximation":
+        """The cheapest one whose error at `kernel` is under `AIM`, or else the best."""
+        errors = {}
+        for candidate in self._candidates(kernel):
+            errors[candidate] = candidate.error(kernel)
+            best = min(errors, key=errors.__getitem__)
+            errors = {best: errors[best]}  # frees the others' tables
+            if errors[best] < AIM:
+                break
+        return best
 
-        def logp(z: Any, stencils: Any, scale: Any, own: Any, pull: Any) -> Any:
-            return ops.descend(z, stencils, scale, own, pull, *fixed)[1][0]
+    def refuse_if_large(self, count: int) -> None:
+        """Raise a DataError if so many distinct stencils are too many."""
+        if self.axes is None:
+            if count > MAX_COMPUTED:
+                raise DataError(
+                    f"With an estimated angle, or two ranges and new sites at each time, Bayes "
+                    f"solves for the weights of {count:,} sites at every step; the limit is "
+                    f"{MAX_COMPUTED:,}. Fix the angle or a range at qb.fit_ql's estimate, or use "
+                    f"one range."
+                )
+            return
+        width = min(self.neighbours, len(self.field.design.visits)) + 1
+        needed = BYTES_PER_ENTRY * table.count_rows(self.axes) * count * width
+        if needed > MAX_TABLE_BYTES:
+            raise DataError(
+                f"The field's tables would need about {needed / 1e9:.1f} GB; the limit is "
+                f"{MAX_TABLE_BYTES / 1e9:.0f} GB. Use one range for both axes, fix a range, narrow "
+                f"its prior, or use qb.fit_ql."
+            )
 
-        def random(stencils: Any, scale: Any, own: Any, pull: Any, rng: Any, size: Any) -> Any:
-            """Draw the field from its prior, then find the z that gives it."""
-            weights, unit = self._unpack(stencils)
-            sd, innovation = scale * unit, rng.normal(size=len(unit))
-            field = sweep(parents, weights, (sd * innovation)[:, None], True, False)[:, 0]
-            drag = (cross * np.append(field, 0)[parents]).sum(axis=1)
-            left, spread = pull - drag - own * (field - sd * innovation), 1 + sd**2 * own
-            return (innovation - sd * left / spread) * np.sqrt(spread)
+    def _candidates(self, kernel: Kernel) -> Iterator["Approximation"]:
+        yield self
+        for count in NEIGHBOURS:
+            if count > self.neighbours:
+                yield replace(self, neighbours=count, metric=None)
+            if count >= self.neighbours and len(set(kernel.ranges)) > 1:
+                yield replace(self, neighbours=count, metric=kernel)
 
-        z = pm.CustomDist(
-            "field_z",
-            *parameters,
-            logp=logp,
-            random=random,
-            support_point=lambda z, size, stencils, scale, own, pull: pt.zeros_like(pull),
-            signature="(w),(s),(n),(n)->(n)",
-        )
-        return ops.descend(z, *parameters, *fixed)[0]
+    def _tabulate(self, axes: list[table.Axis], solved: Graph) -> np.ndarray:
+        patterns = solved.patterns
+        dx, dy, steps = np.ascontiguousarray(patterns.lags.T)
+        distinct_steps, which = np.unique(steps, return_inverse=True)
+        medians = {name: quantiles(prior, 0.5) for name, prior in self.priors.parameters.items()}
+        factors = np.empty((1, *patterns.pairs.shape[1:]))
 
+        def solve(values: Values) -> np.ndarray:
+            kernel = self.field.kernel({**medians, **values})
+            faded = (kernel.carryover**distinct_steps)[which]
+            correlations = np.append(kernel(dx, dy) * faded, 0)
+            return stencils.condition(
+                correlations, patterns.pairs, solved.parents.shape[1], factors
+            )
 
-def refuse_large_table(grid: RangeGrid, stencils: int, neighbours: int = NEIGHBOURS[0]) -> None:
-    if (needed := 12 * grid.size * stencils * (neighbours + 1)) > MAX_TABLE_BYTES:
-        raise DataError(
-            f"The field's tables would need about {needed / 1e9:.1f} GB; the limit is "
-            f"{MAX_TABLE_BYTES / 1e9:.0f} GB. Use one range for both axes, fix a range, narrow "
-            f"its prior, or use qb.fit_ql."
-        )
+        return table.tabulate(axes, solve)
 
 
-def _nodes(sites: Sites) -> tuple[Sites, np.ndarray]:
-    """Where the field lives, and each site's node. A few holes are cheaper filled."""
-    grid, groups = sites.lattice, len(sites.blocks)
-    if grid is None or grid.cells * groups > 1.25 * len(sites):
-        return sites, np.arange(len(sites))
-    index = np.tile(np.indices(grid.shape).reshape(2, -1).T, (groups, 1))
-    full = Lattice(grid.shape, grid.origin, grid.step, index)
-    nodes = Sites(index * grid.step, np.repeat(np.arange(groups), grid.cells), full)
-    return nodes, sites.group * grid.cells + grid.flat
+@cache
+def _shape_pieces(form: Form) -> np.ndarray:
+    """Cubic pieces of the correlation in sqrt(distance / range), highest power first."""
+    roots = np.arange(np.sqrt(UNCORRELATED) * stencils.SHAPE_KNOTS + 1) / stencils.SHAPE_KNOTS
+    return np.ascontiguousarray(CubicSpline(roots, form.shape(roots**2)).c.T)

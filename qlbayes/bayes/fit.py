@@ -2,11 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from joblib import cpu_count
-from threadpoolctl import threadpool_limits
 
 from qlbayes.bayes.settings import Settings
 from qlbayes.data.census import Limit
@@ -15,15 +13,23 @@ from qlbayes.errors import DataError, as_seed, check_level
 from qlbayes.fitting.checks import warn_of
 from qlbayes.model.description import Model
 from qlbayes.model.design import Design, Roles, make_design
+from qlbayes.running import one_thread
 from qlbayes.spatial.correlation import Correlation, as_correlation
 
 if TYPE_CHECKING:
+    from qlbayes.bayes.core import BayesCore
     from qlbayes.bayes.result import BayesFit
 
-MAX_SITES = 100_000
+MAX_SITES = 100_000  # of a field; with time=, of visits
 MAX_BYTES = 8e9
-BYTES_PER_SITE, BYTES_PER_VALUE = 25_000, 14  # a value is one row in one kept draw
-MAX_WORK = 2.5e7  # draws times sites, for a longer run that was not asked for
+BYTES_PER_SITE = 25_000
+BYTES_PER_VALUE = 14  # a value is one row in one kept draw
+
+DRAWS = 1000
+MAX_WORK = 2.5e7  # draws times visits, for a longer run that was not asked for
+MOST_LENGTHENING = 8
+SAFE_ESS = 1200  # R-hat is reliably below 1.01 only well above the ESS that the check asks for
+CAREFUL_ACCEPT = (0.97, 0.995)  # for a second and a third run, after divergences
 
 
 def fit_bayes(
@@ -36,6 +42,9 @@ def fit_bayes(
     offset: str | None = None,
     groups: str | None = None,
     event: object = None,
+    time: str | None = None,
+    family: str = "binomial",
+    link: str | None = None,
     priors: Mapping[str, Any] | None = None,
     draws: int | None = None,
     tune: int = 400,
@@ -46,20 +55,21 @@ def fit_bayes(
     progress: bool = True,
     level: float = 0.95,
 ) -> "BayesFit":
-    """Fit ``logit p = X @ beta + a Gaussian field`` with PyMC, by NUTS.
+    """Fit ``link(mean) = X @ beta + a Gaussian field + random intercepts`` by NUTS.
 
     Parameters
     ----------
-    formula, data, coords, trials, offset, groups, event, level
+    formula, data, coords, trials, offset, groups, event, time, family, link, level
         As in `fit_ql`.
     correlation : Exponential, Matern, Spherical or Independent, optional
         Of the latent field. With one 0/1 value a site, an unknown nugget is fixed at 0.
     priors : dict of PreliZ distributions, optional
-        For any term, ``"field_sd"``, ``"range"`` or ``"nugget"``, in the data's units.
+        For any term or parameter, such as ``"field_sd"``, ``"range"``, ``"nugget"`` or
+        ``"sd[block]"``, in the data's units.
         Coefficients' priors are on the conditional scale. The defaults are printed with the fit.
     draws : int, optional
-        Kept in each chain. By default 1,000; if R-hat or ESS then fall short, the chains are run
-        once more, up to eight times as long.
+        Kept in each chain. By default 1,000, and the chains are then run again if need be: up to
+        eight times as long if R-hat or ESS fall short, and with shorter steps if any diverged.
     tune, chains : int
         Warm-up draws in each chain, and the number of chains.
     target_accept : float
@@ -93,34 +103,26 @@ def fit_bayes(
     True
     """
     check_level(level)
-    model, roles = as_correlation(correlation), Roles(trials, offset, groups, event)
-    design = make_design(formula, data, coords, roles, _site_limit(model))
-    if field_draws is None:
-        field_draws = default_field_draws(design)
+    correlation = as_correlation(correlation)
+    roles = Roles(trials, offset, groups, event, time, family, link)
+    design = make_design(formula, data, coords, roles, _site_limit(correlation))
     settings = Settings(
-        1000 if draws is None else draws, tune, chains, as_seed(seed), target_accept, field_draws
+        draws=DRAWS if draws is None else draws,
+        tune=tune,
+        chains=chains,
+        seed=as_seed(seed),
+        target_accept=target_accept,
+        field_draws=default_field_draws(design) if field_draws is None else field_draws,
     )
-    fit = fit_design(design, model, priors, settings, level, progress=progress)
-    if draws is None and (longer := _enough_draws(fit)) > settings.draws:
-        settings = replace(settings, draws=longer)
-        fit = fit_design(design, model, priors, settings, level, progress=progress)
+    fit = fit_design(
+        design, correlation, priors, settings, level, progress=progress, persist=draws is None
+    )
     warn_of(fit.core.checks())
     return fit
 
 
-def _enough_draws(fit: "BayesFit") -> int:
-    """The length at which the chains should pass, if length is what they lack."""
-    passed, run = fit.check()["passed"], fit.core.settings
-    if passed[["r_hat", "ess_bulk", "ess_tail"]].all() or run.chains == 1:
-        return run.draws
-    ess = fit.core.parameter_table()[["ess_bulk", "ess_tail"]].fillna(1).min(axis=None)
-    # R-hat is reliably below 1.01 only well above the ESS that the check asks for.
-    wanted = run.draws * max(2, 1200 / ess)
-    most = min(8 * run.draws, MAX_WORK / len(fit.core.design.sites))
-    return 500 * int(min(wanted + 499, most) // 500)
-
-
 def default_field_draws(design: Design) -> int:
+    """How many draws of the field are kept, unless the user says."""
     return 1000 if design.n_obs <= 5000 else 400
 
 
@@ -133,40 +135,52 @@ def fit_design(
     *,
     progress: bool = False,
     cores: int | None = None,
+    persist: bool = False,
 ) -> "BayesFit":
-    """`fit_bayes` on a design that is already made."""
+    """`fit_bayes` on a design that is already made. With `persist`, a poor run is repeated."""
     _refuse_oversize(design, correlation, settings)
-    from qlbayes.bayes.core import BayesCore, latent_correlation
-    from qlbayes.bayes.model import build_model
+    from qlbayes.bayes.core import BayesCore
     from qlbayes.bayes.priors import make_priors
     from qlbayes.bayes.result import BayesFit
-    from qlbayes.bayes.sampled import Sampled
-    from qlbayes.bayes.sampler import sample
+    from qlbayes.bayes.sampler import Sampler
 
     model = Model(design, correlation)
-    latent = latent_correlation(model)
-    chosen, cores = make_priors(model, priors), cores or min(settings.chains, cpu_count())
-    with threadpool_limits(1):
-        built = build_model(design, latent, chosen)
-        draws, statistics = sample(built, settings, progress=progress, cores=cores)
-        solver, error = "no spatial field", 0.0
-        if built.field is not None:
-            solver, error = (
-                built.field.name,
-                built.field.worst_error([draws[r] for r in chosen.ranges]),
-            )
-        parameters = {name: draws[name][..., 0] for name in chosen.parameters}
-        kept = ["diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept"]
-        run = (statistics[kept], solver, error, "nutpie", metadata.version("nutpie"))
-        sampled = Sampled(draws["beta"], parameters, draws.get("field"), {}, *run)
-        return BayesFit(BayesCore.of(model, level, chosen, settings, sampled))
+    chosen = make_priors(model, priors)
+    cores = cores or min(settings.chains, cpu_count())
+    with one_thread():
+        sampler = Sampler(model, chosen)
+        while True:
+            sampled = sampler.run(settings, progress=progress, cores=cores)
+            core = BayesCore.of(model, level, chosen, settings, sampled)
+            if not persist or (better := _better_settings(core)) == settings:
+                return BayesFit(core)
+            settings = better
+
+
+def _better_settings(core: "BayesCore") -> Settings:
+    """Settings under which the sampler's checks should pass; the same if there are none to try."""
+    settings = core.settings
+    failed = {check.name for check in core.sampler_checks() if not check.passed}
+    higher = [accept for accept in CAREFUL_ACCEPT if accept > settings.target_accept]
+    if "divergences" in failed and higher:
+        settings = replace(settings, target_accept=higher[0])
+    too_short = failed & {"r_hat", "ess_bulk", "ess_tail"}
+    if too_short and settings.chains > 1 and settings.draws == DRAWS:
+        ess = core.parameter_table()[["ess_bulk", "ess_tail"]].fillna(1).min(axis=None)
+        wanted = DRAWS * max(2, SAFE_ESS / ess)
+        most = min(MOST_LENGTHENING * DRAWS, MAX_WORK / len(core.design.visits))
+        rounded = 500 * int(min(wanted + 499, most) // 500)
+        settings = replace(settings, draws=max(rounded, DRAWS))
+    return settings
 
 
 def _refuse_oversize(design: Design, correlation: Correlation, settings: Settings) -> None:
-    sites, kept = len(design.sites), len(settings.kept) * settings.chains
-    needed = BYTES_PER_SITE * sites + BYTES_PER_VALUE * kept * design.n_obs
-    if sites > _site_limit(correlation).sites or needed > MAX_BYTES:
-        raise _too_large(f"{sites:,} sites, keeping {kept:,} draws of the field,", needed)
+    visits = len(design.visits)
+    kept = len(settings.kept) * settings.chains
+    needed = BYTES_PER_SITE * visits + BYTES_PER_VALUE * kept * design.n_obs
+    if visits > _site_limit(correlation).sites or needed > MAX_BYTES:
+        what = "visits to sites" if design.visits.repeated else "sites"
+        raise _too_large(f"{visits:,} {what}, keeping {kept:,} draws of the field,", needed)
 
 
 def _site_limit(correlation: Correlation) -> Limit:

@@ -1,206 +1,241 @@
-"""Compiled inner loops of the log density. ``f_back`` is the reverse-mode derivative of ``f``.
+"""The compiled passes over the nodes of a layer. ``f_back`` is the reverse-mode derivative of ``f``.
 
-They avoid slice assignment and NumPy's helpers, which take seconds to compile.
+``d_x`` is the derivative of the log density in ``x``. Row i of `parents` lists earlier nodes,
+padded with the index one past the last; so the arrays that it indexes end in a spare zero.
+
+Compiled loops avoid slice assignment and NumPy's helpers, which take seconds to compile.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import njit
 
-STEP = 0.5  # between the nodes of a table, in log range
+from qlbayes.jit import compiled
 
-_compile = njit(
-    cache=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy", nogil=True
-)
+# Sums may be reordered, but NaN and infinity keep their meaning. Chains are threads, hence nogil.
+loop = compiled(fastmath={"reassoc", "contract", "arcp"}, error_model="numpy", nogil=True)
 
 
-@_compile
-def affine(vector: np.ndarray, base: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """``base + vector @ matrix``. PyTensor's own product is slow to compile."""
-    result = np.zeros(len(base))
+@loop
+def affine(base: np.ndarray, vector: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """``base + vector @ matrix``."""
+    result = np.empty(len(base))
     for i in range(len(base)):
         result[i] = base[i]
     for k in range(len(matrix)):
-        row, weight = matrix[k], vector[k]
+        row = matrix[k]
+        weight = vector[k]
         for i in range(len(base)):
             result[i] += weight * row[i]
     return result
 
 
-@_compile
-def affine_back(gradient: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    result = np.zeros(len(matrix))
+@loop
+def affine_back(d_result: np.ndarray, matrix: np.ndarray, d_vector: np.ndarray) -> None:
+    """Adds ``matrix @ d_result`` to `d_vector`."""
     for k in range(len(matrix)):
-        row, total = matrix[k], 0.0
+        row = matrix[k]
+        total = 0.0
         for i in range(len(row)):
-            total += gradient[i] * row[i]
-        result[k] = total
-    return result
+            total += d_result[i] * row[i]
+        d_vector[k] += total
 
 
-@_compile
-def likelihood(
-    beta: np.ndarray,
-    field: np.ndarray,
-    columns: np.ndarray,
-    offset: np.ndarray,
-    site: np.ndarray,
-    y: np.ndarray,
-    trials: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The binomial log likelihood less its constant, and its gradients in `beta` and `field`."""
-    work, d_field = affine(beta, offset, columns), np.zeros(len(field))
-    total, product = 0.0, 1.0
-    for i in range(len(y)):
-        eta = work[i] + field[site[i]]
-        capped = min(eta, 100.0)  # from there on, log(1 + odds) is eta to the last bit
-        odds = np.exp(capped)
-        total += y[i] * eta - trials[i] * (eta - capped)
-        if trials[i] == 1:
-            product *= 1 + odds
-        else:
-            total -= trials[i] * np.log1p(odds)
-        if product > 1e200:  # one logarithm serves many rows
-            total, product = total - np.log(product), 1.0
-        work[i] = y[i] - trials[i] * odds / (1 + odds)
-        d_field[site[i]] += work[i]
-    logp = np.zeros(1)
-    logp[0] = total - np.log(product)
-    return logp, affine_back(work, columns), d_field
+@loop
+def pass_up(values: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """What each node receives if every node passes its value and its receipts to its parents."""
+    n, m = parents.shape
+    received = np.zeros(n + 1)
+    for i in range(n - 1, -1, -1):
+        total = values[i] + received[i]
+        for j in range(m):
+            received[parents[i, j]] += weights[i, j] * total
+    return received[:n]
 
 
-@_compile
-def _around(ranges: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """For each table row around `ranges`: its number, its weight, and the weight's slopes.
-
-    The weights are products of uniform cubic B-splines. `grid` has each range's first node
-    and its number of nodes; past the ends, the end value is used.
-    """
-    found = np.zeros((1 << 2 * len(grid), 2 + len(grid)))
-    for k in range(len(found)):
-        for column in range(1, found.shape[1]):
-            found[k, column] = 1.0
-        for axis in range(len(grid)):
-            last, j = grid[axis, 1] - 1, (k >> 2 * axis) & 3
-            position = (np.log(ranges[axis]) - grid[axis, 0]) / STEP
-            rate = 1 / (STEP * ranges[axis]) if 0 < position < last else 0.0
-            position = min(position, last) if position > 0 else 0.0  # also for NaN
-            cell = min(np.floor(position), last - 1)
-            t = position - cell + 1 - j  # from the spline's centre
-            outer, inner = 2 - abs(t), max(1 - abs(t), 0.0)
-            weight = (outer * outer * outer - 4 * inner * inner * inner) / 6
-            slope = (2 * inner * inner - outer * outer / 2) * (rate if t > 0 else -rate)
-            found[k, 0] = found[k, 0] * (last + 3) + cell + j
-            for column in range(1, found.shape[1]):
-                found[k, column] *= slope if column == 2 + axis else weight
-    return found
+@loop
+def pass_up_back(d_received: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    n, m = parents.shape
+    d_values = np.empty(n)
+    d_total = np.zeros(n + 1)
+    for i in range(n):
+        total = 0.0
+        for j in range(m):
+            total += weights[i, j] * d_total[parents[i, j]]
+        d_values[i] = total
+        d_total[i] = total + d_received[i]
+    return d_values
 
 
-@_compile
-def blend(ranges: np.ndarray, grid: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The spline whose coefficients are the rows of `table`, at `ranges`."""
-    around, result = _around(ranges, grid), np.zeros(table.shape[1])
-    for k in range(len(around)):
-        row, weight = table[int(around[k, 0])], around[k, 1]
-        for i in range(len(row)):
-            result[i] += weight * row[i]
-    return result
-
-
-@_compile
-def blend_back(
-    gradient: np.ndarray, ranges: np.ndarray, grid: np.ndarray, table: np.ndarray
+@loop
+def accumulate(
+    steps: np.ndarray, stencils: np.ndarray, stencil: np.ndarray, parents: np.ndarray
 ) -> np.ndarray:
-    around, result = _around(ranges, grid), np.zeros(len(ranges))
-    for k in range(len(around)):
-        row, total = table[int(around[k, 0])], 0.0
-        for i in range(len(row)):
-            total += gradient[i] * row[i]
-        for axis in range(len(grid)):
-            result[axis] += total * around[k, 2 + axis]
-    return result
+    """The field whose value at each node is its parents' weighted sum, plus its step."""
+    n, m = parents.shape
+    field = np.zeros(n + 1)
+    for i in range(n):
+        total = steps[i]
+        for j in range(m):
+            total += stencils[stencil[i], j] * field[parents[i, j]]
+        field[i] = total
+    return field
 
 
-@_compile
-def descend(
-    z: np.ndarray,
+@loop
+def accumulate_back(
+    d_field: np.ndarray,
+    field: np.ndarray,
     stencils: np.ndarray,
-    scale: np.ndarray,
-    own: np.ndarray,
-    pull: np.ndarray,
     stencil: np.ndarray,
     parents: np.ndarray,
-    cross: np.ndarray,
-    position: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Build the field from coarse to fine, each node from its approximate posterior.
-
-    Each stencil is its weights, then the log SD of its innovation in a field of SD 1. Returns
-    the field at `position`, the log prior density of `z`, and what `descend_back` needs.
-    """
+    d_stencils: np.ndarray,
+) -> None:
+    """Turns `d_field` into the derivative in the steps, and adds to `d_stencils`."""
     n, m = parents.shape
-    sds = np.zeros(len(stencils) // (m + 1))
-    for s in range(len(sds)):
-        sds[s] = scale[0] * np.exp(stencils[s * (m + 1) + m])
-    field, kept, logp = np.zeros(n + 1), np.empty((n, 5)), np.zeros(1)
-    squares, product = 0.0, 1.0
+    for i in range(n - 1, -1, -1):
+        d_step = d_field[i]
+        row = stencil[i]
+        for j in range(m):
+            parent = parents[i, j]
+            d_stencils[row, j] += d_step * field[parent]
+            d_field[parent] += d_step * stencils[row, j]
+
+
+class Conditionals(NamedTuple):
+    """A layer's prior, and what the data say of each node given its parents.
+
+    The data add ``pull * f - precision * f**2 / 2 - f * (cross @ f[parents])`` to the log
+    density of a node's value f.
+    """
+
+    parents: np.ndarray
+    stencil: np.ndarray  # each node's row of `stencils`
+    stencils: np.ndarray  # weights on the parents, then the log SD of a step in a field of SD 1
+    sd: float  # of the layer
+    rival: float  # the variance of a later layer that has the same correlation
+    precision: np.ndarray
+    pull: np.ndarray
+    cross: np.ndarray
+
+
+class Descent(NamedTuple):
+    """What `descend` gives."""
+
+    log_density: float  # of z: the layer's prior, times the Jacobian
+    field: np.ndarray  # the layer, plus the expected value of any rival
+    steps: np.ndarray  # each node's departure from its parents, in the layer alone
+    innovation: np.ndarray  # the steps over their prior SDs
+    mean: np.ndarray  # of `field` at each node given its parents, a priori
+    surprise: np.ndarray  # the slope of the data's log density at that mean
+    spread: np.ndarray  # the innovation's approximate posterior SD
+    unit: np.ndarray  # by stencil, the SD of a step in a field of SD 1
+
+
+@loop
+def descend(z: np.ndarray, given: Conditionals) -> Descent:
+    """Build a layer from coarse to fine, each node from its approximate posterior.
+
+    A node is its parents' weighted sum, plus s e, plus the rival's step of variance v. The
+    innovation e is standard normal a priori. With data of precision P, its posterior has mean
+    ``s * surprise / (1 + (s**2 + v) P)`` and variance ``(1 + v P) / (1 + (s**2 + v) P)``, and
+    `z` says how many SDs it lies from that mean.
+    """
+    parents, stencils, cross = given.parents, given.stencils, given.cross
+    n, m = parents.shape
+    unit = np.empty(len(stencils))
+    for row in range(len(stencils)):
+        unit[row] = np.exp(stencils[row, m])
+    field = np.zeros(n + 1)
+    steps, innovation, spread = np.empty(n), np.empty(n), np.empty(n)
+    means, surprises = np.empty(n), np.empty(n)
+    log_density = 0.0
+    jacobian = 1.0
     for i in range(n):
-        mean, drag, row, sd = 0.0, 0.0, np.uint64(stencil[i] * (m + 1)), sds[stencil[i]]
+        row = given.stencil[i]
+        mean = 0.0
+        drag = 0.0
         for j in range(m):
             value = field[parents[i, j]]
-            mean += stencils[row + np.uint64(j)] * value
+            mean += stencils[row, j] * value
             drag += cross[i, j] * value
-        shrink = 1 / (1 + sd * sd * own[i])
-        residual = pull[i] - drag - own[i] * mean
-        root = np.sqrt(shrink)
-        innovation = shrink * sd * residual + root * z[i]  # standard normal under the prior
-        field[i] = mean + sd * innovation
-        kept[i, 0], kept[i, 1], kept[i, 2] = mean, residual, innovation
-        kept[i, 3], kept[i, 4] = root, sd
-        squares, product = squares + innovation * innovation, product * root
-        if product < 1e-100:  # one logarithm serves many nodes
-            logp[0], product = logp[0] + np.log(product), 1.0
-    logp[0] += np.log(product) - (squares + n * np.log(2 * np.pi)) / 2
-    at_sites = np.zeros(len(position))
-    for i in range(len(position)):
-        at_sites[i] = field[position[i]]
-    return at_sites, logp, field, kept
+        precision = given.precision[i]
+        surprise = given.pull[i] - drag - precision * mean
+        s = given.sd * unit[row]
+        v = given.rival * unit[row] * unit[row]
+        shrink = 1 / (1 + (s * s + v) * precision)
+        spread[i] = np.sqrt(shrink * (1 + v * precision))
+        innovation[i] = s * surprise * shrink + spread[i] * z[i]
+        steps[i] = s * innovation[i]
+        field[i] = mean + (steps[i] + v * surprise) * (1 / (1 + v * precision))
+        means[i] = mean
+        surprises[i] = surprise
+        log_density -= innovation[i] * innovation[i] / 2
+        jacobian *= spread[i]
+        if jacobian < 1e-100:  # one logarithm serves many nodes
+            log_density += np.log(jacobian)
+            jacobian = 1.0
+    log_density += np.log(jacobian)
+    return Descent(log_density, field, steps, innovation, means, surprises, spread, unit)
 
 
-@_compile
+class Slopes(NamedTuple):
+    """The derivatives of the log density in the parts of `Conditionals` that vary."""
+
+    sd: float
+    rival: float
+    precision: np.ndarray
+    pull: np.ndarray
+
+
+@loop
 def descend_back(
     z: np.ndarray,
-    stencils: np.ndarray,
-    scale: np.ndarray,
-    own: np.ndarray,
-    stencil: np.ndarray,
-    parents: np.ndarray,
-    cross: np.ndarray,
-    position: np.ndarray,
-    field: np.ndarray,
-    kept: np.ndarray,
-    d_sites: np.ndarray,
-    d_logp: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    given: Conditionals,
+    descent: Descent,
+    d_field: np.ndarray,
+    d_steps: np.ndarray,
+    d_stencils: np.ndarray,
+    d_z: np.ndarray,
+) -> Slopes:
+    """Also fills `d_z`, adds to `d_stencils`, and uses up `d_field`."""
+    parents, stencils, cross = given.parents, given.stencils, given.cross
+    field = descent.field
     n, m = parents.shape
-    total, d_stencils, d_scale = np.zeros(n + 1), np.zeros(len(stencils)), np.zeros(1)
-    for i in range(len(position)):
-        total[position[i]] = d_sites[i]
-    d_z, d_own, d_pull, d_log_scale = np.zeros(n), np.zeros(n), np.zeros(n), 0.0
+    d_precision, d_pull = np.empty(n), np.empty(n)
+    d_sd = 0.0
+    d_rival = 0.0
     for i in range(n - 1, -1, -1):
-        mean, residual, innovation = kept[i, 0], kept[i, 1], kept[i, 2]
-        root, sd = kept[i, 3], kept[i, 4]
-        shrink, d_e = root * root, total[i] * sd - d_logp[0] * innovation
-        d_log_shrink = d_e * (innovation - root * z[i] / 2) + d_logp[0] / 2
-        d_z[i], d_pull[i] = d_e * root, d_e * shrink * sd
-        d_own[i] = -d_pull[i] * mean - d_log_shrink * shrink * sd * sd
-        d_sd = total[i] * innovation + shrink * (d_e * residual - 2 * d_log_shrink * sd * own[i])
-        d_mean, d_drag = total[i] - own[i] * d_pull[i], -d_pull[i]
-        row = np.uint64(stencil[i] * (m + 1))  # unsigned indices need no check for wrapping
-        d_stencils[row + np.uint64(m)] += d_sd * sd
-        d_log_scale += d_sd * sd
+        row = given.stencil[i]
+        unit = descent.unit[row]
+        precision = given.precision[i]
+        surprise = descent.surprise[i]
+        s = given.sd * unit
+        v = given.rival * unit * unit
+        shrink = 1 / (1 + (s * s + v) * precision)
+        damp = 1 / (1 + v * precision)
+
+        d_damped = d_field[i] * damp
+        d_step = d_damped + d_steps[i]
+        d_innovation = d_step * s - descent.innovation[i]
+        d_z[i] = d_innovation * descent.spread[i]
+        d_log_spread = d_z[i] * z[i] + 1
+        # In (s**2 + v) P through `shrink`, and in v P through `damp`.
+        d_both = -shrink * (d_innovation * s * surprise * shrink + d_log_spread / 2)
+        d_later = damp * (d_log_spread / 2 - d_damped * (descent.steps[i] + v * surprise))
+        d_surprise = d_damped * v + d_innovation * s * shrink
+        d_s = d_step * descent.innovation[i] + d_innovation * surprise * shrink
+        d_s += 2 * d_both * s * precision
+        d_v = d_damped * surprise + (d_both + d_later) * precision
+
+        d_pull[i] = d_surprise
+        d_precision[i] = d_both * (s * s + v) + d_later * v - d_surprise * descent.mean[i]
+        d_sd += d_s * unit
+        d_rival += d_v * unit * unit
+        d_stencils[row, m] += d_s * s + 2 * d_v * v
+        d_mean = d_field[i] - precision * d_surprise
         for j in range(m):
-            p, k = parents[i, j], row + np.uint64(j)
-            d_stencils[k] += d_mean * field[p]
-            total[p] += d_mean * stencils[k] + d_drag * cross[i, j]
-    d_scale[0] = d_log_scale / scale[0]
-    return d_z, d_stencils, d_scale, d_own, d_pull
+            parent = parents[i, j]
+            d_stencils[row, j] += d_mean * field[parent]
+            d_field[parent] += d_mean * stencils[row, j] - d_surprise * cross[i, j]
+    return Slopes(d_sd, d_rival, d_precision, d_pull)

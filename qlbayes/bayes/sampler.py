@@ -1,103 +1,102 @@
-"""NUTS through nutpie, keeping few draws of the field.
+"""From a model and its priors to draws."""
 
-`nutpie.compile_pymc_model` would store every latent value of every draw. So the model's log
-density is handed over as a function.
-"""
-
-import ctypes
-import itertools
-import threading
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from importlib import metadata
 
 import numpy as np
-import nutpie
-import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
-from threadpoolctl import threadpool_limits
+from scipy import stats
 
-from qlbayes.bayes.compat import as_tree
-from qlbayes.bayes.density import log_density, recorded
-from qlbayes.bayes.model import Built
+from qlbayes.bayes import compat
+from qlbayes.bayes.density import Density
+from qlbayes.bayes.layers import Stack
+from qlbayes.bayes.pilot import find_pilot
+from qlbayes.bayes.priors import Priors
+from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
-from qlbayes.errors import FitError
+from qlbayes.errors import warn
+from qlbayes.model.description import Model
 
-_THREAD = threading.local()
+BULK = [0.025, 0.5, 0.975]  # the quantiles of each parameter at which the field's error is measured
 
 
-def sample(
-    built: Built, settings: Settings, *, progress: bool, cores: int
-) -> tuple[dict[str, np.ndarray], xr.Dataset]:
-    """Draws of the recorded variables, as (chain, draw, size), and the sampler's statistics."""
-    density, names, size = log_density(built), recorded(built), sum(built.sizes.values())
-    shapes = dict(zip(names, (value.shape for value in density(np.zeros(size))[2:])))
-    small = [name for name in names if name != "field"]
-    labels = [f"v{k}" for k in range(len(small))]  # names may hold anything
-    wanted, fields, serial = set(settings.kept + settings.tune), {}, itertools.count()
+class Sampler:
+    """A model in coordinates that suit NUTS, ready to be run more than once."""
 
-    def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density(x)[:2]
-        return value.item(), gradient
+    def __init__(self, model: Model, priors: Priors) -> None:
+        self.model = model
+        self.priors = priors
+        self.stack, self.pilot = find_pilot(Stack.of(model, priors))
+        self._problem, self._layers = self.stack.steered(self.pilot)
 
-    def recorder(*_: int) -> Callable[..., Any]:
-        """Set a field aside when its draw is wanted; the trace holds only its key."""
-        chain, steps = next(serial), itertools.count()
+    def density(self) -> Density:
+        """The log density that NUTS sees."""
+        return Density(self._problem, self._layers, self.model.family)
 
-        def record(x: np.ndarray) -> dict[str, np.ndarray]:
-            values, step = dict(zip(names, density(x)[2:])), next(steps)
-            _keep_thread_state(step + 1 < settings.tune + settings.draws)
-            if step in wanted and "field" in values:
-                fields[chain, step] = values["field"].astype(np.float32)
-            stored = {label: values[name].copy() for name, label in zip(small, labels)}
-            return stored | {"key": np.array([chain, step], dtype=float)}
-
-        return record
-
-    compiled = from_pyfunc(
-        size,
-        lambda: logp,
-        recorder,
-        [np.dtype(float)] * (len(small) + 1),
-        [*(shapes[name] for name in small), (2,)],
-        [*labels, "key"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=size),
-    )
-    with threadpool_limits(1):
-        running = nutpie.sample(
-            compiled,
-            draws=settings.draws,
-            tune=settings.tune,
-            chains=settings.chains,
-            cores=cores,
-            seed=int(np.random.SeedSequence(settings.seed).generate_state(1)[0]),
-            target_accept=settings.target_accept,
-            progress_bar=progress,
-            save_warmup=False,
-            blocking=False,  # when blocking, nutpie answers an interrupt with a partial trace
-        )
+    def run(self, settings: Settings, *, progress: bool, cores: int) -> Sampled:
+        """Draws by nutpie, or by PyMC if nutpie has changed."""
+        mean = np.concatenate([np.zeros(len(self.pilot.centre)), self.pilot.shift])
         try:
-            trace = as_tree(running.wait())
-        except KeyboardInterrupt:
-            running.cancel()
-            raise
-        except RuntimeError as error:
-            raise FitError(f"The sampler failed: {error}. Check the priors' scales.") from error
-    draws = {name: trace["posterior"].dataset[label].values for name, label in zip(small, labels)}
-    if "field" in names:
-        keys = trace["posterior"].dataset["key"].values[:, settings.kept].astype(int)
-        draws["field"] = np.array([[fields.pop(tuple(key)) for key in chain] for chain in keys])
-    return draws, trace["sample_stats"].to_dataset()
+            run = compat.run_nutpie(self.density, mean, settings, progress=progress, cores=cores)
+        except compat.Changed as change:
+            from qlbayes.bayes.fallback import sample_with_pymc
+
+            warn(
+                f"This release of nutpie does not work as qlbayes expects ({change}). PyMC's own "
+                f"sampler is used, which is much slower. Upgrade qlbayes, or install an older nutpie."
+            )
+            sampled = sample_with_pymc(self.model, self.priors, settings, progress)
+        else:
+            sampled = self._record(run)
+        return replace(sampled, parameters=_one_direction(sampled.parameters, self.priors))
+
+    def _record(self, run: compat.Run) -> Sampled:
+        stack = self.stack
+        terms = len(stack.to_beta)
+        parameters = {name: run.values[..., terms + k] for k, name in enumerate(stack.names)}
+        field, effects = stack.split(run.latent)
+        names = dict.fromkeys(part.name for part in stack.approximations)
+        return Sampled(
+            beta=run.values[..., :terms] @ stack.to_beta.T,
+            parameters=parameters,
+            field=field,
+            effects=effects,
+            statistics=run.statistics,
+            solver="; over time, ".join(names) or "no spatial field",
+            field_error=self._field_error(parameters),
+            sampler="nutpie",
+            sampler_version=metadata.version("nutpie"),
+        )
+
+    def _field_error(self, parameters: dict[str, np.ndarray]) -> float:
+        """The largest error in the field's correlation over the bulk of the posterior."""
+        field = self.model.field
+        if field is None:
+            return 0.0
+        chosen = {0} if not field.parameters else set()
+        for parameter in field.parameters:
+            ranked = np.argsort(parameters[parameter.name], axis=None)
+            chosen |= set(ranked[(np.array(BULK) * len(ranked)).astype(int)])
+        kernels = [
+            field.kernel({name: values.flat[draw] for name, values in parameters.items()})
+            for draw in chosen
+        ]
+        return max(sum(part.error(k) for part in self.stack.approximations) for k in kernels)
 
 
-def _keep_thread_state(keep: bool) -> None:
-    """Hold or release Python's state for the calling thread.
+def _one_direction(parameters: dict[str, np.ndarray], priors: Priors) -> dict[str, np.ndarray]:
+    """The same fields, with angles within 90 degrees of their mean, so that they can be averaged.
 
-    nutpie's threads are not Python's, so a state is made and freed at every gradient. That maps
-    and unmaps memory, which stalls all chains: on a small map, a third of the time.
+    A half turn changes nothing. Nor does a quarter turn with the ranges swapped.
     """
-    held = getattr(_THREAD, "handle", None)
-    if keep and held is None:
-        _THREAD.handle = ctypes.pythonapi.PyGILState_Ensure()
-    elif not keep and held is not None:
-        _THREAD.handle = None
-        ctypes.pythonapi.PyGILState_Release(held)
+    if not priors.any_direction:
+        return parameters
+    parameters = dict(parameters)
+    angle = parameters["angle"]
+    if priors.longer_range_first:
+        first, second = (parameters[name] for name in priors.ranges)
+        angle = angle + 90 * (second > first)
+        parameters[priors.ranges[0]] = np.maximum(first, second)
+        parameters[priors.ranges[1]] = np.minimum(first, second)
+    lowest = stats.circmean(angle, high=180) - 90
+    parameters["angle"] = lowest + (angle - lowest) % 180
+    return parameters

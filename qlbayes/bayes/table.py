@@ -1,59 +1,73 @@
-"""Anything that depends on the range, computed once on a grid and interpolated by a spline."""
+"""Tables of stencils over the kernel's unknowns, so that a gradient need not solve for them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
-from scipy.interpolate import make_interp_spline
+from scipy import special
 
-from qlbayes.bayes import loops, ops
 from qlbayes.bayes.distributions import quantiles
-from qlbayes.bayes.loops import STEP
-from qlbayes.bayes.priors import Priors
 from qlbayes.data.sites import Sites
-from qlbayes.spatial.correlation import Correlation, with_ranges
+
+# Between knots. Stencils are smooth, and the error that is left counts in the field's check.
+RANGE_GAP = 0.5  # in the log
+CARRYOVER_GAP = 1.0  # in the logit
+COVERED = [1e-4, 1 - 1e-5]  # the quantiles of each prior that its knots span
+BEYOND_THE_MAP = 50  # a range so far below the spacing, or above the extent, acts as any further
 
 
-class RangeGrid:
-    """Nodes that cover each estimated range's prior. Past the ends, the end value is used."""
+class Axis(NamedTuple):
+    """One unknown of a table."""
 
-    def __init__(self, sites: Sites, model: Correlation, priors: Priors) -> None:
-        self.model, self.logs = model, []
-        for name in priors.ranges:
-            ends = quantiles(priors.field[name], [1e-4, 1 - 1e-5])
-            low, high = np.log(np.clip(ends, sites.spacing / 50, sites.extent * 50))
-            self.logs.append(low + STEP * np.arange(max(4, np.ceil((high - low) / STEP) + 1)))
-        self._ends = np.reshape([(logs[0], len(logs)) for logs in self.logs], (-1, 2))
+    name: str
+    slot: int  # its place in a vector of kernel parameters
+    knots: np.ndarray  # evenly spaced, on the scale that `natural` undoes
+    natural: Callable[[Any], Any]
 
-    @property
-    def size(self) -> int:
-        return int(np.prod([len(logs) + 2 for logs in self.logs]))
 
-    def tabulate(self, function: Callable[[Correlation], np.ndarray]) -> np.ndarray:
-        """Spline coefficients of `function`, one row a node."""
-        first = function(with_ranges(self.model, np.exp([logs[0] for logs in self.logs])))
-        table = np.empty((*(len(logs) for logs in self.logs), first.size), dtype=np.float32)
-        for node in np.ndindex(table.shape[:-1]):
-            ranges = np.exp([logs[k] for logs, k in zip(self.logs, node)])
-            table[node] = function(with_ranges(self.model, ranges)).ravel()
-        for axis, logs in enumerate(self.logs):
-            n = len(logs)
-            spline = make_interp_spline(
-                np.arange(n), np.eye(n), t=np.arange(-3, n + 3), bc_type="natural"
-            )
-            table = np.moveaxis(
-                np.tensordot(spline.c.astype(np.float32), table, (1, axis)), 0, axis
-            )
-        return np.ascontiguousarray(table.reshape(-1, first.size))
+def range_axis(name: str, slot: int, prior: Any, sites: Sites) -> Axis:
+    """Knots that cover the prior of a range."""
+    limits = sites.spacing / BEYOND_THE_MAP, sites.extent * BEYOND_THE_MAP
+    ends = np.log(np.clip(quantiles(prior, COVERED), *limits))
+    return Axis(name, slot, _knots(ends, RANGE_GAP), np.exp)
 
-    def value(self, table: np.ndarray, ranges: Sequence[float]) -> np.ndarray:
-        """The interpolated function at given ranges."""
-        return loops.blend(np.array(ranges, dtype=float), self._ends, table)
 
-    def lookup(self, table: np.ndarray, ranges: Sequence[Any]) -> Any:
-        """`value` inside a model."""
-        if not ranges:
-            return ops.constant("fixed_row", table[0].astype(float))
-        grid = ops.constant("range_grid", self._ends)
-        return ops.blend(pt.stack(ranges), grid, ops.constant("table", table))
+def carryover_axis(slot: int, prior: Any) -> Axis:
+    """Knots that cover the prior of the carryover."""
+    ends = special.logit(np.clip(quantiles(prior, COVERED), *COVERED))
+    return Axis("carryover", slot, _knots(ends, CARRYOVER_GAP), special.expit)
+
+
+def count_rows(axes: Sequence[Axis]) -> int:
+    """The number of rows that `tabulate` gives."""
+    return int(np.prod([len(axis.knots) + 2 for axis in axes]))
+
+
+def tabulate(
+    axes: Sequence[Axis], function: Callable[[dict[str, float]], np.ndarray]
+) -> np.ndarray:
+    """The cubic B-spline coefficients of a function of the unknowns, with its values flattened."""
+    shape = [len(axis.knots) for axis in axes]
+    rows = []
+    for knot in np.ndindex(*shape):
+        values = {axis.name: axis.natural(axis.knots[k]) for axis, k in zip(axes, knot)}
+        rows.append(function(values).astype(np.float32).ravel())
+    size = len(rows[0])
+    table = np.reshape(rows, (*shape, size))
+    del rows
+    for position, n in enumerate(shape):
+        coefficients = np.tensordot(_to_spline(n).astype(np.float32), table, (1, position))
+        table = np.moveaxis(coefficients, 0, position)
+    return np.ascontiguousarray(table.reshape(-1, size))
+
+
+def _to_spline(n: int) -> np.ndarray:
+    """The matrix from values at `n` even knots to the coefficients of the not-a-knot spline."""
+    at_knots = (np.eye(n, n + 2) + 4 * np.eye(n, n + 2, 1) + np.eye(n, n + 2, 2)) / 6
+    jumps = np.diff(np.eye(n + 2), 4, axis=0)  # in the third derivative, at each inner knot
+    return np.linalg.inv(np.vstack([at_knots, jumps[[0, -1]]]))[:, :n]
+
+
+def _knots(ends: np.ndarray, gap: float) -> np.ndarray:
+    count = max(4, np.ceil((ends[1] - ends[0]) / gap) + 1)  # a cubic needs four
+    return ends[0] + gap * np.arange(count)

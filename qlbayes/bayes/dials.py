@@ -1,0 +1,101 @@
+"""From the model's parameters to the few numbers that the layers are built from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbayes.bayes.loops import loop
+from qlbayes.bayes.stencils import FIRST_RANGE, KERNEL_SIZE, SECOND_RANGE
+from qlbayes.bayes.unknowns import Unknowns, natural
+
+# The dials are one vector: the kernel's parameters, the stretch, then these for each layer.
+STRETCH = KERNEL_SIZE
+SD, NOISE, RIVAL = range(3)
+DIFFERENCE = 1e-5  # on the free scales; central differences then keep ten digits
+
+
+class Wiring(NamedTuple):
+    """How the dials follow from the parameters.
+
+    Only `kernel` to `rest_power` belong to the model. The others shape the coordinates.
+    """
+
+    kernel: np.ndarray  # the kernel's fixed parameters
+    kernel_from: np.ndarray  # for each, the parameter that replaces it, or -1
+    # A layer's variance is ``factor * prod(value**power * (1 - value)**rest_power)``.
+    factor: np.ndarray
+    power: np.ndarray
+    rest_power: np.ndarray
+    noise: np.ndarray  # [a, b]: the share of layer b's variance that blurs the data on a node of a
+    rival: np.ndarray  # [a, b]: the share that instead competes with a, having its correlation
+    # The square of the stretch is ``level + sum(roughness * variance / range**spatial)``.
+    level: float
+    roughness: np.ndarray
+    spatial: np.ndarray
+
+
+@loop
+def place(layer: int, dial: int) -> int:
+    """Where a layer's SD, NOISE or RIVAL is among the dials."""
+    return STRETCH + 1 + 3 * layer + dial
+
+
+@loop
+def variances(wiring: Wiring, values: np.ndarray) -> np.ndarray:
+    """Each layer's variance, at these values of the parameters."""
+    result = np.empty(len(wiring.factor))
+    for layer in range(len(result)):
+        result[layer] = wiring.factor[layer]
+        for k in range(len(values)):
+            for _ in range(wiring.power[layer, k]):
+                result[layer] *= values[k]
+            for _ in range(wiring.rest_power[layer, k]):
+                result[layer] *= 1 - values[k]
+    return result
+
+
+@loop
+def set_dials(wiring: Wiring, values: np.ndarray) -> np.ndarray:
+    """The dials at these values of the parameters. Layers are built divided by the stretch.
+
+    With yes/no data, a rougher field lets the whole linear predictor stretch at little cost in
+    likelihood. Sampling its parts divided by that stretch removes the ridge.
+    """
+    variance = variances(wiring, values)
+    dials = np.zeros(place(len(variance), SD))
+    for slot in range(KERNEL_SIZE):
+        k = wiring.kernel_from[slot]
+        dials[slot] = wiring.kernel[slot] if k < 0 else values[k]
+    mean_range = np.sqrt(dials[FIRST_RANGE] * dials[SECOND_RANGE])
+    square = wiring.level
+    for layer in range(len(variance)):
+        square += wiring.roughness[layer] * variance[layer] / mean_range ** wiring.spatial[layer]
+    dials[STRETCH] = np.sqrt(square)
+    for layer in range(len(variance)):
+        dials[place(layer, SD)] = np.sqrt(variance[layer] / square)
+        for later in range(layer + 1, len(variance)):
+            dials[place(layer, NOISE)] += wiring.noise[layer, later] * variance[later] / square
+            dials[place(layer, RIVAL)] += wiring.rival[layer, later] * variance[later] / square
+    return dials
+
+
+@loop
+def set_dials_back(
+    wiring: Wiring,
+    unknowns: Unknowns,
+    free: np.ndarray,
+    values: np.ndarray,
+    d_dials: np.ndarray,
+    d_free: np.ndarray,
+) -> None:
+    """Adds to `d_free` for the parameters, which are the last unknowns, by central differences."""
+    first = len(free) - len(values)
+    for k in range(first, len(free)):
+        value = values[k - first]
+        values[k - first] = natural(unknowns, k, free[k] + DIFFERENCE)[0]
+        above = set_dials(wiring, values)
+        values[k - first] = natural(unknowns, k, free[k] - DIFFERENCE)[0]
+        below = set_dials(wiring, values)
+        values[k - first] = value
+        for dial in range(len(d_dials)):
+            d_free[k] += d_dials[dial] * (above[dial] - below[dial]) / (2 * DIFFERENCE)
