@@ -78,14 +78,18 @@ class Approximation:
     def axes(self) -> list[table.Axis] | None:
         """Those of its table, or None if its stencils must be computed at every gradient."""
         priors = self.priors.parameters
-        axes = [
-            table.range_axis(name, slot, priors[name], self.field.design.sites)
-            for slot, name in enumerate(self.field.range_names)
-            if name in priors
+        ranges = [
+            (name, slot) for slot, name in enumerate(self.field.range_names) if name in priors
         ]
-        if self.carries and self.over_visits:
+        over_time = self.carries and self.over_visits
+        count = len(ranges) + over_time
+        if "angle" in priors or count > MAX_AXES:
+            return None
+        sites = self.field.design.sites
+        axes = [table.range_axis(name, slot, priors[name], sites, count) for name, slot in ranges]
+        if over_time:
             axes.append(table.carryover_axis(stencils.CARRYOVER, priors["carryover"]))
-        return None if "angle" in priors or len(axes) > MAX_AXES else axes
+        return axes
 
     @cached_property
     def source(self) -> stencils.Source:
@@ -150,13 +154,18 @@ class Approximation:
 
     def good_enough(self, kernel: Kernel) -> "Approximation":
         """The cheapest one whose error at `kernel` is under `AIM`, or else the best."""
-        errors = {}
-        for candidate in self._candidates(kernel):
-            errors[candidate] = candidate.error(kernel)
-            best = min(errors, key=errors.__getitem__)
-            errors = {best: errors[best]}  # frees the others' tables
-            if errors[best] < AIM:
+        best = self
+        least = self.error(kernel)
+        for candidate in self._costlier(kernel):
+            if least < AIM:
                 break
+            try:
+                error = candidate.error(kernel)
+            except DataError:  # too large; the field's check will report what error is left
+                break
+            if error < least:
+                best = candidate
+                least = error
         return best
 
     def refuse_if_large(self, count: int) -> None:
@@ -179,8 +188,7 @@ class Approximation:
                 f"its prior, or use qb.fit_ql."
             )
 
-    def _candidates(self, kernel: Kernel) -> Iterator["Approximation"]:
-        yield self
+    def _costlier(self, kernel: Kernel) -> Iterator["Approximation"]:
         for count in NEIGHBOURS:
             if count > self.neighbours:
                 yield replace(self, neighbours=count, metric=None)

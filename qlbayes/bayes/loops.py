@@ -1,4 +1,4 @@
-"""The compiled passes over the nodes of a layer. ``f_back`` is the reverse-mode derivative of ``f``.
+"""Compiled passes over a layer's nodes. ``f_back`` is the reverse-mode derivative of ``f``.
 
 ``d_x`` is the derivative of the log density in ``x``. Row i of `parents` lists earlier nodes,
 padded with the index one past the last; so the arrays that it indexes end in a spare zero.

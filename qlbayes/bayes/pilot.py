@@ -104,12 +104,16 @@ def _improve(stack: Stack, pilot: Pilot, rng: np.random.Generator) -> Pilot:
     whitening = bound.whitening()
     best = bound.maximum(whitening)
     state = bound.density(best)
-    squares = sum((bound.density(best + bound.draw()).eta - state.eta) ** 2 for _ in range(SPREAD_DRAWS))
+    squares = sum(
+        (bound.density(best + bound.draw()).eta - state.eta) ** 2 for _ in range(SPREAD_DRAWS)
+    )
     weights, response = _as_normal(stack.model.design, state.eta, np.sqrt(squares / SPREAD_DRAWS))
     if not np.isfinite(weights @ response):
         return pilot
     centre = pilot.centre + best[: len(pilot.centre)] @ pilot.root
-    centre = np.where(stack.unknowns.transform == IDENTITY, state.values, centre)  # with the stretch
+    centre = np.where(
+        stack.unknowns.transform == IDENTITY, state.values, centre
+    )  # with the stretch
     return Pilot(centre, whitening @ pilot.root, weights, response, pilot.shift)
 
 
@@ -143,7 +147,9 @@ def _first_guess(stack: Stack) -> Pilot:
     terms = len(design.terms)
     medians, slopes = np.transpose([natural(unknowns, k, unknowns.median[k]) for k in range(terms)])
     root_weights = np.sqrt(weights)
-    rows = np.vstack([root_weights[:, None] * stack.X * slopes, np.diag(1 / unknowns.width[:terms])])
+    rows = np.vstack(
+        [root_weights[:, None] * stack.X * slopes, np.diag(1 / unknowns.width[:terms])]
+    )
     left = (response - weights * (stack.X @ medians)) / root_weights
     Q, R = np.linalg.qr(rows)
     step = linalg.solve_triangular(R, Q[: design.n_obs].T @ left)

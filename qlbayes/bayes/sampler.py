@@ -42,7 +42,7 @@ class Sampler:
 
             warn(
                 f"This release of nutpie does not work as qlbayes expects ({change}). PyMC's own "
-                f"sampler is used, which is much slower. Upgrade qlbayes, or install an older nutpie."
+                f"sampler is used, which is much slower. Upgrade qlbayes, or downgrade nutpie."
             )
             sampled = sample_with_pymc(self.model, self.priors, settings, progress)
         else:

@@ -10,7 +10,7 @@ from qlbayes.bayes.distributions import quantiles
 from qlbayes.data.sites import Sites
 
 # Between knots. Stencils are smooth, and the error that is left counts in the field's check.
-RANGE_GAP = 0.5  # in the log
+RANGE_GAP = 0.25  # in the log; twice that in a table of two unknowns, which would be too large
 CARRYOVER_GAP = 1.0  # in the logit
 COVERED = [1e-4, 1 - 1e-5]  # the quantiles of each prior that its knots span
 BEYOND_THE_MAP = 50  # a range so far below the spacing, or above the extent, acts as any further
@@ -25,11 +25,11 @@ class Axis(NamedTuple):
     natural: Callable[[Any], Any]
 
 
-def range_axis(name: str, slot: int, prior: Any, sites: Sites) -> Axis:
-    """Knots that cover the prior of a range."""
+def range_axis(name: str, slot: int, prior: Any, sites: Sites, unknowns: int) -> Axis:
+    """Knots that cover the prior of a range, in a table of so many `unknowns`."""
     limits = sites.spacing / BEYOND_THE_MAP, sites.extent * BEYOND_THE_MAP
     ends = np.log(np.clip(quantiles(prior, COVERED), *limits))
-    return Axis(name, slot, _knots(ends, RANGE_GAP), np.exp)
+    return Axis(name, slot, _knots(ends, RANGE_GAP * unknowns), np.exp)
 
 
 def carryover_axis(slot: int, prior: Any) -> Axis:

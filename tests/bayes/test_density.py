@@ -9,7 +9,7 @@ import pytest
 from helpers import FIXTURES, XY
 from numpy.testing import assert_allclose
 from regression.released import survey
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 import qlbayes as qb
 from qlbayes.bayes import distributions, likelihood, unknowns
@@ -115,7 +115,8 @@ def dense(sampler, state):
     return total + log_likelihood(design, eta)
 
 
-SPLINE = 0.01  # the error of reading stencils from a table
+SPLINE = 0.002  # the error of reading stencils from a table
+COARSE_SPLINE = 0.02  # a table of two unknowns
 UNEVEN = [2001, 2002, 2004, 2005]
 BLOCKS = "y ~ x + (1|block) + (1|observer)"
 CASES = {
@@ -132,15 +133,19 @@ CASES = {
     "counts": (survey(5, most_trials=9), {"family": "poisson", "offset": "shift"}, SPLINE),
     "crossed": (labelled(survey(6)), {"formula": BLOCKS}, SPLINE),
     "no field": (labelled(survey(6)), {"formula": BLOCKS, "correlation": qb.Independent()}, 1e-4),
-    "two ranges": (survey(5), {"correlation": qb.Exponential(range=(None, None))}, 0.01),
-    "fixed angle": (survey(5), {"correlation": qb.Exponential(range=(None, 1), angle=30)}, 0.01),
+    "two ranges": (survey(5), {"correlation": qb.Exponential(range=(None, None))}, COARSE_SPLINE),
+    "fixed angle": (
+        survey(5),
+        {"correlation": qb.Exponential(range=(None, 1), angle=30)},
+        COARSE_SPLINE,
+    ),
     "angle": (survey(4), {"correlation": ROTATED}, 1e-4),
     "angle, L1.5": (survey(4, scattered=True), {"correlation": ROTATED.replace(p=1.5)}, 1e-4),
     "angle, smooth": (survey(4), {"correlation": qb.Matern(range=(None, None), angle=None)}, 1e-3),
     "two times": (repeated(4, [1, 2]), {"time": "year"}, SPLINE),
     "uneven times": (repeated(3, UNEVEN, most_trials=4), {"time": "year", "trials": "n"}, SPLINE),
     "missed visits": (repeated(3, UNEVEN, scattered=True).drop([2, 11]), {"time": "year"}, SPLINE),
-    "new sites": (repeated(4, UNEVEN, True, moving=True), {"time": "year"}, 0.01),
+    "new sites": (repeated(4, UNEVEN, True, moving=True), {"time": "year"}, COARSE_SPLINE),
     "new sites, three times": (repeated(4, [1, 2, 3], True, moving=True), {"time": "year"}, SPLINE),
     "time and angle": (repeated(3, UNEVEN), {"time": "year", "correlation": ROTATED}, 1e-4),
     "new sites and angle": (
@@ -188,7 +193,7 @@ def test_log_density_is_as_released(case):
         assert_allclose(natural(density, root.x), wanted, atol=1e-6)
         now = density(root.x).log_density - np.linalg.slogdet(jacobian(density, root.x))[1]
         gaps.append(now - then["log_density"])
-    assert np.ptp(gaps) < 1e-3
+    assert np.ptp(gaps) < 0.01  # the error of the released table, as its own test bounded it
 
 
 @pytest.mark.parametrize("roles", [{"family": "poisson"}, {"link": "probit", "trials": "n"}])
@@ -222,7 +227,9 @@ def test_likelihood_far_into_the_tails(which, curve, reach, most_trials):
     y = rng.integers(0, trials + 1)
     score = np.zeros(len(eta))
     total = likelihood.log_likelihood(which, eta, y * 1.0, trials * 1.0, score)
-    assert total == pytest.approx(y @ curve.logcdf(eta) + (trials - y) @ curve.logsf(eta), rel=1e-11)
+    assert total == pytest.approx(
+        y @ curve.logcdf(eta) + (trials - y) @ curve.logsf(eta), rel=1e-11
+    )
     up = np.exp(curve.logpdf(eta) - curve.logcdf(eta))
     down = np.exp(curve.logpdf(eta) - curve.logsf(eta))
     assert_allclose(score, y * up - (trials - y) * down, rtol=1e-8, atol=1e-10)

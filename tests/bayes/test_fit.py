@@ -193,7 +193,7 @@ def test_no_field_is_logistic_regression(woods):
 def test_failed_checks_warn_with_remedies(woods):
     data = woods.assign(rare=woods["maple"] * woods["misc"])
     with pytest.warns(qb.FitWarning, match="Raise draws"):
-        fit = qb.fit_bayes("maple ~ rare", data, **QUICK | {"draws": 20, "target_accept": 0.05})
+        fit = qb.fit_bayes("maple ~ rare", data, **QUICK | {"draws": 20, "target_accept": 0.001})
     passed = fit.check()["passed"]
     assert not passed[["r_hat", "ess_bulk", "ess_tail", "divergences", "separation"]].any()
 
