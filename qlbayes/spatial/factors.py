@@ -7,7 +7,8 @@ The compiled loops avoid slice assignment and NumPy's helpers, which take second
 """
 
 import numpy as np
-from numba import njit
+
+from qlbayes.jit import compiled
 
 
 class Pattern:
@@ -43,7 +44,7 @@ class Pattern:
         return result, variance * shrink
 
 
-@njit(cache=True)
+@compiled()
 def _locate(parents: np.ndarray, wider: np.ndarray, place: np.ndarray, slots: np.ndarray) -> None:
     """Each parent's place in `wider`; and for each pair k < j there, the place of k in j's row."""
     n, m = wider.shape
@@ -65,7 +66,7 @@ def _locate(parents: np.ndarray, wider: np.ndarray, place: np.ndarray, slots: np
             column[wider[i, j]] = 0
 
 
-@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+@compiled(fastmath={"contract"}, error_model="numpy")
 def _absorb(
     parents: np.ndarray,
     place: np.ndarray,
@@ -97,7 +98,7 @@ def _absorb(
                     cross[p, slots[i, first + k]] += a * x[k] + b * y[k]
 
 
-@njit(cache=True)
+@compiled()
 def _reweigh(
     place: np.ndarray,
     weights: np.ndarray,
@@ -125,7 +126,7 @@ def sweep(
     return result[:k, :n].T
 
 
-@njit(cache=True, fastmath={"contract"})  # vector gathers would be slower
+@compiled(fastmath={"contract"})  # vector gathers would be slower
 def _sweep(
     parents: np.ndarray,
     weights: np.ndarray,

@@ -5,9 +5,9 @@ independent innovation. `factors` describes the layout of `parents`, and does th
 """
 
 import numpy as np
-from numba import njit
 
 from qlbayes.data.sites import Sites
+from qlbayes.jit import compiled
 from qlbayes.spatial.kernel import Kernel, Lags
 from qlbayes.spatial.ordering import find_neighbours
 
@@ -54,7 +54,7 @@ class Neighbours:
         return weights.take(self.stencil, axis=0), variance[self.stencil]
 
 
-@njit(cache=True)
+@compiled()
 def _pair_lags(xy: np.ndarray, parents: np.ndarray, chunk: np.ndarray) -> np.ndarray:
     """Lags among each site's parents and itself, as (axis, packed lower triangle, site)."""
     n, m = parents.shape
@@ -71,7 +71,7 @@ def _pair_lags(xy: np.ndarray, parents: np.ndarray, chunk: np.ndarray) -> np.nda
     return lags
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _condition(low: np.ndarray, parents: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Many small Cholesky factors at once; the site is the inner loop, so that it vectorises."""
     size, m = parents.shape

@@ -1,10 +1,10 @@
 """Order sites from coarse to fine, and find each one's nearest earlier neighbours."""
 
 import numpy as np
-from numba import njit
 from scipy.spatial import KDTree
 
 from qlbayes.data.sites import Sites
+from qlbayes.jit import compiled
 
 _TIE_BREAK = np.array([1.0, 0.381966]) * 1e-4  # ranks equal distances alike everywhere
 
@@ -81,7 +81,7 @@ def _on_lattice(xy: np.ndarray, count: int, step: np.ndarray) -> np.ndarray:
     return found
 
 
-@njit(cache=True)
+@compiled()
 def _look_round(rank: np.ndarray, cell: np.ndarray, offsets: np.ndarray, found: np.ndarray) -> None:
     for i in range(len(cell)):
         count = 0
