@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes.errors import DataError
+from qlbayes.reading import layers
+from qlbayes.reading.files import PathLike, Paths, read_rasters
 from qlbayes.studies.performance import MEASURES
 
 if TYPE_CHECKING:
@@ -32,6 +34,49 @@ class Accessor:
 
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
+
+    def sample(self, rasters: Paths | xr.Dataset | xr.DataArray) -> xr.Dataset:
+        """Add the values of rasters at these sites, as covariates.
+
+        Each site takes the cell that holds it. If both have a CRS, the sites are reprojected for
+        the look-up; if not, both are taken to be in the same coordinates.
+
+        Parameters
+        ----------
+        rasters : Dataset, path, or a list or dict of paths
+            Files may be on different grids, and are named as in `qb.read`.
+
+        Returns
+        -------
+        xarray.Dataset
+            These data with a variable for each raster: NaN outside it and where it has no data.
+
+        Examples
+        --------
+        >>> plots = qb.from_frame(pd.DataFrame({"x": [2, 503], "y": [1, 249]}), coords=("x", "y"))
+        >>> plots.qb.sample(qb.datasets.load("bei")[["elev"]])["elev"].count().item()
+        2
+        """
+        data = self._data
+        for raster in read_rasters(rasters):
+            data = layers.sample(data, raster)
+        return data
+
+    def to_geotiff(self, path: PathLike) -> None:
+        """Write a prediction on a raster, or any other maps on a grid, as a GeoTIFF.
+
+        Parameters
+        ----------
+        path : path
+            It gets the data's CRS, and a named band for each variable and each time or group.
+
+        Examples
+        --------
+        >>> ql.predict().qb.to_geotiff("maple.tif")
+        >>> list(qb.read("maple.tif"))
+        ['probability', 'sd', 'lower', 'upper']
+        """
+        layers.write_geotiff(self._data, path)
 
     def summary(self) -> pd.DataFrame:
         """The result as one table.

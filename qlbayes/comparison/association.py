@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from qlbayes.data.dataset import Coords, Data, as_dataset
+from qlbayes.data.dataset import Coords, Data, as_dataset, select
 from qlbayes.data.values import as_response, find_name
 from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, FitError, warn
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
-from qlbayes.model.design import Design, Roles, make_design, named, select
+from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.ql.fit import fit_design
 from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.spatial.pairs import Bins, Pairs
@@ -164,7 +164,7 @@ def _as_zero_or_one(
 ) -> tuple[xr.Variable, str]:
     """A yes/no column as 0 and 1, and in words the value that became 1."""
     rows = select(data, None, [name], [groups] if groups else [])
-    column = named(rows.table, [name])[name].dropna()
+    column = rows.named([name])[name].dropna()
     present = column.index.to_numpy()
     try:
         yes, words = as_response(column, name, lambda bad: rows.locate(present[bad]), event)

@@ -17,7 +17,17 @@ MISSING = {"", "na", "n/a", "n.a.", "nan", "<na>", "#n/a", "#na", "null", "\\n",
 MISSING_IF_NOT_TEXT = MISSING | {"-", "--", "–", "—", "?", "*", "none", "missing", "nil"}
 YES = {"1", "yes", "y", "true", "t", "present", "presence"}
 NO = {"0", "no", "n", "false", "f", "absent", "absence"}
-NO_DATA_CODES = (-99.0, -999.0, -9999.0, -99999.0, -999.9, -32768.0, 9999.0, 99999.0)
+MOST_LISTED = 5  # rows or values in a message
+
+# What stands in a workbook's cell that has no value of its own, with the cause and the remedy.
+UNCALCULATED = "#UNCALCULATED"
+MERGED = "#MERGED"
+UNREAD_CELLS = {
+    UNCALCULATED: "formulas whose results the workbook does not store. Open it in Excel or "
+    "LibreOffice, recalculate, and save it.",
+    MERGED: "merged cells. Unmerge them, and give each row its own value.",
+}
+_LIKE_A_NUMBER = r"[-+−]?[\d.,' ]*\d(e[-+]?\d+)? ?%?"
 
 
 def tidy(text: object) -> str:
@@ -55,41 +65,54 @@ def clean(column: pd.Series) -> pd.Series:
             return column
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index)
     try:
-        codes, levels = pd.factorize(column)
+        codes, cells = pd.factorize(column)
     except TypeError:  # cells such as lists
-        codes, levels = pd.factorize(column.map(str, na_action="ignore"))
-    words = pd.Series([tidy(level) for level in levels], dtype=object)
-    lower = pd.Series([word.casefold() for word in words], dtype=object)
-    absent = lower.isin(MISSING_IF_NOT_TEXT)
-    if all(isinstance(level, bool | np.bool_) for level in levels):
-        values = np.asarray(levels, dtype=float)
-    elif (numbers := pd.to_numeric(words[~absent], errors="coerce")).notna().all():
-        values = np.full(len(words), np.nan)
-        values[~absent] = [float(word) for word in words[numbers.index]]
-    else:
-        yes_no = lower[~absent].isin(YES | NO).all() and lower[~absent].nunique() > 1
-        values = words.mask(absent if yes_no else lower.isin(MISSING)).to_numpy()
+        codes, cells = pd.factorize(column.map(str, na_action="ignore"))
+    values = _meanings(cells)
     return pd.Series(np.append(values, np.nan)[codes], column.index, dtype=values.dtype)
 
 
+def _meanings(cells: pd.Index) -> np.ndarray:
+    """What the distinct cells of one column stand for."""
+    if all(isinstance(cell, bool | np.bool_) for cell in cells):
+        return np.asarray(cells, dtype=float)
+    words = pd.Series([tidy(cell) for cell in cells], dtype=object)
+    lower = pd.Series([word.casefold() for word in words], dtype=object)
+    absent = lower.isin(MISSING_IF_NOT_TEXT)
+    if pd.to_numeric(words[~absent], errors="coerce").notna().all():
+        numbers = np.full(len(words), np.nan)
+        numbers[~absent] = [float(word) for word in words[~absent]]  # exact, as pandas is not
+        return numbers
+    is_yes_no = lower[~absent].isin(YES | NO).all() and lower[~absent].nunique() > 1
+    return words.mask(absent if is_yes_no else lower.isin(MISSING)).to_numpy()
+
+
+def refuse_unread_cells(column: pd.Series, name: str, locate: Locate) -> None:
+    """Refuse a column from a workbook in which some cells have no value of their own."""
+    for marker, cause in UNREAD_CELLS.items() if column.dtype == object else ():
+        unread = (column == marker).to_numpy()
+        if unread.any():
+            raise DataError(f"Column {name!r} has no value at {locate(unread)}, because of {cause}")
+
+
 def as_numbers(column: pd.Series, name: str, locate: Locate) -> np.ndarray:
-    """The column as finite floats, or an error that points at the cells that are not."""
+    """The column as finite floats or NaN, or an error that points at the cells that are not."""
     if column.dtype.kind in "mMc":
         raise DataError(
             f"Column {name!r} holds {column.dtype} values. Convert them to plain numbers "
             f"(for dates, such as days since the first) or to text."
         )
+    refuse_unread_cells(column, name, locate)
     values = np.asarray(pd.to_numeric(_plain(column), errors="coerce"), dtype=float)
-    if (bad := np.isnan(values) & column.notna().to_numpy()).any():
+    remedy = "Correct those cells, or leave them empty if the value is unknown."
+    text = np.isnan(values) & column.notna().to_numpy()
+    if text.any():
         raise DataError(
-            f"Column {name!r} should hold numbers, but has {quote(column[bad])} at {locate(bad)}. "
-            f"Correct those cells, or leave them empty if the value is unknown."
+            f"Column {name!r} should hold numbers, but has {quote(column[text])} at "
+            f"{locate(text)}. {remedy}"
         )
-    if (bad := np.isinf(values)).any():
-        raise DataError(
-            f"Column {name!r} is infinite at {locate(bad)}. "
-            f"Correct those cells, or leave them empty if the value is unknown."
-        )
+    if np.isinf(values).any():
+        raise DataError(f"Column {name!r} is infinite at {locate(np.isinf(values))}. {remedy}")
     return values
 
 
@@ -102,33 +125,44 @@ def as_covariate(column: pd.Series, name: str, locate: Locate, *, factor: bool |
         return column.cat.remove_unused_categories()
     if is_numeric(column) or column.dtype.kind in "mMc":
         values = as_numbers(column, name, locate)
-        _refuse_no_data_codes(values, name, locate)
         whole = factor and np.array_equal(values, np.rint(values))
         return pd.Series(values.astype(np.int64) if whole else values, column.index)
-    wrapped = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
     if not factor:
-        counts = column.value_counts()
-        numeric = counts.index.str.fullmatch(r"[-+−]?[\d.,' ]*\d(e[-+]?\d+)? ?%?", case=False)
-        if factor is not None and counts[numeric].sum() >= 0.5 * counts.sum():
-            try:
-                as_numbers(column, name, locate)
-            except DataError as error:
-                raise DataError(f"{error} If it is a factor, write {wrapped}.") from None
-        lower = counts.index.map(lambda level: fold(level).rstrip(".,;"))
-        if lower.isin(YES | NO).all() and lower.duplicated().any():
-            # Mixed-case answers: each takes its commonest spelling.
-            column = column.map(dict(zip(counts.index, lower))).map(
-                dict(zip(lower[::-1], counts.index[::-1]))
-            )
-        elif lower.duplicated().any():
-            rare = column.isin(counts.index[lower.duplicated()]).to_numpy()
-            raise DataError(
-                f"Column {name!r} has levels that differ only in letter case or a final stop: "
-                f"{quote(counts.index[lower.duplicated(keep=False)])} (see {locate(rare)}). "
-                "Spell them alike"
-                + ("." if factor is None else f", or write {wrapped} to keep them apart.")
-            )
-    return column.astype(pd.CategoricalDtype(sorted(column.unique(), key=lambda v: (fold(v), v))))
+        wrapped = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
+        if factor is not None:
+            _refuse_mostly_numbers(column, name, locate, wrapped)
+        remedy = "." if factor is None else f", or write {wrapped} to keep them apart."
+        column = _spelt_alike(column, name, locate, remedy)
+    levels = sorted(column.unique(), key=lambda level: (fold(level), level))
+    return column.astype(pd.CategoricalDtype(levels))
+
+
+def _refuse_mostly_numbers(column: pd.Series, name: str, locate: Locate, wrapped: str) -> None:
+    """A slip in a column of numbers must not turn it into a factor."""
+    counts = column.value_counts()
+    numeric = counts.index.str.fullmatch(_LIKE_A_NUMBER, case=False)
+    if counts[numeric].sum() >= 0.5 * counts.sum():
+        try:
+            as_numbers(column, name, locate)
+        except DataError as error:
+            raise DataError(f"{error} If it is a factor, write {wrapped}.") from None
+
+
+def _spelt_alike(column: pd.Series, name: str, locate: Locate, remedy: str) -> pd.Series:
+    """Yes and no in their commonest spellings; other levels that nearly agree are refused."""
+    spellings = column.value_counts().index  # the commonest first
+    keys = spellings.map(lambda level: fold(level).rstrip(".,;"))
+    if not keys.duplicated().any():
+        return column
+    if keys.isin(YES | NO).all():
+        commonest = dict(zip(keys[::-1], spellings[::-1]))
+        return column.map({spelling: commonest[key] for spelling, key in zip(spellings, keys)})
+    rare = column.isin(spellings[keys.duplicated()]).to_numpy()
+    raise DataError(
+        f"Column {name!r} has levels that differ only in letter case or a final stop: "
+        f"{quote(spellings[keys.duplicated(keep=False)])} (see {locate(rare)}). "
+        f"Spell them alike{remedy}"
+    )
 
 
 def as_response(
@@ -138,42 +172,51 @@ def as_response(
     codes, levels = pd.factorize(_plain(column), sort=is_numeric(column))
     labels = [label(level) for level in levels]
     keys = np.array([fold(text) for text in labels])
-    known = np.isin(keys, list(YES | NO))
-    if len(set(keys)) > 2 and not (known.all() and event is None):
-        sizes = pd.Series(keys[codes]).value_counts()
-        odd = (~known if known.any() else ~np.isin(keys, sizes.index[:2]))[codes]
-        numbers = is_numeric(column) and (column[odd] > 0).all()
-        raise DataError(
-            f"The response {name!r} must have two values, but also has "
-            f"{quote(np.array(labels)[codes][odd])} at {locate(odd)}. "
-            + (
-                f'For counts, give family="poisson"; for successes out of a total, name the totals '
-                f"with trials=; for presence, write I({name} > 0) ~ ..."
-                if numbers
-                else "Correct those cells, or leave them empty if the outcome is unknown."
+    all_yes_no = set(keys) <= YES | NO
+    if len(set(keys)) > 2 and not (all_yes_no and event is None):
+        raise _not_two_values(column, name, locate, keys[codes])
+    if event is None:
+        if not all_yes_no and len(set(keys)) > 1:
+            example = labels[-1] if is_numeric(column) else repr(labels[-1])
+            raise DataError(
+                f"The response {name!r} has the values {quote(labels)}, and either could be the "
+                f"event. Name it: event={example} (on the command line, --event {example})."
             )
-        )
-    if event is not None:
-        wanted = fold(label(event))
-        if wanted in YES | NO and known.all():
-            hit = np.isin(keys, list(YES if wanted in YES else NO))
-        elif not (hit := keys == wanted).any():
-            raise unknown(f"value of {name!r} called", event, labels)
-    elif known.all() or len(set(keys)) == 1:
-        hit = np.isin(keys, list(YES))
+        is_event = np.isin(keys, list(YES))
     else:
-        example = labels[-1] if is_numeric(column) else repr(labels[-1])
-        raise DataError(
-            f"The response {name!r} has the values {quote(labels)}, and either could be the "
-            f"event. Name it: event={example} (on the command line, --event {example})."
+        wanted = fold(label(event))
+        if all_yes_no and wanted in YES | NO:
+            is_event = np.isin(keys, list(YES if wanted in YES else NO))
+        elif wanted in keys:
+            is_event = keys == wanted
+        else:
+            raise unknown(f"value of {name!r} called", event, labels)
+    return is_event[codes].astype(float), labels[int(is_event.argmax())]
+
+
+def _not_two_values(column: pd.Series, name: str, locate: Locate, keys: np.ndarray) -> DataError:
+    """The error for a response with a third value. `keys` has each row's folded spelling."""
+    expected = np.isin(keys, list(YES | NO))
+    if not expected.any():
+        expected = np.isin(keys, pd.Series(keys).value_counts().index[:2])
+    odd = ~expected
+    remedy = "Correct those cells, or leave them empty if the outcome is unknown."
+    if is_numeric(column) and (column[odd] > 0).all():
+        remedy = (
+            f'For counts, give family="poisson"; for successes out of a total, name the totals '
+            f"with trials=; for presence, write I({name} > 0) ~ ..."
         )
-    return hit[codes].astype(float), labels[int(hit.argmax())]
+    return DataError(
+        f"The response {name!r} must have two values, but also has {quote(column[odd])} at "
+        f"{locate(odd)}. {remedy}"
+    )
 
 
 def as_counts(column: pd.Series, name: str, locate: Locate) -> np.ndarray:
     """Whole numbers of at least 0."""
     values = as_numbers(column, name, locate)
-    if (bad := (values < 0) | (np.abs(values - np.rint(values)) > 1e-8)).any():
+    bad = (values < 0) | (np.abs(values - np.rint(values)) > 1e-8)
+    if bad.any():
         raise DataError(
             f"Column {name!r} must hold counts, but has {quote(values[bad])} at {locate(bad)}. "
             f"Give whole numbers of successes and of trials, not proportions."
@@ -191,21 +234,16 @@ def label(value: object) -> str:
 def quote(values: Iterable[object]) -> str:
     """The first few distinct values."""
     distinct = pd.unique(np.asarray(values, dtype=object))
-    return ", ".join(repr(label(v)) for v in distinct[:5]) + (", ..." if len(distinct) > 5 else "")
+    first = ", ".join(repr(label(value)) for value in distinct[:MOST_LISTED])
+    return f"{first}, ..." if len(distinct) > MOST_LISTED else first
+
+
+def listed(word: object, numbers: np.ndarray) -> str:
+    """Rows or lines by number, as in "rows 2, 3, 5, 8, 13 and 4 more"."""
+    first = ", ".join(map(label, numbers[:MOST_LISTED]))
+    more = f" and {len(numbers) - MOST_LISTED} more" if len(numbers) > MOST_LISTED else ""
+    return f"{word}{'s' * (len(numbers) > 1)} {first}{more}"
 
 
 def _plain(column: pd.Series) -> pd.Series:
     return column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
-
-
-def _refuse_no_data_codes(values: np.ndarray, name: str, locate: Locate) -> None:
-    for extreme in {values.min(), values.max()}:
-        if extreme in NO_DATA_CODES or abs(extreme) > 1e36:
-            coded = values == extreme
-            rest = values[~coded]
-            if len(rest) and np.abs(rest - extreme).min() > 0.5 * np.ptp(rest):
-                raise DataError(
-                    f"Column {name!r} has {extreme:g} at {locate(coded)}, far from its other "
-                    f"values: it looks like a code for missing. Replace it with NaN, or use "
-                    f"qb.read(..., missing=[{extreme:g}]). If it is real, rescale the column."
-                )

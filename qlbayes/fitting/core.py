@@ -17,7 +17,7 @@ from qlbayes.errors import check_level
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.effects import Setting
 from qlbayes.model.description import Model
-from qlbayes.model.design import Design, Roles, make_design
+from qlbayes.model.design import Design, Roles, restore_design
 from qlbayes.model.targets import Targets
 from qlbayes.spatial import correlation as correlations
 
@@ -96,7 +96,7 @@ class Core(ABC):
 def restore_call(groups: storage.Groups) -> tuple[Model, float]:
     """The model and the level, from what `Core.stored` wrote."""
     about = groups["call"].attrs
-    design = make_design(about["formula"], groups["data"], None, Roles(**about["roles"]))
+    design = restore_design(about["formula"], groups["data"], Roles(**about["roles"]))
     if design.terms != about["terms"] or design.n_obs != about["n_obs"]:
         raise ValueError("its formula and data do not match its results")
     return Model(design, correlations.from_dict(about["correlation"])), about["level"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qlbayes.data.crs import crs_name, crs_of
 from qlbayes.model.design import Design
 from qlbayes.model.formula import reference_levels
 
@@ -33,6 +34,9 @@ def describe(design: Design) -> str:
         lines.append(f"Left out for missing values: {design.n_left_out:,} rows ({causes})")
     if design.n_unobserved:
         lines.append(f"Unobserved cells: {design.n_unobserved:,}")
+    crs = crs_of(design.data, design.source.coords)
+    if crs:
+        lines.append(f"Coordinate system: {crs_name(crs)}")
     if design.projection:
         lines.append("Coordinates: degrees, projected so that distances are in km")
     elif grid is not None:
@@ -48,6 +52,6 @@ def describe(design: Design) -> str:
         lines.append(f"Family: {design.family}")
     if levels := reference_levels(design.spec):
         lines.append("Reference levels: " + ", ".join(f"{k} = {v}" for k, v in levels.items()))
-    if design.roles.offset:
-        lines.append(f"Offset: {design.roles.offset}")
+    if design.offset_words:
+        lines.append(f"Offset: {design.offset_words}")
     return "\n".join(lines)

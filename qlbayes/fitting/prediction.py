@@ -1,87 +1,169 @@
 """New rows, checked and encoded as the fit's own were."""
 
-import numpy as np
-from scipy.spatial import KDTree
+from typing import Any
 
-from qlbayes.data.dataset import Coords, Data, Rows, declared_degrees
-from qlbayes.data.values import fold, label, quote
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qlbayes.data.codes import refuse_codes
+from qlbayes.data.coordinates import Coords, crs_of, find_coords, system_of
+from qlbayes.data.dataset import Data, as_dataset, rows_of, subset, unlocated_rows
+from qlbayes.data.geometry import as_pandas, has_geometry
+from qlbayes.data.rows import Rows
+from qlbayes.data.values import Locate, find_name, fold, is_numeric, quote
 from qlbayes.errors import DataError, warn
-from qlbayes.model.design import Design, named, select
+from qlbayes.fitting.new_sites import in_fit_coordinates, match_sites
+from qlbayes.model.design import Design
+from qlbayes.model.labels import words_of
 from qlbayes.model.targets import Targets
 
 
 def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bool) -> Targets:
-    """Where to predict: every row that has its covariates, whether or not it has a response."""
-    roles, own = design.roles, design.source.coords
-    groups = roles.groups if local else None
-    time = roles.time if local else None
-    names = [*design.formula.covariates, *(name for name in (roles.offset, groups, time) if name)]
-    layers = [*roles.layers, *design.formula.label_columns]  # used where the data have them
-    source = design.source
-    if data is not None:
-        present = [
-            *getattr(data, "variables", getattr(data, "columns", ())),
-            *getattr(data, "dims", ()),
-        ]
-        present = {fold(name) for name in present}
-        if coords is None and {fold(name) for name in own} <= present:
-            coords = own
-        if time and fold(time) not in present:
-            raise DataError(
-                f"A local prediction is for a time, past or future. Add the column {time!r} to the "
-                f'new data, or ask for kind="population".'
-            )
-        layers = [name for name in layers if fold(name) in present]
-        source = select(data, coords, [*names, *layers], layers, gridded=False)
-        _refuse_other_units(design, source)
-    table = named(source.table, [*names, *layers])
-    rows = np.flatnonzero(table[names].notna().all(axis=1))
+    """Where to predict: every row that has its covariates, whether or not it has a response.
+
+    Only a `local` prediction needs positions, groups and times.
+    """
+    formula, roles = design.formula, design.roles
+    needed = [*formula.covariates, *formula.offset_columns, roles.offset]
+    needed = [name for name in dict.fromkeys([*needed, *(roles.layers if local else ())]) if name]
+    layers = [*roles.layers, *formula.label_columns]  # used where the data have them
+    if data is None:
+        source = design.source
+        points = source.points
+        table = source.named([*needed, *layers])
+    else:
+        source, points, table = _read_new(design, data, coords, needed, layers, local=local)
+
+    complete = table[needed].notna().all(axis=1).to_numpy()
+    if local:
+        source.warn_of_unplaced("get no prediction")
+        complete = complete & source.placed
+    rows = np.flatnonzero(complete)
     if not len(rows):
-        raise DataError(f"No row has all of {', '.join(names)}, so nothing can be predicted.")
-    X, offset = design.encode(table.iloc[rows], lambda bad: source.locate(rows[bad]))
+        raise DataError(f"No row has all of {', '.join(needed)}, so nothing can be predicted.")
+    table = table.iloc[rows]
 
-    group = np.zeros(len(rows), dtype=int)
-    if groups:
-        labels = table[groups].iloc[rows].astype(object).map(label)
-        known = {name: k for k, name in enumerate(design.group_names)}
-        group = np.array([known.get(name, -1) for name in labels])
-        if (group < 0).any():
-            warn(
-                f"The fit never saw the group {quote(labels[group < 0])} of {groups!r}. "
-                f"It has no neighbours there, so its prediction is the population average."
-            )
-    given = source.points[rows]
-    xy = design.projection(given) if design.projection else given.copy()
-    fitted = design.source.points[design.rows]
-    fitted = design.projection(fitted) if design.projection else fitted
-    site, far = np.full(len(rows), -1), 0
-    for k in np.unique(group[group >= 0]):
-        here = group == k
-        theirs = np.flatnonzero((design.sites.group[design.site] == k) | (groups is None))
-        gap, nearest = KDTree(fitted[theirs]).query(xy[here])
-        site[here] = np.where(gap < 1e-6 * design.sites.spacing, design.site[theirs[nearest]], -1)
-        far += int(np.sum(gap > max(design.sites.extent / 4, 3 * design.sites.spacing)))
-    xy[site >= 0] = design.sites.xy[site[site >= 0]]
-    if far:
-        warn(
-            f"{far:,} of the {len(rows):,} sites lie far outside the fitted area: over a quarter "
-            f"of its width from any data. Their prediction is an extrapolation. Check that the "
-            f"coordinates have the same units and order as in the fit."
-        )
-    steps, codes = np.zeros(len(rows)), np.zeros(len(rows), dtype=np.int64)
-    if time and design.times:
-        steps, codes = design.times.find(
-            table[time].iloc[rows], lambda bad: source.locate(rows[bad])
-        )
-    visit = design.visits.find(site, codes)
-    return Targets(source, rows, table.iloc[rows], X, offset, xy, group, site, steps, codes, visit)
+    def locate(which: np.ndarray) -> str:
+        return source.locate(rows[which])
+
+    if data is not None:
+        _refuse_codes(design, table, locate)
+    X, offset = design.encode(table, locate)
+    xy = points[rows]
+    site = np.full(len(rows), -1)
+    group = np.zeros(len(rows), dtype=np.int64)
+    steps = np.zeros(len(rows))
+    time = np.zeros(len(rows), dtype=np.int64)
+    if local:
+        if roles.groups:
+            group = _group_codes(design, table[roles.groups])
+        reprojected = not np.array_equal(points, source.points, equal_nan=True)
+        xy, site = match_sites(design, xy, group, reprojected=reprojected)
+        if design.times:
+            steps, time = design.times.find(table[roles.time], locate)
+    visit = design.visits.find(site, time)
+    return Targets(source, rows, table, X, offset, xy, group, site, steps, time, visit)
 
 
-def _refuse_other_units(design: Design, source: Rows) -> None:
-    if len(source.coords) != len(design.source.coords):
-        raise DataError(f"The new data need coordinates like the fit's: {design.source.coords}.")
-    if declared_degrees(source.data, source.coords) and not design.projection:
+def _read_new(
+    design: Design, data: Data, coords: Coords, needed: list[str], layers: list[str], *, local: bool
+) -> tuple[Rows, np.ndarray, pd.DataFrame]:
+    """The user's rows, their points in the fit's coordinates, and their columns by our names."""
+    if isinstance(data, xr.DataArray) and data.name is not None:
+        data = data.to_dataset()
+    if not isinstance(data, xr.Dataset):
+        data = as_pandas(data)
+    present = _names_in(data)
+    time = design.roles.time
+    if local and time and fold(time) not in present:
         raise DataError(
-            "The new sites are in degrees, but the fit used planar coordinates. "
-            "Give the new sites in the fit's coordinates."
+            f"A local prediction is for a time, past or future. Add the column {time!r} to the "
+            f'new data, or ask for kind="population".'
         )
+    layers = [name for name in layers if fold(name) in present]
+    names = list(dict.fromkeys([*needed, *layers]))
+    located = _with_positions(design, data, coords, required=local)
+    if located is None:
+        whole = data if isinstance(data, xr.Dataset) else unlocated_rows(data)
+        source = rows_of(subset(whole, names, layers), names, layers, located=False)
+        return source, source.points, source.named(names)
+
+    # A coordinate that is also a term must be read after reprojection.
+    fitted = design.source
+    axis_of = {
+        name: fitted.coords.index(find_name(name, fitted.table))
+        for name in names
+        if find_name(name, fitted.table) in fitted.coords
+    }
+    others = [name for name in names if name not in axis_of]
+    part = subset(located, [*others, *find_coords(located, None)], layers)
+    source = rows_of(part, others, layers)
+    points = in_fit_coordinates(design, source)
+    if not system_of(source.data, source.coords):
+        _inherit_system(source, fitted)
+    table = source.named(others).assign(**{name: points[:, k] for name, k in axis_of.items()})
+    return source, points, table
+
+
+def _names_in(data: Any) -> set[str]:
+    is_dataset = isinstance(data, xr.Dataset)
+    names = [*data.variables, *data.dims] if is_dataset else [*data.columns, *data.index.names]
+    return {fold(name) for name in names}
+
+
+def _with_positions(
+    design: Design, data: Data, coords: Coords, *, required: bool
+) -> xr.Dataset | None:
+    """The new data with their coordinates marked; None if they have none and need none."""
+    if coords is not None:
+        return as_dataset(data, coords)
+    fitted = design.source
+    if {fold(name) for name in fitted.coords} <= _names_in(data):
+        located = as_dataset(data, fitted.coords)
+        # After to_crs, a GeoDataFrame's old columns no longer say where it is; its geometry does.
+        stale = has_geometry(data) and data.crs and not crs_of(located, find_coords(located, None))
+        return as_dataset(data, None) if stale and crs_of(fitted.data, fitted.coords) else located
+    if has_geometry(data) or (isinstance(data, xr.Dataset) and _marks_a_map(data, required)):
+        return as_dataset(data, None)
+    if required:
+        raise DataError(
+            f"A local prediction needs the coordinates {fitted.coords}. Add them, name yours with "
+            f'coords=, or ask for kind="population", which needs none.'
+        )
+    return None
+
+
+def _marks_a_map(data: xr.Dataset, any_two_dims: bool) -> bool:
+    """Whether a Dataset has coordinates. Two dimensions could also be a grid of covariates."""
+    try:
+        names = find_coords(data, None)
+    except DataError:
+        return False
+    return any_two_dims or "axis" in data[names[0]].attrs or "spatial_ref" in data.variables
+
+
+def _inherit_system(source: Rows, fitted: Rows) -> None:
+    """Coordinates that state no system are in the fit's, and the result says so."""
+    for name, fitted_name in zip(source.coords, fitted.coords):
+        for key in ("units", "crs"):
+            if key in fitted.data[fitted_name].attrs:
+                source.data[name].attrs.setdefault(key, fitted.data[fitted_name].attrs[key])
+
+
+def _refuse_codes(design: Design, table: pd.DataFrame, locate: Locate) -> None:
+    for name, trained in design.covariates.items():
+        if trained.dtype.kind == "f" and is_numeric(table[name]):
+            refuse_codes(table[name].to_numpy(dtype=float), name, locate, trained.to_numpy())
+
+
+def _group_codes(design: Design, column: pd.Series) -> np.ndarray:
+    """The fit's group of each row, or -1."""
+    words = words_of(column)
+    group = pd.Index(design.group_names).get_indexer(words)
+    if (group < 0).any():
+        warn(
+            f"The fit never saw the group {quote(words[group < 0])} of {column.name!r}. "
+            f"It has no neighbours there, so its prediction is the population average."
+        )
+    return group

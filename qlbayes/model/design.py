@@ -1,6 +1,5 @@
 """The one validated design that both fits use."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,55 +9,23 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes.data.census import Limit
-from qlbayes.data.dataset import (
-    Coords,
-    Data,
-    Rows,
-    as_dataset,
-    declared_degrees,
-    find_coords,
-    to_lattice,
-    warn_if_named_like_degrees,
-)
+from qlbayes.data.coordinates import Coords, declared_degrees
+from qlbayes.data.dataset import Data
+from qlbayes.data.rows import Rows
 from qlbayes.data.sites import Projection, Sites, find_sites
-from qlbayes.data.values import (
-    Locate,
-    as_covariate,
-    as_numbers,
-    find_name,
-    is_numeric,
-    label,
-)
+from qlbayes.data.values import Locate, as_numbers
 from qlbayes.data.visits import Visits
-from qlbayes.errors import DataError
+from qlbayes.errors import DataError, silenced
 from qlbayes.model.basis import Basis, centre_of, find_basis
+from qlbayes.model.covariates import read_covariates, read_like
 from qlbayes.model.families import Family, find_family
 from qlbayes.model.families.base import Outcome
 from qlbayes.model.formula import Formula
-from qlbayes.model.labels import Labels
+from qlbayes.model.labels import Coded, Labels, code_labels
+from qlbayes.model.matrix import Encoding
+from qlbayes.model.roles import Roles
+from qlbayes.model.survey import Survey, used_columns
 from qlbayes.model.times import Times
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The arguments that say how the data are read: special columns, the event and the family."""
-
-    trials: str | None = None
-    offset: str | None = None
-    groups: str | None = None
-    event: Any = None
-    time: str | None = None
-    family: str = "binomial"
-    link: str | None = None
-
-    @property
-    def columns(self) -> list[str]:
-        return [name for name in (self.trials, self.offset, *self.layers) if name is not None]
-
-    @property
-    def layers(self) -> list[str]:
-        """The columns that can make several maps of one Dataset."""
-        return [name for name in (self.groups, self.time) if name is not None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +47,7 @@ class Design:
     labels: tuple[Labels, ...]  # of each random intercept
     times: Times | None
     terms: list[str]
-    spec: Any  # formulaic's memory of transforms and levels
+    encoding: Encoding
     event: str
     group_names: list[str]
     projection: Projection | None
@@ -99,6 +66,17 @@ class Design:
     @property
     def data(self) -> xr.Dataset:
         return self.source.data
+
+    @property
+    def spec(self) -> Any:
+        """formulaic's record of the terms, levels and contrasts."""
+        return self.encoding.spec
+
+    @property
+    def offset_words(self) -> str:
+        """The offset as the user gave it; empty if there is none."""
+        parts = [self.roles.offset, *(offset.name for offset in self.formula.offsets)]
+        return " + ".join(filter(None, parts))
 
     @property
     def units(self) -> str:
@@ -177,7 +155,8 @@ class Design:
     @cached_property
     def typical_step(self) -> np.ndarray:
         """A usual change in each column: the gap if it has two values, else its SD."""
-        low, high = self.X.min(axis=0), self.X.max(axis=0)
+        low = self.X.min(axis=0)
+        high = self.X.max(axis=0)
         weights = self.trials / self.trials.sum()
         spread = np.sqrt(weights @ (self.X - weights @ self.X) ** 2)
         two_valued = ((low == self.X) | (high == self.X)).all(axis=0)
@@ -186,7 +165,7 @@ class Design:
     @cached_property
     def term_columns(self) -> dict[str, list[int]]:
         """The columns of X for each term of the formula: a factor has several."""
-        return {str(t): list(k) for t, k in self.spec.term_indices.items() if str(t) != "1"}
+        return self.encoding.term_columns
 
     def site_mean(self, values: np.ndarray) -> np.ndarray:
         """The mean over each site's trials, along the first axis."""
@@ -228,28 +207,22 @@ class Design:
 
     def encode(self, table: pd.DataFrame, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
         """The model matrix and offset for complete new rows."""
-        covariates = table[[]].copy()
-        for name in self.formula.covariates:
-            trained = self.covariates[name]
-            if isinstance(trained.dtype, pd.CategoricalDtype):
-                known = {label(level): level for level in trained.cat.categories}
-                column = table[name].astype(object).map(lambda v, k=known: k.get(label(v), v))
-            else:
-                column = pd.Series(as_numbers(table[name], name, locate), table.index)
-                if trained.dtype.kind == "i" and (column % 1 == 0).all():
-                    column = column.astype(np.int64)
-            covariates[name] = column
-        X = self.formula.matrix(covariates, locate, self.spec).to_numpy(dtype=float)
-        return X, _offset(table, self.roles, locate)
+        X = self.encoding.matrix(read_like(self.covariates, table, locate), locate)
+        return X, _offset(self.encoding, self.roles, table, locate)
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """The rows that are used, under the formula's names."""
-        return named(self.source.table, _names(self.formula, self.roles)).iloc[self.rows]
+        return self.source.named(used_columns(self.formula, self.roles)).iloc[self.rows]
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
-        return _covariates(self.formula, self.table, lambda bad: self.source.locate(self.rows[bad]))
+        """The columns that the terms read, as floats and factors."""
+        return read_covariates(self.formula, self.table, self.locate)
+
+    def locate(self, which: np.ndarray) -> str:
+        """Point at some of the rows, in the user's own numbering."""
+        return self.source.locate(self.rows[which])
 
     def differs_from(self, other: "Design") -> str | None:
         """What two designs disagree on, if anything. The order of rows and terms is free."""
@@ -291,154 +264,100 @@ def make_design(
 ) -> Design:
     """Check `data` against `formula`, and build the arrays that the fits need."""
     parsed = Formula.parse(formula)
-    for role in ("trials", "offset", "groups", "time"):
-        if not isinstance(getattr(roles, role), str | None):
-            raise DataError(f"{role}= takes the name of a column. Add the values to the data.")
     family = find_family(roles.family, roles.link)
-    names = _names(parsed, roles)
-    if limit:
-        limit.check(data, coords, names, roles.trials, roles.groups)
-    source = select(data, coords, names, [*roles.layers, *parsed.label_columns])
-    warn_if_named_like_degrees(source.data, source.coords)
-    table = named(source.table, names)
-    faults = table.isna()
-    own = [name for name in names if find_name(name, source.table) not in source.dims]
-    unobserved = faults[own].all(axis=1) & (len(source.dims) > 1)
-    if roles.trials:
-        faults["no trials"] = (table[roles.trials] == 0) & (table[parsed.response_columns[0]] == 0)
-    counts = faults[~unobserved].sum()
-    rows = np.flatnonzero(~faults.any(axis=1))
-    if not len(rows):
-        raise DataError(
-            f"No row is complete: values are missing in {', '.join(faults.columns[faults.any()])}."
-            f" Fill them in, or leave those columns out of the formula."
-        )
-    table = table.iloc[rows]
+    return _build(Survey.read(parsed, data, coords, roles, limit), family, limited=True)
 
-    def locate(bad: np.ndarray) -> str:
-        return source.locate(rows[bad])
 
-    y, trials, event = _outcome(parsed, table, roles, family, locate)
-    matrix = parsed.matrix(_covariates(parsed, table, locate), locate)
-    X, offset = matrix.to_numpy(dtype=float), _offset(table, roles, locate)
-    group, group_names = np.zeros(len(rows), dtype=np.int64), []
+def restore_design(formula: str, data: xr.Dataset, roles: Roles) -> Design:
+    """The design of a saved fit. Checks that came after it was saved cannot refuse it."""
+    with silenced():
+        survey = Survey.restore(Formula.parse(formula), data, roles)
+        return _build(survey, find_family(roles.family, roles.link), limited=False)
+
+
+def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
+    formula, roles, table, locate = survey.formula, survey.roles, survey.table, survey.locate
+    y, trials, event = _outcome(survey, family)
+    covariates = read_covariates(formula, table, locate)
+    encoding, X = Encoding.learn(formula, covariates, locate, limited=limited)
+    offset = _offset(encoding, roles, table, locate)
+    groups = Coded(np.zeros(len(y), dtype=np.int64), [])
     if roles.groups:
-        column = table[roles.groups]
-        if not is_numeric(column) and column.dtype.kind not in "mM":
-            column = as_covariate(column, roles.groups, locate, factor=None)
-        group, group_names = pd.factorize(column, sort=True)
-    points, projection = source.points[rows], None
-    if declared_degrees(source.data, source.coords):
-        projection = Projection.around(np.unique(points, axis=0))
-        points = projection(points)
-    sites, site = find_sites(points, group)
-    if sites.extent == 0:
-        raise DataError(
-            f"There is only one distinct site{' in each group' * bool(roles.groups)}, so there "
-            f"is no map. Check that coords={source.coords} are the right columns."
-        )
+        groups = code_labels(table[roles.groups], locate)
+    sites, site, projection = _place(survey, groups.codes)
     if X.shape[1] >= min(len(y) + 1, trials.sum()):
         raise DataError(
             f"The formula has {X.shape[1]} coefficients but there are only {len(y)} rows. Use "
             f"fewer terms; a text column with a level for each row is a common cause."
         )
     times = Times.read(table[roles.time], roles.time, locate) if roles.time else None
-    labels = [Labels.read(table, columns, locate) for columns in parsed.intercepts]
-    keys = [site]
-    if len(sites) < len(rows):  # rows at one site are put in order by everything else
-        by_name = sorted(labels, key=lambda one: one.name)
-        covariates = X.T[np.argsort(list(matrix.columns))]
-        keys = [*(one.codes for one in by_name), offset, *covariates, trials, y]
+    labels = [Labels.read(table, columns, locate) for columns in formula.intercepts]
+
+    keys = [site]  # the last key counts first
+    if len(sites) < len(y):  # rows at one site are put in order by everything else
+        label_codes = [one.codes for one in sorted(labels, key=lambda one: one.name)]
+        keys = [*label_codes, offset, *X.T[np.argsort(encoding.columns)], trials, y]
         keys += [times.codes, site] if times else [site]
     order = np.lexsort(keys)
-    design = Design(
-        formula=parsed,
+    excess = y - trials * y.sum() / trials.sum()
+    return Design(
+        formula=formula,
         roles=roles,
         family=family,
-        source=source,
-        rows=rows[order],
+        source=survey.source,
+        rows=survey.rows[order],
         y=y[order],
         trials=trials[order],
         offset=offset[order],
         X=X[order],
         site=site[order],
-        sites=replace(sites, tilt=tuple((y - trials * y.sum() / trials.sum()) @ sites.xy[site])),
-        basis=find_basis(X[order], trials[order], list(matrix.columns)),
+        sites=replace(sites, tilt=tuple(excess @ sites.xy[site])),
+        basis=find_basis(X[order], trials[order], encoding.columns),
         labels=tuple(one.take(order) for one in labels),
         times=times and replace(times, codes=times.codes[order]),
-        terms=list(matrix.columns),
-        spec=matrix.model_spec,
+        terms=encoding.columns,
+        encoding=encoding,
         event=event,
-        group_names=[label(name) for name in group_names],
+        group_names=groups.words,
         projection=projection,
-        left_out={str(name): int(count) for name, count in counts.items() if count},
-        n_left_out=len(faults) - len(rows) - int(unobserved.sum()),
-        n_unobserved=int(unobserved.sum()),
+        left_out=survey.left_out,
+        n_left_out=survey.n_left_out,
+        n_unobserved=survey.n_unobserved,
     )
-    return design
 
 
-def select(
-    data: Data,
-    coords: Coords,
-    names: Sequence[str],
-    layers: Sequence[str] = (),
-    *,
-    gridded: bool = True,
-) -> Rows:
-    """A private copy of the named columns. A frame is laid on its lattice if `gridded`."""
-    full = as_dataset(data, coords)
-    layers = [find_name(name, [*full.variables, *full.dims]) for name in layers]
-    for name in layers:
-        if name not in full.variables:
-            full = full.assign_coords({name: np.arange(full.sizes[name])})
-    keep = [*(find_name(name, full.variables) for name in names), *find_coords(full, None)]
-    part = full.drop_vars([n for n in full.variables if n not in keep and n not in full.dims])
-    part = part.drop_dims([d for d in part.dims if not any(d in part[n].dims for n in keep)])
-    part = part.compute().copy(deep=True)
-    part.encoding = dict(full.encoding)
-    if gridded and isinstance(data, pd.DataFrame):
-        part = to_lattice(part)
-    return Rows.of(part, keep, layers)
-
-
-def named(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """Columns under the spelling that the formula uses."""
-    return pd.DataFrame({name: table[find_name(name, table)] for name in names}, table.index)
-
-
-def _names(formula: Formula, roles: Roles) -> list[str]:
-    return list(
-        dict.fromkeys(
-            [*formula.response_columns, *formula.covariates, *formula.label_columns, *roles.columns]
+def _place(survey: Survey, group: np.ndarray) -> tuple[Sites, np.ndarray, Projection | None]:
+    """The distinct sites, each row's site, and the projection if they were given in degrees."""
+    source = survey.source
+    points = source.points[survey.rows]
+    projection = None
+    if declared_degrees(source.data, source.coords):
+        projection = Projection.around(np.unique(points, axis=0))
+        points = projection(points)
+    sites, site = find_sites(points, group)
+    if sites.extent == 0:
+        raise DataError(
+            f"There is only one distinct site{' in each group' * bool(survey.roles.groups)}, so "
+            f"there is no map. Check that coords={source.coords} are the right columns."
         )
+    return sites, site, projection
+
+
+def _offset(encoding: Encoding, roles: Roles, table: pd.DataFrame, locate: Locate) -> np.ndarray:
+    """The formula's ``offset()`` terms, plus the column ``offset=``."""
+    offset = encoding.offset(table, locate)
+    return (
+        offset + as_numbers(table[roles.offset], roles.offset, locate) if roles.offset else offset
     )
 
 
-def _covariates(formula: Formula, table: pd.DataFrame, locate: Locate) -> pd.DataFrame:
-    columns = {
-        name: as_covariate(table[name], name, locate, factor=name in formula.factors)
-        for name in formula.covariates
-    }
-    for name, column in columns.items():
-        if column.dtype.kind != "f" and column.nunique() == 1:
-            raise DataError(
-                f"The factor {name!r} is constant: {label(column.iloc[0])!r} in every row used. "
-                f"Remove it from the formula."
-            )
-    return pd.DataFrame(columns, table.index)
-
-
-def _offset(table: pd.DataFrame, roles: Roles, locate: Locate) -> np.ndarray:
-    name = roles.offset
-    return np.zeros(len(table)) if name is None else as_numbers(table[name], name, locate)
-
-
-def _outcome(
-    formula: Formula, table: pd.DataFrame, roles: Roles, family: Family, locate: Locate
-) -> Outcome:
-    name, column = formula.response_name, formula.response(table)
-    if (bad := column.isna().to_numpy()).any():
-        raise DataError(f"The response {name} is undefined at {locate(bad)}. Correct those rows.")
-    trials = None if roles.trials is None else table[roles.trials]
-    return family.read(column.rename(name), trials, roles.event, locate)
+def _outcome(survey: Survey, family: Family) -> Outcome:
+    name = survey.formula.response_name
+    column = survey.formula.response(survey.table, survey.locate)
+    undefined = column.isna().to_numpy()
+    if undefined.any():
+        raise DataError(
+            f"The response {name} is undefined at {survey.locate(undefined)}. Correct those rows."
+        )
+    trials = None if survey.roles.trials is None else survey.table[survey.roles.trials]
+    return family.read(column.rename(name), trials, survey.roles.event, survey.locate)

@@ -1,43 +1,31 @@
-"""Formulas that can only do arithmetic on columns, so a stored one is safe to evaluate."""
+"""A formula, read into its response, terms, offsets and random intercepts.
+
+formulaic expands the terms. Each piece of a term is an `Expression`, which can only do
+arithmetic on columns, so a stored formula is safe to evaluate.
+"""
 
 import ast
 import re
-import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula as Parsed
-from formulaic import model_matrix
+from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 
-from qlbayes.data.values import Locate, quote
+from qlbayes.data.values import Locate
 from qlbayes.errors import DataError
+from qlbayes.model.expressions import Expression
+from qlbayes.model.habits import idle_powers, refuse_r_habits
+from qlbayes.model.quoting import Masked
 from qlbayes.model.random_terms import split_random_terms
 
-_MATHS = "abs sqrt exp log log2 log10 log1p sin cos tan arcsin arctan tanh floor ceil sign"
-_NUMPY = {
-    *_MATHS.split(),
-    "square",
-    "power",
-    "minimum",
-    "maximum",
-    "clip",
-    "where",
-    "radians",
-    "pi",
-}
-_TRANSFORMS = {"I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cc"}
-_CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_CONTEXT = {name: getattr(np, name) for name in _MATHS.split()}
-_FUNCTIONS = {*_CONTEXT, *_TRANSFORMS, *_CONTRASTS}
-_ATTRIBUTES = {"np": _NUMPY, "contr": {name.lower() for name in _CONTRASTS}}
-_SYNTAX = (
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword),
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
-    *(ast.UAdd, ast.USub, ast.Invert, ast.cmpop, ast.Load),
-)
+EXAMPLE = 'Write it like "maple ~ hickory + elev", with `backticks` round odd names.'
+_INTERCEPT_NAMES = ("Intercept", "1")  # a column called so keeps its backticks in results
 
 
 @dataclass(frozen=True)
@@ -45,187 +33,189 @@ class Formula:
     """A checked formula, and the columns that it reads."""
 
     text: str
-    left: Any  # formulaic's parsed sides; they are evaluated as checked, never parsed again
-    right: Any
-    response_columns: list[str]
-    covariates: list[str]
-    factors: set[str]  # columns wrapped in C()
+    left: Expression  # the response; of cbind(yes, no), the first part
+    failures: Expression | None  # its second part
+    terms: SimpleFormula  # whose factors only name `expressions`
+    expressions: dict[str, Expression]
+    offsets: list[Expression]
     intercepts: list[tuple[str, ...]]  # for each random intercept, the columns that label it
+    cautions: list[str]  # warnings about how it is written
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
-        example = 'Write it like "maple ~ hickory + elev", with `backticks` round odd names.'
         if not isinstance(text, str) or "~" not in text:
-            raise DataError(f"The formula needs a response, a ~ and terms; got {text!r}. {example}")
-        fixed, intercepts = split_random_terms(text)
-        try:
-            parsed = Parsed(fixed)
-        except (FormulaicError, SyntaxError, ValueError, AttributeError) as error:
-            reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0].split(". ")[0]
-            raise DataError(
-                f"Cannot read the formula {text!r}: {reason.rstrip('.')}. {example}"
-            ) from None
-        if isinstance(getattr(parsed, "rhs", None), tuple):
-            raise DataError(
-                "A | belongs in brackets: write (1|block) for a random intercept. "
-                "For separate fields, use groups=."
-            )
-        left = getattr(parsed, "lhs", ())
-        if len(left) != 1 or len(next(iter(left)).factors) != 1:
-            raise DataError(f"The formula must have one response. {example}")
-        if not len(parsed.rhs):
+            raise DataError(f"The formula needs a response, a ~ and terms; got {text!r}. {EXAMPLE}")
+        masked = Masked.of(text)
+        fixed, intercepts = split_random_terms(masked)
+        fixed = re.sub(r"(?<![\w.])as\.factor\(", "factor(", fixed)
+        refuse_r_habits(fixed, masked)
+        parsed = _expand(fixed, text)
+        left, failures = _response(parsed.lhs, masked)
+
+        terms = []
+        offsets = []
+        expressions: dict[str, Expression] = {}
+        for term in parsed.rhs:
+            offset = _arguments_of("offset", term)
+            if offset is not None and len(offset) == 1:
+                offsets.append(Expression.parse(offset[0], masked))
+            else:
+                terms.append(
+                    Term([_lookup(factor, masked, expressions) for factor in term.factors])
+                )
+        if not terms:
             raise DataError("The formula has no terms. For an intercept alone, write ~ 1.")
-        factors: set[str] = set()
-        response, covariates = _columns(left, factors), _columns(parsed.rhs, factors)
-        if not response:
-            raise DataError(f"The response must be a column. {example}")
-        return cls(text, left, parsed.rhs, response, covariates, factors, intercepts)
+        cautions = idle_powers(fixed, masked)
+        return cls(
+            text, left, failures, SimpleFormula(terms), expressions, offsets, intercepts, cautions
+        )
+
+    @property
+    def response_name(self) -> str:
+        return self.left.name
+
+    @property
+    def plain_response(self) -> bool:
+        """Whether the response is a column as it stands."""
+        return self.left.is_column
+
+    @property
+    def response_columns(self) -> list[str]:
+        return _columns([self.left, self.failures] if self.failures else [self.left])
+
+    @property
+    def total_name(self) -> str | None:
+        """With cbind(yes, no), the name of the number of trials."""
+        if self.failures is None:
+            return None
+        if self.left.is_column:
+            total = self.failures.minuend_of(self.left.columns[0])
+            if total is not None:
+                return total
+        failures = self.failures.name if self.failures.is_column else f"({self.failures.name})"
+        return f"{self.left.name} + {failures}"
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the terms read."""
+        return _columns(self.expressions.values())
+
+    def covariates_of(self, term: Term) -> list[str]:
+        """The columns that one term reads."""
+        names = [factor.expr for factor in term.factors]
+        return _columns(self.expressions[name] for name in names if name in self.expressions)
+
+    @property
+    def factors(self) -> set[str]:
+        """The columns that are wrapped in C()."""
+        return {name for expression in self.expressions.values() for name in expression.factors}
+
+    @property
+    def offset_columns(self) -> list[str]:
+        return _columns(self.offsets)
 
     @property
     def label_columns(self) -> list[str]:
         """The columns of the random intercepts."""
         return list(dict.fromkeys(name for columns in self.intercepts for name in columns))
 
-    @property
-    def response_name(self) -> str:
-        return str(self.left[0].factors[0].expr)
-
-    @property
-    def plain_response(self) -> bool:
-        """Whether the response is a column as it stands."""
-        return self.response_columns == [self.response_name]
-
-    def response(self, table: pd.DataFrame) -> pd.Series:
+    def response(self, table: pd.DataFrame, locate: Locate) -> pd.Series:
         """The left-hand side: a column, or an expression such as ``I(count > 0)``."""
-        if self.plain_response:
-            return table[self.response_name]
-        values = _evaluate(self.left, table)
-        if values.shape[1] != 1:
+        if self.left.is_column:
+            return table[self.left.columns[0]]
+        values = self.left.evaluate(table, {}, locate)
+        values = np.asarray(getattr(values, "__wrapped__", values))  # of C(), its column
+        if values.shape != (len(table),):
             raise DataError(f"The response {self.response_name} must give one number for each row.")
-        return values.iloc[:, 0]
-
-    def matrix(self, table: pd.DataFrame, locate: Locate, spec: Any = None) -> Any:
-        """The model matrix. With a training `spec`, transforms and levels are the same as then."""
-        for name, levels in factor_levels(spec).items() if spec is not None else ():
-            for column in (c for c in self.covariates if _is_factor_of(name, c)):
-                if (new := ~table[column].isin(levels).to_numpy()).any():
-                    raise DataError(
-                        f"Column {column!r} has the level {quote(table[column][new])} at "
-                        f"{locate(new)}, which the fit never saw. It knows {quote(levels)}."
-                    )
-        matrix = _evaluate(self.right if spec is None else spec, table)
-        for term in matrix.columns:
-            if (bad := ~np.isfinite(matrix[term].to_numpy(dtype=float))).any():
-                raise DataError(
-                    f"The term {term} is infinite or undefined at {locate(bad)}. Change the "
-                    f"transform (log needs values above 0), or correct those rows."
-                )
-        return matrix
+        return pd.Series(values.astype(int) if values.dtype == bool else values, table.index)
 
 
 def factor_levels(spec: Any) -> dict[str, list[Any]]:
-    """The levels of each factor of a fitted formula."""
-    return {str(factor): list(state.levels) for factor, state in spec.factor_contrasts.items()}
+    """The levels of each factor, from formulaic's record of a model matrix."""
+    return {factor.expr: list(state.levels) for factor, state in spec.factor_contrasts.items()}
 
 
 def reference_levels(spec: Any) -> dict[str, str]:
     """For each factor, the level that the others are compared with."""
-    found = {}
+    shown = " ".join(spec.column_names)
+    references = {}
     for factor, levels in factor_levels(spec).items():
-        shown = [name for name in spec.column_names if f"{factor}[" in name]
-        rest = [
+        hidden = [
             str(level)
             for level in levels
-            if not any(f"{factor}[T.{level}]" in n or f"{factor}[{level}]" in n for n in shown)
+            if f"{factor}[T.{level}]" not in shown and f"{factor}[{level}]" not in shown
         ]
-        found[factor] = rest[0] if len(rest) == 1 else "none" if not rest else "by contrasts"
-    return found
+        references[factor] = "by contrasts" if len(hidden) > 1 else hidden[0] if hidden else "none"
+    return references
 
 
-def _is_factor_of(factor: str, column: str) -> bool:
-    return factor == column or bool(re.match(rf"C\(`?{re.escape(column)}`?[,)]", factor))
+def _columns(expressions: Iterable[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
 
 
-def _evaluate(spec: Any, table: pd.DataFrame) -> Any:
+def _expand(fixed: str, text: str) -> Any:
+    """formulaic's reading of the masked formula `fixed`, which the user wrote as `text`."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.filterwarnings("error", message=".*categories outside of the nominated.*")
-            return model_matrix(spec, table, context=_CONTEXT, na_action="ignore")
-    except Exception as error:  # a transform may raise anything
-        raise DataError(f"Cannot evaluate the formula: {error}") from error
+        parsed = Parsed(fixed)
+    except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0].split(". ")[0]
+        raise DataError(
+            f"Cannot read the formula {text!r}: {reason.rstrip('.')}. {EXAMPLE}"
+        ) from None
+    if isinstance(getattr(parsed, "rhs", None), tuple):
+        raise DataError(
+            "A | belongs in brackets: write (1|block) for a random intercept. "
+            "For separate fields, use groups=."
+        )
+    left = getattr(parsed, "lhs", ())
+    if isinstance(left, tuple) or len(left) != 1 or len(left[0].factors) != 1:
+        raise DataError(
+            f"The formula must have one response. {EXAMPLE} For successes out of a total, "
+            f"write cbind(yes, no) ~ ..., or give trials=."
+        )
+    return parsed
 
 
-def _columns(terms: Any, factors: set[str]) -> list[str]:
-    names = []
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            names.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            names += _checked_names(factor.expr, factors)
-    return list(dict.fromkeys(names))
+def _response(left: SimpleFormula, masked: Masked) -> tuple[Expression, Expression | None]:
+    """The response, and the failures if it is ``cbind(yes, no)``."""
+    parts = _arguments_of("cbind", left[0])
+    if parts is not None:
+        if len(parts) != 2:
+            raise DataError("In the formula, cbind takes successes and failures: cbind(yes, no).")
+        response, failures = (Expression.parse(part, masked).as_term() for part in parts)
+    else:
+        response = _expression(left[0].factors[0], masked)
+        failures = None
+    if not response.columns:
+        raise DataError(f"The response must be a column. {EXAMPLE}")
+    return response, failures
 
 
-def _checked_names(code: str, factors: set[str]) -> list[str]:
-    """The columns in an expression. Anything but arithmetic and known transforms is refused."""
-    refusal = DataError(
-        f"The formula may not contain {code}. It can use arithmetic, comparisons and: "
-        f"{', '.join(sorted(_FUNCTIONS - _CONTRASTS))}. Compute anything else as a column first."
-    )
-    quoted: dict[str, str] = {}
-
-    def placeholder(match: re.Match[str]) -> str:
-        quoted[key := f"quoted_{len(quoted)}_"] = match[1]
-        return f" {key} "
-
-    # With quotes inside backticks, or the reverse, two parsers could disagree on what is code.
-    bare = re.sub(r"`([^`'\"\\#\n]*)`", placeholder, code).strip()
-    if "`" in bare or "\\" in bare:
-        raise refusal
-    names: list[str] = []
-
-    def visit(node: ast.AST) -> None:
-        if isinstance(node, ast.Name):
-            names.append(quoted.get(node.id, node.id))
-        elif isinstance(node, ast.Attribute):
-            if node.attr not in _ATTRIBUTES.get(getattr(node.value, "id", ""), ()):
-                raise refusal
-        elif isinstance(node, ast.Call):
-            if isinstance(node.func, ast.Attribute):
-                visit(node.func)
-            elif getattr(node.func, "id", "") not in _FUNCTIONS:
-                raise refusal
-            first = len(names)
-            for k, argument in enumerate([*node.args, *node.keywords]):
-                if not (k and getattr(argument, "id", "") in _CONTRASTS):
-                    visit(argument)
-            if getattr(node.func, "id", "") == "C" and node.args:
-                factors.update(names[first : first + isinstance(node.args[0], ast.Name)])
-        elif isinstance(node, _SYNTAX):
-            first = len(names)
-            for child in ast.iter_child_nodes(node):
-                visit(child)
-            if isinstance(node, ast.Constant) and "quoted_" in str(node.value):
-                raise refusal
-            if isinstance(node, ast.BinOp) and len(names) == first and _may_explode(node):
-                raise refusal
-        else:
-            raise refusal
-
-    try:
-        visit(ast.parse(bare, mode="eval").body)
-    except SyntaxError:
-        raise refusal from None
-    return names
+def _arguments_of(function: str, term: Term) -> list[ast.expr] | None:
+    """The arguments, if the whole term is one call of `function`."""
+    factor = term.factors[0]
+    if len(term.factors) > 1 or factor.eval_method.value != "python":
+        return None
+    match ast.parse(factor.expr, mode="eval").body:
+        case ast.Call(ast.Name(name), arguments, keywords) if name == function:
+            return [*arguments, *(keyword.value for keyword in keywords)]
+    return None
 
 
-def _may_explode(node: ast.BinOp) -> bool:
-    """Constants such as 9**9**9 or [0] * 10**10 would take all time or memory."""
-    parts = list(ast.walk(node))
-    powers = [p for p in parts if isinstance(p, ast.BinOp) and isinstance(p.op, ast.Pow)]
-    values = [p.value for p in parts if isinstance(p, ast.Constant)]
-    return (
-        any(isinstance(p, ast.List | ast.Tuple) for p in parts)
-        or not all(isinstance(v, int | float) for v in values)
-        or len(powers) > 1
-        or (bool(powers) and max(abs(v) for v in values if isinstance(v, int | float)) > 1000)
-    )
+def _expression(factor: Factor, masked: Masked) -> Expression:
+    if factor.eval_method.value != "lookup":
+        return Expression.parse(factor.expr, masked)
+    if factor.expr in masked.strings:
+        raise DataError(f"The formula has the string {masked.restore(factor.expr)}. {EXAMPLE}")
+    return Expression.column(masked.names.get(factor.expr, factor.expr))
+
+
+def _lookup(factor: Factor, masked: Masked, expressions: dict[str, Expression]) -> Factor:
+    """A factor that only names its expression, which is added to `expressions`."""
+    if factor.eval_method.value == "literal":
+        return factor
+    expression = _expression(factor, masked)
+    name = f"`{expression.name}`" if expression.name in _INTERCEPT_NAMES else expression.name
+    if expressions.setdefault(name, expression).columns != expression.columns:
+        raise DataError(f"In the formula, {name} is both a column and a transform. Rename it.")
+    return Factor(name, eval_method="lookup")

@@ -11,6 +11,14 @@ from qlbayes.errors import DataError
 
 
 @dataclass(frozen=True)
+class Coded:
+    """A column as numbered levels."""
+
+    codes: np.ndarray  # each row's, counted from 0
+    words: list[str]  # each level's
+
+
+@dataclass(frozen=True)
 class Labels:
     """The level of each row. With several columns, each combination is a level."""
 
@@ -21,10 +29,12 @@ class Labels:
     @classmethod
     def read(cls, table: pd.DataFrame, columns: Sequence[str], locate: Locate) -> "Labels":
         """The labels of complete rows, if they can carry a random intercept."""
-        parts = [pd.factorize(_as_label(table[name], name, locate), sort=True) for name in columns]
-        combinations, codes = np.unique([part[0] for part in parts], axis=1, return_inverse=True)
-        words = [[label(value) for value in part[1]] for part in parts]
-        levels = [tuple(words[k][code] for k, code in enumerate(row)) for row in combinations.T]
+        parts = [code_labels(table[name], locate) for name in columns]
+        combinations, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+        levels = [
+            tuple(part.words[code] for part, code in zip(parts, combination))
+            for combination in combinations.T
+        ]
         labels = cls(tuple(columns), codes.ravel(), levels)
         if len(levels) == 1:
             raise DataError(
@@ -42,7 +52,7 @@ class Labels:
         if not all(name in table for name in self.columns):
             return np.full(len(table), -1)
         known = {level: code for code, level in enumerate(self.levels)}
-        words = [table[name].astype(object).map(label) for name in self.columns]
+        words = [words_of(table[name]) for name in self.columns]
         return np.array([known.get(level, -1) for level in zip(*words)], dtype=np.int64)
 
     def take(self, rows: np.ndarray) -> "Labels":
@@ -57,7 +67,14 @@ def same_partition(first: np.ndarray, second: np.ndarray) -> bool:
     return count == second.max() + 1 and len(np.unique(first * count + second)) == count
 
 
-def _as_label(column: pd.Series, name: str, locate: Locate) -> pd.Series:
-    if is_numeric(column) or column.dtype.kind in "mM":
-        return column
-    return as_covariate(column, name, locate, factor=None)
+def code_labels(column: pd.Series, locate: Locate) -> Coded:
+    """One column of labels. Text that differs only in letter case is refused."""
+    if not is_numeric(column) and column.dtype.kind not in "mM":
+        column = as_covariate(column, str(column.name), locate, factor=None)
+    codes, levels = pd.factorize(column, sort=True)
+    return Coded(codes, [label(level) for level in levels])
+
+
+def words_of(column: pd.Series) -> pd.Series:
+    """Each row's label, as `code_labels` spells it."""
+    return column.astype(object).map(label)

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from qlbayes.data.values import Locate, as_numbers, is_numeric, label, quote
+from qlbayes.data.dates import as_dates, date_labels, days_since, holds_dates
+from qlbayes.data.values import Locate, as_numbers, clean, label, quote
 from qlbayes.errors import DataError
 
 
@@ -18,13 +19,14 @@ class Times:
     codes: np.ndarray  # each row's position in `values`
     values: np.ndarray  # the distinct times in order: numbers, or days if `dates`
     dates: bool
+    spellings: pd.Series  # the distinct cells, which show whether day or month comes first
 
     @classmethod
     def read(cls, column: pd.Series, name: str, locate: Locate) -> "Times":
         """The times of complete rows."""
         numbers, dates = _as_time(column, name, locate)
         values, codes = np.unique(numbers, return_inverse=True)
-        times = cls(name, codes, values, dates)
+        times = cls(name, codes, values, dates, column.drop_duplicates())
         if len(values) == 1:
             raise DataError(
                 f"time={name!r} has a single value, {times.words[0]}, in the rows used. A single "
@@ -48,11 +50,11 @@ class Times:
         if not self.dates:
             return [label(value) for value in self.values]
         moments = pd.to_datetime(self.values, unit="D").round("s")
-        return [str(moment).removesuffix(" 00:00:00") for moment in moments]
+        return list(date_labels(pd.Series(moments)))
 
     def find(self, column: pd.Series, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
         """For new rows: the time in steps, and its code, which is -1 if it was not surveyed."""
-        numbers, dates = _as_time(column, self.column, locate)
+        numbers, dates = _as_time(column, self.column, locate, self.spellings)
         if dates != self.dates:
             kind = "dates" if self.dates else "numbers"
             raise DataError(f"The fit's times are {kind}. Give {self.column!r} as {kind} too.")
@@ -60,21 +62,20 @@ class Times:
         return (numbers - self.values[0]) / self.step, codes
 
 
-def _as_time(column: pd.Series, name: str, locate: Locate) -> tuple[np.ndarray, bool]:
+def _as_time(
+    column: pd.Series, name: str, locate: Locate, like: pd.Series | None = None
+) -> tuple[np.ndarray, bool]:
     """Times as numbers, and whether those are days since 1970."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
+    column = clean(column.astype(object)) if column.dtype == "category" else column
     if column.dtype.kind == "m":
         return (column / pd.Timedelta(days=1)).to_numpy(float), False
-    if is_numeric(column) or (
-        column.dtype.kind != "M" and pd.to_numeric(column, errors="coerce").notna().all()
-    ):
-        return as_numbers(column, name, locate), False
-    moments = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
-    if (unread := moments.isna().to_numpy()).any():
+    if holds_dates(column):
+        return days_since(as_dates(column, name, locate, like), pd.Timestamp(0)), True
+    unread = pd.to_numeric(column, errors="coerce").isna().to_numpy()
+    if unread.any():
         raise DataError(
             f"time={name!r} cannot be put in order: it has {quote(column[unread])} at "
             f"{locate(unread)}. Give numbers, or dates such as 2024-06-30. For occasions with no "
             f"order, write (1|{name}) in the formula instead."
         )
-    return ((moments - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float), True
+    return as_numbers(column, name, locate), False

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.dataset import DEGREE_UNITS, find_coords
+from qlbayes.data.coordinates import find_coords
+from qlbayes.data.crs import DEGREE_UNITS
 from qlbayes.errors import DataError
 from qlbayes.plots.colours import Colours, colours_for
 from qlbayes.plots.style import with_units

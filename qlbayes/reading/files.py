@@ -1,43 +1,64 @@
 """Read a file of any supported kind into a Dataset."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.dataset import (
-    DEGREE_UNITS,
-    PLANAR,
+from qlbayes.data.codes import Missing, is_coded_cell
+from qlbayes.data.coordinates import (
     Coords,
-    as_dataset,
+    as_names,
+    declare,
     find_coords,
-    from_frame,
+    mark_coords,
     warn_if_named_like_degrees,
 )
-from qlbayes.data.values import fold, label
-from qlbayes.errors import DataError, need, unknown
-from qlbayes.reading import text
+from qlbayes.data.dataset import from_frame
+from qlbayes.data.packing import decode
+from qlbayes.errors import DataError
+from qlbayes.reading import archives, encoding, text
+from qlbayes.reading.formats import damage, identify
+from qlbayes.reading.grids import RASTERS, empty_grid, read_netcdf, read_raster
+from qlbayes.reading.labelled import read_labelled
+from qlbayes.reading.layers import name_layers, stack
+from qlbayes.reading.r_files import read_r
+from qlbayes.reading.tables import as_table
+from qlbayes.reading.typed_maps import as_matrix, map_rows
+from qlbayes.reading.vectors import COLUMNAR, LAYERS, read_columnar, read_layer
+from qlbayes.reading.workbooks import WORKBOOKS, read_sheet
 
-# Files are told apart by their first bytes, since extensions are often wrong.
-_SIGNATURES = {
-    b"PK\x03\x04": "xlsx",
-    b"PAR1": "Parquet",
-    b"\x89HDF": "NetCDF",
-    b"CDF\x01": "NetCDF",
-    b"CDF\x02": "NetCDF",
-    b"II*\0": "GeoTIFF",
-    b"MM\0*": "GeoTIFF",
-    b"II+\0": "GeoTIFF",
-    b"MM\0+": "GeoTIFF",
+PathLike = str | os.PathLike[str]
+Paths = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
+
+MAX_WRAPPINGS = 3  # such as a compressed R file in a zip archive
+# The formats that each option means anything for.
+_OPTION_FORMATS = {
+    "decimal": ("text", *WORKBOOKS),
+    "encoding": ("text", "shapefile", "rda", "rds", "Stata", "SPSS"),
+    "sheet": (*WORKBOOKS, "GeoPackage", "rda", "rds"),
 }
 
 
+@dataclass(frozen=True)
+class _Options:
+    """What the user says of a file's content; see `read`."""
+
+    coords: Coords
+    missing: Missing
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+
+
 def read(
-    path: str | os.PathLike[str],
+    path: Paths,
     *,
     coords: Coords = None,
     degrees: bool | None = None,
@@ -45,26 +66,34 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    crs: Any = None,
 ) -> xr.Dataset:
-    """Read CSV, TSV, xlsx, Parquet, NetCDF, GeoTIFF, or a field map typed as 0 and 1.
+    """Read a table, a workbook, a GIS layer, a raster, or a field map typed as 0 and 1.
+
+    The formats are CSV and other delimited text; xlsx, xls and ods; R, Stata and SPSS; Parquet;
+    GeoPackage, shapefile and GeoJSON; GeoTIFF and NetCDF. Any may be gzipped or zipped.
 
     Parameters
     ----------
-    path : path
-        The file. Its kind is found from its contents.
+    path : path, or a list or dict of paths
+        The file. Its kind is found from its contents. Several rasters on one grid become one
+        Dataset, with each named by its key or else its file.
     coords : pair of str
-        The horizontal and vertical coordinate columns of a table. For a raster or a typed
-        map, the names to give its axes.
+        The horizontal and vertical coordinate columns of a table. For a raster, a GIS layer
+        or a typed map, the names to give its axes.
     degrees : bool, optional
         As in `from_frame`. By default, what the file declares.
     missing : sequence
-        Further codes for a missing value, such as ``[-999]``.
+        Further codes for a missing value, such as ``[-999]``, as the file stores them.
     decimal : {".", ","}, optional
-        The decimal mark of a text file, where the file leaves it open.
+        The decimal mark of numbers typed as text, where the file leaves it open.
     encoding : str, optional
-        The code page of a text file that is not Unicode.
+        The code page of text that is not Unicode.
     sheet : str, optional
-        The sheet of a workbook that has several.
+        Which to read, if there are several: a workbook's sheet, a GeoPackage's layer, a data
+        frame in an R file, or a file in a zip archive.
+    crs : int or str, optional
+        As in `from_frame`, for a file that states none.
 
     Returns
     -------
@@ -78,131 +107,114 @@ def read(
     >>> dict(qb.read("plots.csv", coords=("col", "row")).sizes)
     {'row': 2, 'col': 2}
     """
-    path = Path(path).expanduser()
-    coords = [coords] if isinstance(coords, str) else coords
-    missing = [missing] if isinstance(missing, str | int | float) else missing
-    try:
-        with path.open("rb") as file:
-            kind = _SIGNATURES.get(file.read(4), "text")
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    for option, value, owner in [
-        ("decimal", decimal, "text"),
-        ("encoding", encoding, "text"),
-        ("sheet", sheet, "xlsx"),
-    ]:
-        if value is not None and kind != owner:
-            raise DataError(f"{option}= is for {owner} files, but this is {kind}. Leave it out.")
-
-    if kind == "NetCDF":
-        with _damage(path, kind), xr.open_dataset(path) as opened:
-            data = opened.load()
-        if "qlbayes_format" in data.attrs:
-            raise DataError(f"{path} is a saved result, not data. Open it with qb.load.")
-        return _finish(as_dataset(data, coords), degrees, missing)
-    if kind == "GeoTIFF":
-        return _finish(_raster(path, coords or ("x", "y")), degrees, missing)
-    if kind == "Parquet":
-        need("pyarrow", "parquet", "Reading Parquet")
-        with _damage(path, kind):
-            frame = pd.read_parquet(path)
-    else:
-        if kind == "xlsx":
-            lines, delimiter = _sheet(path, sheet), ""
-        else:
-            lines, delimiter = text.split(text.decode(path.read_bytes(), encoding), coords)
-        if not lines:
-            raise DataError(f"{path} is empty. Check that it was saved whole.")
-        if (matrix := text.as_matrix(lines, coords)) is not None:
-            return _typed_map(matrix, coords or ("col", "row"))
-        frame = text.as_table(lines, coords, decimal, delimiter)
-    if missing:
-        frame = frame.mask(frame.apply(lambda column: _coded(column, missing)))
-    return from_frame(frame, coords=coords, degrees=degrees)
-
-
-@contextmanager
-def _damage(path: Path, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except DataError:
-        raise
-    except Exception as error:  # each library has its own errors for a broken file
+    coords = None if coords is None else as_names(coords)
+    options = _Options(coords, list(np.ravel(np.array(missing, object))), decimal, encoding, sheet)
+    if isinstance(path, str | os.PathLike):
+        return _read_one(path, options, degrees, crs)
+    if not isinstance(path, Sequence | Mapping) or isinstance(path, bytes) or not path:
         raise DataError(
-            f"{path} starts like a {kind} file but cannot be read ({error}). Export it again."
-        ) from error
+            f"qb.read takes the path of a file, or of several rasters; got a "
+            f"{type(path).__name__}. For a table in memory, use qb.from_frame."
+        )
+    return stack([(name, _read_one(file, options, degrees, crs)) for name, file in _named(path)])
 
 
-def _coded(column: pd.Series, missing: Sequence[str | float]) -> pd.Series:
-    numbers = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
-    words = {fold(label(code)) for code in missing}
-    column = column.astype(object)
-    return pd.to_numeric(column, errors="coerce").isin(numbers) | column.map(fold).isin(words)
+def read_rasters(rasters: Paths | xr.Dataset | xr.DataArray) -> list[xr.Dataset]:
+    """Rasters in memory as they are, and files each on its own grid, named as by `read`."""
+    if isinstance(rasters, xr.DataArray):
+        if rasters.name is None:
+            raise DataError('The raster has no name. Give it one, with .rename("elev").')
+        return [rasters.to_dataset()]
+    if isinstance(rasters, xr.Dataset):
+        return [rasters]
+    paths = [rasters] if isinstance(rasters, str | os.PathLike) else rasters
+    return [name_layers(name, read(path)) for name, path in _named(paths)]
 
 
-def _finish(data: xr.Dataset, degrees: bool | None, missing: Sequence[str | float]) -> xr.Dataset:
-    names = find_coords(data, None)
-    if degrees is not None:
-        for name, unit in zip(names, DEGREE_UNITS):
-            data[name].attrs.pop("standard_name", None)
-            data[name].attrs["units"] = unit if degrees else PLANAR
+def _named(paths: Sequence[PathLike] | Mapping[str, PathLike]) -> list[tuple[str, PathLike]]:
+    if isinstance(paths, Mapping):
+        return list(paths.items())
+    return [(Path(path).name.split(".")[0], path) for path in paths]
+
+
+def _read_one(path: PathLike, options: _Options, degrees: bool | None, crs: Any) -> xr.Dataset:
+    content = _unpack_and_read(Path(path).expanduser(), str(path), options)
+    if isinstance(content, pd.DataFrame):
+        frame = _without_codes(content, options.missing)
+        return from_frame(frame, coords=options.coords, degrees=degrees, crs=crs)
+    names = find_coords(content, options.coords)
+    data = mark_coords(decode(content, options.missing, from_file=True), names)
+    declare(data, names, degrees, crs)
     warn_if_named_like_degrees(data, names)
-    for key, variable in data.data_vars.items() if missing else ():
-        coded = _coded(pd.Series(variable.values.ravel()), missing).to_numpy()
-        data[key] = variable.where(~coded.reshape(variable.shape))
     return data
 
 
-def _sheet(path: Path, sheet: str | None) -> text.Lines:
-    openpyxl = need("openpyxl", "excel", "Reading xlsx")
-    sheets = {}
-    with _damage(path, "xlsx"), path.open("rb") as file:
-        for page in openpyxl.load_workbook(file, data_only=True).worksheets:
-            lines = [
-                (number, ["" if cell is None else str(cell) for cell in row])
-                for number, row in enumerate(
-                    page.iter_rows(min_col=page.min_column, values_only=True), start=1
-                )
-            ]
-            if lines := [line for line in lines if "".join(line[1]).strip()]:
-                sheets[page.title] = lines
-    if sheet is None and len(sheets) > 1:
-        raise DataError(
-            f"{path} has several sheets: {', '.join(sheets)}. "
-            f"Choose one with sheet= (on the command line, --sheet)."
-        )
-    if sheet is not None and sheet not in sheets:
-        raise unknown("sheet", sheet, sheets)
-    return next(iter(sheets.values()), []) if sheet is None else sheets[sheet]
+def _unpack_and_read(
+    path: Path, shown: str, options: _Options, wrappings: int = 0
+) -> pd.DataFrame | xr.Dataset:
+    """The content of the file at `path`, which messages call `shown`."""
+    kind = identify(path, shown)
+    if kind not in ("zip", *archives.COMPRESSED):
+        for option, formats in _OPTION_FORMATS.items():
+            if getattr(options, option) is not None and kind not in formats:
+                raise DataError(f"{option}= is not for a file of the kind {kind}. Leave it out.")
+        with damage(shown, kind):
+            return _read_content(path, shown, kind, options)
+    if wrappings == MAX_WRAPPINGS:
+        raise DataError(f"{shown} is an archive inside other archives. Unpack it first.")
+    with TemporaryDirectory() as folder:
+        with damage(shown, kind):
+            if kind == "zip":
+                member = archives.member_called(path, options.sheet)
+                inner = archives.extract(path, shown, member, Path(folder))
+                options = replace(options, sheet=None) if member else options
+            else:
+                inner = archives.decompress(path, shown, kind, Path(folder))
+        return _unpack_and_read(inner, shown, options, wrappings + 1)
 
 
-def _grid(names: Sequence[str], x: np.ndarray, y: np.ndarray) -> xr.Dataset:
-    if len(names) != 2:
-        raise DataError(f"A map has two axes, so coords must be two names; got {names!r}.")
-    return xr.Dataset(
-        coords={name: (name, v, {"axis": axis}) for name, v, axis in zip(names, (x, y), "XY")}
-    )
+def _read_content(
+    path: Path, shown: str, kind: str, options: _Options
+) -> pd.DataFrame | xr.Dataset:
+    if kind == "NetCDF":
+        return read_netcdf(path, shown)
+    if kind in RASTERS:
+        return read_raster(path, shown, kind, options.coords or ("x", "y"))
+    if kind in LAYERS:
+        return read_layer(path, shown, kind, options.sheet, options.encoding)
+    if kind in COLUMNAR:
+        return read_columnar(path, kind)
+    if kind in ("rda", "rds"):
+        return read_r(path, shown, kind, options.sheet, options.encoding)
+    if kind in ("Stata", "SPSS"):
+        return read_labelled(path, kind, options.encoding, options.missing)
+    return _read_cells(path, shown, kind, options)
 
 
-def _typed_map(matrix: np.ndarray, names: Sequence[str]) -> xr.Dataset:
-    data = _grid(names, np.arange(matrix.shape[1]) + 1, np.arange(matrix.shape[0]) + 1)
+def _read_cells(path: Path, shown: str, kind: str, options: _Options) -> pd.DataFrame | xr.Dataset:
+    """Text or a workbook, which holds either a table or a typed map."""
+    if kind in WORKBOOKS:
+        delimiter = ""
+        lines = read_sheet(path, shown, kind, options.sheet, options.coords)
+    else:
+        content = encoding.decode(path.read_bytes(), options.encoding)
+        delimiter = text.find_delimiter(content, options.coords)
+        lines = text.split(content, delimiter)
+    if not lines:
+        raise DataError(f"{shown} is empty. Check that it was saved whole.")
+    rows = map_rows(lines, options.coords)
+    if rows is None:
+        return as_table(lines, options.coords, options.decimal, delimiter)
+    matrix = as_matrix(rows)
+    names = options.coords or ("col", "row")
+    data = empty_grid(names, np.arange(matrix.shape[1]) + 1, np.arange(matrix.shape[0]) + 1)
     return data.assign(presence=(tuple(names)[::-1], matrix))
 
 
-def _raster(path: Path, names: Sequence[str]) -> xr.Dataset:
-    rasterio = need("rasterio", "geo", "Reading GeoTIFF")
-    with _damage(path, "GeoTIFF"), rasterio.open(path) as raster:
-        t = raster.transform
-        if t.b or t.d:
-            raise DataError(f"{path} is a rotated raster. Warp it to north-up first (gdalwarp).")
-        x, y = np.arange(raster.width) + 0.5, np.arange(raster.height) + 0.5
-        data = _grid(names, t.c + t.a * x, t.f + t.e * y)
-        for name, unit in zip(names, DEGREE_UNITS) if raster.crs else ():
-            data[name].attrs["units"] = (
-                unit if raster.crs.is_geographic else raster.crs.linear_units
-            )
-        for k, name in enumerate(raster.descriptions):
-            band = raster.read(k + 1, masked=True).astype(float).filled(np.nan)
-            name = name if name and name not in data.variables else f"band{k + 1}"
-            data[name] = (tuple(names)[::-1], band * raster.scales[k] + raster.offsets[k])
-    return data
+def _without_codes(frame: pd.DataFrame, missing: Missing) -> pd.DataFrame:
+    """The frame with the user's codes made missing."""
+    for k, dtype in enumerate(frame.dtypes if missing else []):
+        if str(dtype) != "geometry":
+            column = frame.iloc[:, k]
+            frame.isetitem(k, column.mask(is_coded_cell(column, missing).to_numpy()))
+    return frame

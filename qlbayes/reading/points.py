@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.dataset import Coords, Rows, as_rows, declared_degrees
+from qlbayes.data.codes import refuse_coded_positions
+from qlbayes.data.coordinates import Coords, declared_degrees
+from qlbayes.data.dataset import as_rows
+from qlbayes.data.rows import Rows
 from qlbayes.data.sites import EARTH_RADIUS_KM
 from qlbayes.data.values import as_covariate, find_name, label
 from qlbayes.errors import DataError, check_count
@@ -73,6 +76,11 @@ def from_points(
     data = as_rows(frame, coords, degrees)
     mark = None if mark is None else find_name(mark, data.data_vars)
     rows = Rows.of(data, [mark] if mark else [])
+    in_degrees = declared_degrees(data, rows.coords)
+    rows.warn_of_unplaced("are left out")
+    if not rows.placed.all():
+        rows = Rows.of(data.isel({rows.dims[0]: rows.placed}), [mark] if mark else [])
+    refuse_coded_positions(rows.points, rows.coords, rows.locate, degrees=in_degrees)
     if bounds is None:
         bounds = getattr(frame, "attrs", {}).get("bounds")
     grid = _Grid.over(rows, shape, bounds)
@@ -88,7 +96,7 @@ def from_points(
             result.coords[name] = (name, grid.centres(axis), dict(data[name].attrs))
     dims = names[::-1]
     if area:
-        areas = grid.areas(degrees=declared_degrees(data, rows.coords))
+        areas = grid.areas(degrees=in_degrees)
         result["area"] = (dims, areas)
         result["log_area"] = (dims, np.log(areas))
     for kind in kinds.cat.categories:
@@ -134,7 +142,7 @@ class _Grid:
             )
         points = rows.points
         if bounds is None:
-            bounds = [*np.nanmin(points, axis=0), *np.nanmax(points, axis=0)]
+            bounds = [*points.min(axis=0), *points.max(axis=0)]
         if np.shape(bounds) != (4,) or not (bounds[0] < bounds[2] and bounds[1] < bounds[3]):
             raise DataError(
                 f"bounds must be (xmin, ymin, xmax, ymax) of a rectangle; got {bounds}."

@@ -108,8 +108,9 @@ def test_geodataframe():
     assert_allclose(found.summary(), BASE.summary())
     assert_allclose(found.predict(frame)["probability"], BASE.predict(PLOTS)["probability"])
     assert "km" in repr(qb.fit_ql("y ~ x", frame.set_crs(4326, allow_override=True)))
-    with pytest.raises(qb.DataError, match="centroid"):
-        qb.fit_ql("y ~ x", frame.set_geometry(frame.buffer(0.1)))
+    with pytest.warns(qb.FitWarning, match="99 rows are not points .Polygon.*centroid"):
+        areas = qb.fit_ql("y ~ x", frame.set_geometry(frame.buffer(0.1)))
+    assert_allclose(areas.summary(), BASE.summary(), rtol=1e-6)
 
 
 def test_a_transect():
@@ -194,7 +195,6 @@ def test_names_with_spaces_accents_and_other_case():
         (PLOTS, "y ~ x", {"level": 95}, "between 0 and 1"),
         (PLOTS, "y ~ x", {"coords": None}, "coords="),
         (PLOTS.assign(col=1, row=1), "y ~ x", {}, "one distinct site"),
-        (changed("col", 20, None), "y ~ x", {}, "'col' is missing at row 20"),
         (
             pd.concat([PLOTS] * 2),
             "y ~ x",

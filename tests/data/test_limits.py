@@ -42,7 +42,7 @@ def test_large_tables_are_refused_before_any_fitting(monkeypatch):
 
 @pytest.mark.parametrize("fit", [qb.fit_ql, qb.fit_bayes])
 def test_a_huge_raster_is_refused_before_it_is_flattened(fit, monkeypatch):
-    monkeypatch.setattr("qlbayes.model.design.select", None)
+    monkeypatch.setattr("qlbayes.model.survey.select", None)
     cells = (("row", "col"), np.broadcast_to(np.int8(1), (4000, 4000)))
     raster = xr.Dataset({"y": cells, "x": cells}, dict.fromkeys(XY, np.arange(4000)))
     with pytest.raises(qb.DataError, match=r"16,000,000 sites.*\d+ GB of memory.*coarser cells"):
@@ -78,7 +78,7 @@ def test_the_early_count_is_close_and_never_too_high(data, roles):
 
 
 def test_too_many_scattered_sites_are_refused_before_they_are_flattened(monkeypatch):
-    monkeypatch.setattr("qlbayes.model.design.select", None)
+    monkeypatch.setattr("qlbayes.model.survey.select", None)
     frame = pd.DataFrame(np.random.default_rng(0).random((600_000, 2)), columns=XY).assign(y=1)
     with pytest.raises(qb.DataError, match=r"scattered sites or more would need about 6 GB"):
         qb.fit_ql("y ~ 1", frame, coords=XY)

@@ -1,0 +1,123 @@
+"""Dates in their usual spellings. The order of day and month is never guessed."""
+
+import re
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+from dateutil import parser
+
+from qlbayes.data.values import Locate, label, quote
+from qlbayes.errors import DataError
+
+_CLOCK = r"(?:[ T,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[-+]\d\d:?\d\d)?)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = r"\d{1,2}(?:st|nd|rd|th)?"
+_YEAR = r"(?:\d{4}|\d\d)"
+_SPELLINGS = {
+    "year first": rf"\d{{4}}(?:([-/.])\d\d?\1\d\d?|[-/](?:0[1-9]|1[0-2])|[- /]{_MONTH}[- /]\d\d?)",
+    "year last": rf"\d\d?([-/.]) ?\d\d?\1 ?{_YEAR}",
+    "month and year": rf"\d\d?/\d{{4}}|{_MONTH}[- /,]+\d{{4}}",
+    "day, then month by name": rf"{_DAY}\.?[- /]?{_MONTH}[- /,]*{_YEAR}",
+    "month by name, then day": rf"{_MONTH}[- /]{_DAY}[- /,]+{_YEAR}",
+}
+_PATTERNS = {
+    name: re.compile(rf"{_WEEKDAY}(?:{spelling}){_CLOCK}", re.IGNORECASE)
+    for name, spelling in _SPELLINGS.items()
+}
+_PACKED = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")  # 20240501
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether most values are dates. Plain numbers are not, unless all are like 20240501."""
+    if column.dtype.kind == "M":
+        return True
+    cells = column.dropna().unique()
+    if not len(cells) or column.dtype.kind in "bmc":
+        return False
+    if all(_PACKED.fullmatch(label(cell)) for cell in cells):
+        return True
+    if column.dtype.kind in "iuf":
+        return False
+    return sum(_spelling(label(cell)) is not None for cell in cells) > len(cells) / 2
+
+
+def as_dates(
+    column: pd.Series, name: str, locate: Locate, like: pd.Series | None = None
+) -> pd.Series:
+    """The column as datetime64; times with a zone are in UTC.
+
+    For new rows, `like` is the fit's column, whose order of day and month then holds.
+    """
+    if column.dtype.kind == "M":
+        return column.dt.tz_convert(None) if column.dt.tz else column
+    codes, cells = pd.factorize(column.astype(object))
+    texts = [label(cell) for cell in cells]
+    orders = _possible_orders(texts)
+    if like is not None and like.dtype.kind != "M":
+        fitted = _possible_orders([label(cell) for cell in like.dropna().unique()])
+        orders = fitted if len(fitted) == 1 else orders
+    doubtful = [text for text in texts if len(set(_day_and_month(text))) == 2]
+    if not orders or (len(orders) == 2 and doubtful):
+        trouble = "either order fits" if orders else "neither order fits every row"
+        raise DataError(
+            f"The dates in {name!r} are ambiguous: in {quote(doubtful)} the day or the month "
+            f"could come first, and {trouble}. Write them as 2024-05-31, or convert the column "
+            f'with pd.to_datetime(..., format="%d/%m/%Y").'
+        )
+    dates = pd.Series([*(_parse(text, orders[0]) for text in texts), None], dtype="datetime64[us]")
+    result = pd.Series(dates.to_numpy()[codes], column.index)
+    bad = (result.isna() & column.notna()).to_numpy()
+    if bad.any():
+        raise DataError(
+            f"Column {name!r} should hold dates, but has {quote(column[bad])} at {locate(bad)}. "
+            f"Write those like 2024-05-31, or leave them empty if the date is unknown."
+        )
+    return result
+
+
+def days_since(dates: pd.Series, start: pd.Timestamp) -> np.ndarray:
+    return ((dates - start) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+
+
+def date_labels(dates: pd.Series) -> pd.Series:
+    """Dates as ISO text, with the time of day only where there is one."""
+    text = dates.dt.strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(" 00:00:00")
+    return text.astype(object)
+
+
+def _spelling(text: str) -> str | None:
+    return next((name for name, pattern in _PATTERNS.items() if pattern.fullmatch(text)), None)
+
+
+def _day_and_month(text: str) -> list[int]:
+    """The two leading numbers of a date such as 01/05/2024; none for any other spelling."""
+    if _spelling(text) != "year last":
+        return []
+    return [int(number) for number in re.findall(r"\d+", text)[:2]]
+
+
+def _possible_orders(texts: list[str]) -> list[str]:
+    """Which of "day" and "month" can come first in all of the dates."""
+    pairs = [pair for pair in map(_day_and_month, texts) if pair and min(pair) <= 12]
+    month_position = {"day": 1, "month": 0}
+    return [first for first, k in month_position.items() if all(pair[k] <= 12 for pair in pairs)]
+
+
+def _parse(text: str, first: str) -> datetime | None:
+    """One date, or None if it is not one. `first` says how to read 01/05/2024."""
+    spelling = _spelling(text)
+    if spelling is None and not _PACKED.fullmatch(text):
+        return None
+    pair = _day_and_month(text)
+    if pair and pair[first == "day"] > 12:  # dateutil would swap the two
+        return None
+    if spelling == "year last":
+        text = re.sub(r"(?<=[-/.]) ", "", text)
+    day_first = spelling == "day, then month by name" or (bool(pair) and first == "day")
+    try:
+        date = pd.Timestamp(parser.parse(text, default=datetime(2000, 1, 1), dayfirst=day_first))
+    except (ValueError, OverflowError):
+        return None
+    return date.tz_convert(None) if date.tz else date

@@ -1,0 +1,149 @@
+"""The rows that a model uses: which are complete, and whether they hold a likely slip."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qlbayes.data.census import Limit
+from qlbayes.data.codes import refuse_coded_positions, refuse_codes
+from qlbayes.data.coordinates import (
+    Coords,
+    declared_degrees,
+    refuse_latitude_first,
+    warn_if_named_like_degrees,
+)
+from qlbayes.data.dataset import Data, rows_of, select
+from qlbayes.data.packing import refuse_packed_codes
+from qlbayes.data.rows import Rows
+from qlbayes.data.values import as_numbers, find_name, is_numeric
+from qlbayes.errors import DataError, warn
+from qlbayes.model.covariates import warn_of_bare_dates
+from qlbayes.model.formula import Formula
+from qlbayes.model.roles import Roles
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The complete rows of the columns that a formula and its roles name, in the data's order."""
+
+    formula: Formula
+    roles: Roles  # with cbind(), `trials` names the sum of its two parts
+    source: Rows  # every row
+    rows: np.ndarray  # the positions of the complete ones
+    table: pd.DataFrame  # those rows, under the formula's names
+    left_out: dict[str, int]  # for each cause, the rows that have it
+    n_unobserved: int  # cells of a lattice that hold nothing at all
+
+    @classmethod
+    def read(
+        cls, formula: Formula, data: Data, coords: Coords, roles: Roles, limit: Limit | None
+    ) -> "Survey":
+        """From a user's data, with every check."""
+        given = _without_derived_trials(formula, roles)
+        names = used_columns(formula, given)
+        if limit:
+            limit.check(data, coords, names, given.trials, given.groups)
+        source = select(data, coords, names, _layers(formula, roles))
+        _check_coordinates(formula, source)
+        survey = cls._of(formula, given, source)
+        survey._check_values()
+        return survey
+
+    @classmethod
+    def restore(cls, formula: Formula, data: xr.Dataset, roles: Roles) -> "Survey":
+        """From the data of a saved fit, exactly as they were used. They are not judged again."""
+        given = _without_derived_trials(formula, roles)
+        source = rows_of(data, used_columns(formula, given), _layers(formula, roles))
+        return cls._of(formula, given, source)
+
+    @classmethod
+    def _of(cls, formula: Formula, roles: Roles, source: Rows) -> "Survey":
+        names = used_columns(formula, roles)
+        faults = source.named(names).isna()
+        variables = [name for name in names if find_name(name, source.table) not in source.dims]
+        unobserved = faults[variables].all(axis=1) & (len(source.dims) > 1)
+        faults["no position"] = ~source.placed
+        if formula.total_name is not None:
+            source = _with_totals(formula, source)
+            roles = replace(roles, trials=formula.total_name)
+        table = source.named(used_columns(formula, roles))
+        if roles.trials:
+            no_events = table[formula.response_columns[0]] == 0
+            faults["no trials"] = (table[roles.trials] == 0) & no_events
+        rows = np.flatnonzero(~faults.any(axis=1))
+        if not len(rows):
+            raise DataError(
+                f"No row is complete: values are missing in "
+                f"{', '.join(faults.columns[faults.any()])}. Fill them in, or leave those columns "
+                f"out of the formula."
+            )
+        counts = faults[~unobserved].sum()
+        left_out = {str(cause): int(count) for cause, count in counts.items() if count}
+        return cls(formula, roles, source, rows, table.iloc[rows], left_out, int(unobserved.sum()))
+
+    @property
+    def n_left_out(self) -> int:
+        return len(self.source.table) - len(self.rows) - self.n_unobserved
+
+    def locate(self, which: np.ndarray) -> str:
+        """Point at some of the complete rows."""
+        return self.source.locate(self.rows[which])
+
+    def _check_values(self) -> None:
+        formula, source = self.formula, self.source
+        degrees = declared_degrees(source.data, source.coords)
+        refuse_coded_positions(
+            source.points[self.rows], source.coords, self.locate, degrees=degrees
+        )
+        for name in filter(None, [*formula.covariates, *formula.offset_columns, self.roles.offset]):
+            stored_as = find_name(name, source.table)
+            if is_numeric(self.table[name]) and stored_as not in source.coords:
+                refuse_packed_codes(name, source.data[stored_as].variable)
+                refuse_codes(self.table[name].to_numpy(dtype=float), name, self.locate)
+        warn_of_bare_dates(formula, self.table)
+        for caution in formula.cautions:
+            warn(caution)
+
+
+def used_columns(formula: Formula, roles: Roles) -> list[str]:
+    """Every column that a model reads, but its coordinates."""
+    in_formula = [*formula.response_columns, *formula.covariates, *formula.offset_columns]
+    return list(dict.fromkeys([*in_formula, *formula.label_columns, *roles.columns]))
+
+
+def _layers(formula: Formula, roles: Roles) -> list[str]:
+    return [*roles.layers, *formula.label_columns]
+
+
+def _check_coordinates(formula: Formula, source: Rows) -> None:
+    for name in formula.response_columns:
+        if find_name(name, source.table) in source.coords:
+            raise DataError(
+                f"{name!r} is both the response and a coordinate. coords= names the columns that "
+                f"hold each row's position."
+            )
+    refuse_latitude_first(source.data, source.coords)
+    warn_if_named_like_degrees(source.data, source.coords)
+    source.warn_of_unplaced("are left out")
+
+
+def _without_derived_trials(formula: Formula, roles: Roles) -> Roles:
+    """The roles as a user gives them: with cbind(), no `trials`."""
+    if formula.total_name is None:
+        return roles
+    if roles.trials not in (None, formula.total_name):
+        raise DataError("cbind(yes, no) already gives the number of trials. Leave out trials=.")
+    return replace(roles, trials=None)
+
+
+def _with_totals(formula: Formula, source: Rows) -> Rows:
+    """The rows with the sum of cbind's successes and failures as a column."""
+    assert formula.failures is not None and formula.total_name is not None
+    if formula.total_name in formula.response_columns:  # cbind(y, n - y)
+        return source
+    table = source.named(formula.response_columns)
+    numbers = pd.DataFrame({name: as_numbers(table[name], name, source.locate) for name in table})
+    parts = (part.evaluate(numbers, {}, source.locate) for part in (formula.left, formula.failures))
+    return source.with_column(formula.total_name, sum(np.asarray(part, float) for part in parts))
