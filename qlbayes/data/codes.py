@@ -13,7 +13,7 @@ Missing = Sequence[str | float]
 
 _TYPED = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9999, 99999]
 _TYPE_LIMITS = [-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1]
-USUAL_CODES = np.array([*_TYPED, *np.float32(_TYPED), *_TYPE_LIMITS], dtype=float)
+USUAL_CODES = np.array([*_TYPED, *np.array(_TYPED, np.float32), *_TYPE_LIMITS], dtype=float)
 HUGE = 1e36  # from here on lie only NetCDF's fill value and the limits of the float types
 HUGE_TOLERANCE = 0.01  # people round those, as in -3.4e38
 MIN_OTHER_SITES = 10  # fewer do not show where the study area is

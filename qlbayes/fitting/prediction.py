@@ -24,9 +24,11 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
 
     Only a `local` prediction needs positions, groups and times.
     """
-    formula, roles = design.formula, design.roles
-    needed = [*formula.covariates, *formula.offset_columns, roles.offset]
-    needed = [name for name in dict.fromkeys([*needed, *(roles.layers if local else ())]) if name]
+    formula = design.formula
+    roles = design.roles
+    by_role = [roles.offset, *(roles.layers if local else ())]
+    needed = [*formula.covariates, *formula.offset_columns, *filter(None, by_role)]
+    needed = list(dict.fromkeys(needed))
     layers = [*roles.layers, *formula.label_columns]  # used where the data have them
     if data is None:
         source = design.source

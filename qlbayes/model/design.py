@@ -276,7 +276,10 @@ def restore_design(formula: str, data: xr.Dataset, roles: Roles) -> Design:
 
 
 def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
-    formula, roles, table, locate = survey.formula, survey.roles, survey.table, survey.locate
+    formula = survey.formula
+    roles = survey.roles
+    table = survey.table
+    locate = survey.locate
     y, trials, event = _outcome(survey, family)
     covariates = read_covariates(formula, table, locate)
     encoding, X = Encoding.learn(formula, covariates, locate, limited=limited)

@@ -80,6 +80,7 @@ class Expression:
     tree: Node
     columns: list[str]
     factors: list[str] = field(default_factory=list)  # the columns that it wraps in C()
+    dates: list[str] = field(default_factory=list)  # and in days()
 
     @classmethod
     def column(cls, name: str) -> "Expression":
@@ -91,7 +92,8 @@ class Expression:
         node = ast.parse(code, mode="eval").body if isinstance(code, str) else code
         checker = _Checker(masked, masked.restore(ast.unparse(node)))
         tree = checker.check(node)
-        return cls(checker.text, tree, list(dict.fromkeys(checker.columns)), checker.factors)
+        columns = list(dict.fromkeys(checker.columns))
+        return cls(checker.text, tree, columns, checker.factors, checker.dates)
 
     @property
     def is_column(self) -> bool:
@@ -140,6 +142,7 @@ class _Checker:
         self.text = text
         self.columns: list[str] = []
         self.factors: list[str] = []
+        self.dates: list[str] = []
 
     def check(self, node: ast.expr) -> Node:
         match node:
@@ -210,6 +213,10 @@ class _Checker:
             raise refusal(self.text, f"{function}() takes a column first.")
         if function in FACTORS and isinstance(arguments[0], Column):
             self.factors.append(arguments[0].name)
+        if function == "days":
+            if node.keywords or len(arguments) > 1 or not isinstance(arguments[0], Column):
+                raise refusal(self.text, "days() takes one column of dates.")
+            self.dates.append(arguments[0].name)
         options = {str(option.arg): self._constant(option.value) for option in node.keywords}
         return Call(function, arguments, options, self.masked.restore(ast.unparse(node)))
 
@@ -248,8 +255,8 @@ class _Evaluator:
             case ast.Compare(left, ops, others):
                 sides = [self.value(side) for side in (left, *others)]
                 result: Any = True
-                for op, first, second in zip(ops, sides, sides[1:]):
-                    result = result & _compare(type(op), first, second)
+                for test, first, second in zip(ops, sides, sides[1:]):
+                    result = result & _compare(type(test), first, second)
                 return result
         assert isinstance(node, ast.Constant)
         return node.value

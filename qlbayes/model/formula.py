@@ -111,6 +111,13 @@ class Formula:
         return {name for expression in self.expressions.values() for name in expression.factors}
 
     @property
+    def trends(self) -> set[str]:
+        """The columns of dates that enter as numbers, through days(), and not as factors."""
+        pieces = self.expressions.values()
+        bare = {piece.columns[0] for piece in pieces if piece.is_column}
+        return {name for piece in pieces for name in piece.dates} - bare - self.factors
+
+    @property
     def offset_columns(self) -> list[str]:
         return _columns(self.offsets)
 

@@ -92,7 +92,8 @@ class Survey:
         return self.source.locate(self.rows[which])
 
     def _check_values(self) -> None:
-        formula, source = self.formula, self.source
+        formula = self.formula
+        source = self.source
         degrees = declared_degrees(source.data, source.coords)
         refuse_coded_positions(
             source.points[self.rows], source.coords, self.locate, degrees=degrees
@@ -145,5 +146,6 @@ def _with_totals(formula: Formula, source: Rows) -> Rows:
         return source
     table = source.named(formula.response_columns)
     numbers = pd.DataFrame({name: as_numbers(table[name], name, source.locate) for name in table})
-    parts = (part.evaluate(numbers, {}, source.locate) for part in (formula.left, formula.failures))
-    return source.with_column(formula.total_name, sum(np.asarray(part, float) for part in parts))
+    successes = formula.left.evaluate(numbers, {}, source.locate)
+    failures = formula.failures.evaluate(numbers, {}, source.locate)
+    return source.with_column(formula.total_name, np.asarray(successes + failures, dtype=float))

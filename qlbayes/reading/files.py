@@ -127,11 +127,13 @@ def read_rasters(rasters: Paths | xr.Dataset | xr.DataArray) -> list[xr.Dataset]
         return [rasters.to_dataset()]
     if isinstance(rasters, xr.Dataset):
         return [rasters]
-    paths = [rasters] if isinstance(rasters, str | os.PathLike) else rasters
-    return [name_layers(name, read(path)) for name, path in _named(paths)]
+    return [name_layers(name, read(path)) for name, path in _named(rasters)]
 
 
-def _named(paths: Sequence[PathLike] | Mapping[str, PathLike]) -> list[tuple[str, PathLike]]:
+def _named(paths: Paths) -> list[tuple[str, PathLike]]:
+    """Each file with its key, or else its name."""
+    if isinstance(paths, str | os.PathLike):
+        paths = [paths]
     if isinstance(paths, Mapping):
         return list(paths.items())
     return [(Path(path).name.split(".")[0], path) for path in paths]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.dataset import Coords, Data, as_rows
+from qlbayes.data.dataset import Coords, Data, as_rows, select
 from qlbayes.data.values import find_name, is_numeric
 from qlbayes.errors import DataError, warn
-from qlbayes.model.design import Design, make_design, select
+from qlbayes.model.design import Design, make_design
 
 BLOCKS_PER_FOLD = 5  # by default; enough to spread a fold over the map
 
@@ -133,6 +133,7 @@ class Folds:
             find_name(name, self._table): pd.factorize(column)[0]
             for name, column in self.design.covariates.items()
             if name in self.design.formula.factors or not is_numeric(column)
+            if name not in self.design.formula.trends
         }
 
     def _as_data(self, table: pd.DataFrame) -> xr.Dataset:
