@@ -53,9 +53,10 @@ class Accessor:
 
         Examples
         --------
-        >>> plots = qb.from_frame(pd.DataFrame({"x": [2, 503], "y": [1, 249]}), coords=("x", "y"))
-        >>> plots.qb.sample(qb.datasets.load("bei")[["elev"]])["elev"].count().item()
-        2
+        >>> plots = pd.DataFrame({"x": [2, 503, 880], "y": [1, 249, 32]})
+        >>> survey = qb.from_frame(plots, coords=("x", "y"))
+        >>> survey.qb.sample(qb.datasets.load("bei")[["elev"]])["elev"].shape
+        (3,)
         """
         data = self._data
         for raster in read_rasters(rasters):

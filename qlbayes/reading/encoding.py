@@ -15,8 +15,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 WESTERN = "cp1252"
-# What spreadsheets save in elsewhere, with the commonest first.
-_CODE_PAGES = "cp1251 cp1250 cp932 gb18030 cp949 big5 cp1253 cp1256 mac_roman cp850 cp1255 cp874"
+# What spreadsheets save in elsewhere, with the commonest first. The Chinese and Korean ones are the
+# strict forms, since their extensions would accept almost any bytes.
+_CODE_PAGES = "cp1251 cp1250 cp932 gb2312 euc_kr big5 cp1253 cp1256 mac_roman cp850 cp1255 cp874"
 _SAMPLE_WORDS = 500
 
 

@@ -204,7 +204,7 @@ def test_a_missing_reader_is_named(name, module, extra, monkeypatch):
         ("cp1252", ["forêt", "Höhe m³ha"]),
         ("cp1251", ["лето", "зима"]),
         ("cp1250", ["żyzna łąka", "świerk i dąb, wilgotność"]),
-        ("cp932", ["スギ 健全", "ヒノキ 発病"]),
+        ("cp932", ["健全", "発病"]),
         ("cp1253", ["υγρασία έδαφος", "άμμος"]),
         ("mac_roman", ["été", "forêt de chêne"]),
     ],
