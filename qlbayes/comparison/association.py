@@ -177,7 +177,7 @@ def _tests_of_table(counts: np.ndarray, r2: float, size: float) -> dict[str, Tes
     """Pearson's and Dutilleul's tests, from the squared correlation and the effective size."""
     pearson = counts.sum() * r2
     with np.errstate(divide="ignore"):
-        log_odds_ratio = np.log(counts).ravel() @ [1, -1, -1, 1]
+        log_odds_ratio = float(np.log(counts).ravel() @ [1, -1, -1, 1])
         f = (size - 2) * r2 / (1 - r2)
     return {
         "pearson": Test(pearson, pearson, np.inf, special.chdtrc(1, pearson), log_odds_ratio),

@@ -182,7 +182,7 @@ class Pair:
         ql = self.wald_table.loc[column]
         return reasons.Clues(
             draws=self.draws[column].to_numpy(),
-            log_prior=sum(self.bayes.core.log_priors().values()),
+            log_prior=np.sum(list(self.bayes.core.log_priors().values()), axis=0),
             correlation_gap=float(gaps[np.argmax(np.abs(gaps))]),
             moved_by_space=(ql["estimate"] - self.baseline.loc[column, "estimate"]) / ql["se"],
             confounded=self.confounded(column),

@@ -114,6 +114,6 @@ def variogram(
         **classes,
     )
     if shown is not None:
-        result.attrs |= zip(range_names(shown, design.source.coords), ranges_of(shown))
+        result.attrs |= dict(zip(range_names(shown, design.source.coords), ranges_of(shown)))
         result.attrs["nugget"] = shown.nugget
     return result

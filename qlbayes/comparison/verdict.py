@@ -40,8 +40,8 @@ class Evidence:
         return cls(
             ql_p=test["ql_p"],
             bayes_p=test["bayes_p"],
-            ql_effect=ql @ ql,
-            bayes_effect=bayes @ ql,
+            ql_effect=float(ql @ ql),
+            bayes_effect=float(bayes @ ql),
             shift=np.sqrt(np.mean((bayes - ql) ** 2)),
             width_ratio=np.exp(np.log(rows["width_ratio"]).mean()),
             joint=True,

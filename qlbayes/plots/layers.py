@@ -36,7 +36,9 @@ class Layer:
     @property
     def transect_axis(self) -> int | None:
         """The one coordinate that varies, if the other does not."""
-        varies = np.flatnonzero(np.ptp(self.points, axis=0)) if len(self.points) else []
+        if not len(self.points):
+            return None
+        varies = np.flatnonzero(np.ptp(self.points, axis=0))
         return int(varies[0]) if len(varies) == 1 else None
 
 

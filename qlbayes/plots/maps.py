@@ -168,7 +168,7 @@ def plot_leading(data: xr.Dataset, heading: str = "", *, ax: Where = None) -> Fi
 
 def plot_prediction(prediction: xr.Dataset, *, ax: Where = None) -> Figure:
     """Maps of the predicted mean, its SD and any field."""
-    shown = {}
+    shown: dict[str, xr.DataArray] = {}
     for name in map(str, prediction.data_vars):
         if name == "sd":
             shown["its SD" if shown else "SD"] = prediction[name].assign_attrs(colours="from zero")
