@@ -17,7 +17,8 @@ from qlbayes.plots.layers import Layer, layers
 from qlbayes.plots.style import BLUE, Where, grid_columns, panels, styled
 
 MOST_MAPS = 36  # of one variable: smaller maps than these cannot be read
-MOST_LABELLED = 8  # outliers whose values are written on a map; more would cover it
+MOST_LABELLED = 8  # outliers that are marked on a map; more would cover it
+LABEL_ROOM = 0.1  # of the map's sides: about the size of a label
 
 
 def draw_map(ax: Any, layer: Layer, *, key: bool = True) -> None:
@@ -89,10 +90,17 @@ def _draw_profile(ax: Any, layer: Layer, axis: int) -> None:
 
 
 def _mark_outliers(ax: Any, points: np.ndarray, residuals: np.ndarray) -> None:
-    """Ring the largest outliers, and write their values."""
+    """Ring the largest outliers, and write the value of the largest in each cluster."""
+    if not len(points):
+        return
     largest = np.argsort(-np.abs(residuals))[:MOST_LABELLED]
+    room = LABEL_ROOM * np.ptp(points, axis=0)
+    labelled: list[int] = []
     for k in largest[np.abs(residuals[largest]) > OUTLYING]:
         ax.plot(*points[k], "o", markersize=9, color="black", fillstyle="none", clip_on=False)
+        if (np.abs(points[labelled] - points[k]) < room).all(axis=1).any():
+            continue
+        labelled.append(k)
         ax.annotate(
             f"{residuals[k]:.1f}",
             points[k],
