@@ -15,6 +15,7 @@ from qlbayes.errors import DataError, FitError, warn
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.model.design import Design, Roles, make_design
+from qlbayes.model.quoting import backticked
 from qlbayes.ql.fit import fit_design
 from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.spatial.pairs import Bins, Pairs
@@ -125,7 +126,8 @@ def association(
     second = find_name(covariate, full.variables)
     recoded, event = _as_zero_or_one(full, second, groups, events[1])
     roles = Roles(groups=groups, event=events[0])
-    design = make_design(f"`{first}` ~ `{second}`", full.assign({second: recoded}), None, roles)
+    formula = f"{backticked(first)} ~ {backticked(second)}"
+    design = make_design(formula, full.assign({second: recoded}), None, roles)
 
     x = design.X[:, 1]
     counts = np.bincount((2 * design.y + x).astype(int), minlength=4).reshape(2, 2)

@@ -79,6 +79,8 @@ def _moves(design: Design) -> Iterator[Move]:
         column = covariate.column
         if covariate.is_factor:
             first, *others = covariate.distinct
+            if name in design.formula.trends:  # dates, from the first to the last
+                others = others[-1:]
             yield from (Move(name, first, other) for other in others)
             continue
         low, high = np.quantile(column, [0.25, 0.75], weights=design.trials, method="inverted_cdf")

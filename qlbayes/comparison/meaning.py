@@ -125,18 +125,5 @@ def _factors(design: Design) -> dict[str, list[str]]:
 
 
 def covariates_by_term(design: Design) -> dict[str, list[str]]:
-    """The columns that each term reads, in the order in which it names them."""
-    known = design.formula.covariates
-    result = {}
-    for term, factors in _factors(design).items():
-        names = [name for factor in factors for name in _names_in(factor, known)]
-        result[term] = list(dict.fromkeys(names))
-    return result
-
-
-def _names_in(expression: str, known: list[str]) -> list[str]:
-    """The `known` columns in an expression: in backticks, or as a word that is not a function."""
-    if expression in known:
-        return [expression]
-    words = re.findall(r"`([^`]*)`|\b([^\W\d]\w*)\b(?!\s*\()", expression)
-    return [name for quoted, bare in words if (name := quoted or bare) in known]
+    """The columns that each term reads."""
+    return {name: design.formula.covariates_of(term) for name, term in _terms(design).items()}

@@ -13,6 +13,7 @@ from qlbayes.fitting.pairing import outcome_sums, residual_sums
 from qlbayes.fitting.semivariogram import Dependence, semivariogram
 from qlbayes.fitting.variogram import fit_model
 from qlbayes.model.design import Roles, make_design
+from qlbayes.model.quoting import backticked
 from qlbayes.ql.result import QLFit
 from qlbayes.ql.variogram import dependence
 from qlbayes.spatial.correlation import Correlation, as_correlation, range_names, ranges_of
@@ -88,7 +89,7 @@ def variogram(
         raise DataError('Name the column, as in qb.variogram(data, "maple").')
     else:
         roles = Roles(trials, groups=groups, event=event, time=time, family=family or "binomial")
-        design = make_design(f"`{response}` ~ 1", data, coords, roles)
+        design = make_design(f"{backticked(response)} ~ 1", data, coords, roles)
         sums = outcome_sums(design, design.y)
     if not 0 <= tolerance <= 90:
         raise DataError(f"tolerance must be from 0 to 90 degrees; got {tolerance!r}.")

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from qlbayes.data.rows import writable
 from qlbayes.data.values import find_name, label, quote
 from qlbayes.errors import DataError, unknown, warn
 from qlbayes.model.design import Design
@@ -227,7 +228,8 @@ class Covariate:
 
     def dimension(self) -> str:
         """Its name in the result, where some names are taken."""
-        return f"{self.name}_coord" if self.name in (*COLUMNS, "estimator") else self.name
+        name = writable(self.name)
+        return f"{name}_coord" if name in (*COLUMNS, "estimator") else name
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Effect curves: the average response against one covariate, over the data."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -21,6 +22,7 @@ from qlbayes.plots.style import (
 
 NAMES = {"ql": "QL", "bayes": "Bayes"}
 LINES = {"ql": "-", "bayes": "--"}
+MOST_TICKS = 30
 SPREAD = 0.5  # the share of the gap between a factor's levels over which its intervals are set
 
 
@@ -103,7 +105,8 @@ def _label_axes(ax: Any, effects: xr.Dataset) -> None:
     if attrs["discrete"]:
         names = [_text(level) for level in values.values.tolist()]
         crowded = sum(len(name) + 2 for name in names) > 55
-        ax.set_xticks(range(len(names)), names, rotation=90 if crowded else 0)
+        step = math.ceil(len(names) / MOST_TICKS)
+        ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 if crowded else 0)
         ax.set_xlim(-0.6, len(names) - 0.4)
     top = ax.get_ylim()[1]
     if attrs["mean_name"] == "probability":
