@@ -40,7 +40,7 @@ def statistics(draws: Draws, replicates: np.ndarray) -> dict[str, Statistic]:
 
 
 def prior_maps(prior: Draws, rng: np.random.Generator) -> xr.Dataset:
-    """For each draw of the prior, a fresh map of the mean and of the outcomes, by site."""
+    """For each draw of the prior, a fresh map of the mean and of the outcomes, by visit."""
     model = prior.model
     design = model.design
     outcome = "share" if model.family.bounded else "count"
@@ -50,9 +50,9 @@ def prior_maps(prior: Draws, rng: np.random.Generator) -> xr.Dataset:
         eta = design.X @ prior.beta[draw] + design.offset + latent
         y = model.family.draw(design.trials, eta, rng)
         columns = {
-            model.family.words.mean_column: design.site_mean(model.family.mean(eta)),
-            outcome: design.site_mean(y / design.trials),
+            model.family.words.mean_column: design.visit_mean(model.family.mean(eta)),
+            outcome: design.visit_mean(y / design.trials),
         }
-        maps.append(design.site_map(columns))
+        maps.append(design.visit_map(columns))
     about = {"kind": "prior_predictive", "mean_name": model.family.words.mean}
     return xr.concat(maps, "draw").assign_attrs(about)

@@ -100,6 +100,7 @@ class Fit(Shown):
         prediction = core.predict(targets, local, level)
         attrs = prediction.attrs | {"kind": "prediction", "prediction": kind, "level": level}
         attrs |= {"event": design.event, "fit": core.kind}
+        attrs |= {"scale": design.family.words.scale, "mean_name": design.family.words.mean}
         attrs |= {"rows_without_covariates": len(targets.source.table) - len(targets.rows)}
         if local:
             attrs |= _what_was_known(core.model, targets)

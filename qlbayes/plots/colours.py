@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap, Normalize, SymLogNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize, SymLogNorm
 
 from qlbayes.plots.style import series_looks
 
@@ -65,6 +65,13 @@ def _from_zero(values: np.ndarray) -> Colours:
     return Colours("viridis", Normalize(0, values.max() or 1))
 
 
+def _logarithmic(values: np.ndarray) -> Colours:
+    positive = values[values > 0]
+    if len(np.unique(positive)) < 2:
+        return _from_zero(values)
+    return Colours("viridis", LogNorm(positive.min(), positive.max(), clip=True))
+
+
 def _field(values: np.ndarray) -> Colours:
     end = max(np.abs(values).max(), LEAST_FIELD)
     return Colours("RdBu_r", Normalize(-end, end))
@@ -84,6 +91,7 @@ SCALES = {
     "probability": _probability,
     "0 to 1": _whole_unit,
     "from zero": _from_zero,
+    "logarithmic": _logarithmic,
     "field": _field,
     "residual": _residual,
 }

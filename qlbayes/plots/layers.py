@@ -57,7 +57,7 @@ def layers(data: xr.Dataset) -> list[Layer]:
             continue
         splits = [split for split in named if set(data[split].dims) <= set(data[name].dims)]
         covered = spatial.union(*(data[split].dims for split in splits))
-        splits += [dim for dim in data[name].dims if dim not in covered]
+        splits = [dim for dim in data[name].dims if dim not in covered] + splits
         result += _layers_of(data, str(name), coords, splits)
     if not result:
         raise DataError(f"No variable of the Dataset varies with {' and '.join(coords)}.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -79,7 +80,9 @@ def _draw_profile(ax: Any, layer: Layer, axis: int) -> None:
     joined = colours.ticks is None and not layer.residuals
     ax.plot(position, values, "o-" if joined else "o", color=BLUE, markersize=2.5, linewidth=0.8)
     low, high = colours.norm.vmin, colours.norm.vmax
-    if low is not None and high is not None and low < high:
+    if isinstance(colours.norm, LogNorm):
+        ax.set_yscale("log")
+    elif low is not None and high is not None and low < high:
         margin = 0.05 * (high - low)
         ax.set_ylim(low - margin, high + margin)
     if layer.residuals:
@@ -184,7 +187,9 @@ def plot_prediction(prediction: xr.Dataset, *, ax: Where = None) -> Figure:
             title = f"field ({prediction.attrs.get('scale', 'log odds')})"
             shown[title] = prediction[name].assign_attrs(colours="field")
         elif not shown and name not in ("lower", "upper", "field_sd"):
-            shown[_mean_name(prediction)] = _as_mean(prediction, name, "probability")
+            mean_name = _mean_name(prediction)
+            colours = "probability" if mean_name == "probability" else "from zero"
+            shown[mean_name] = prediction[name].assign_attrs(colours=colours)
     heading = f"{prediction.attrs['event']}: {prediction.attrs['description']}."
     maps = xr.Dataset(shown or prediction.data_vars, attrs=prediction.attrs)
     return plot_leading(maps, heading, ax=ax)
@@ -192,7 +197,8 @@ def plot_prediction(prediction: xr.Dataset, *, ax: Where = None) -> Figure:
 
 def plot_prior_maps(maps: xr.Dataset, *, ax: Where = None) -> Figure:
     """The mean in each draw from the priors, on one scale."""
-    mean = _as_mean(maps, str(next(iter(maps.data_vars))), "0 to 1")
+    colours = "0 to 1" if _mean_name(maps) == "probability" else "logarithmic"
+    mean = next(iter(maps.data_vars.values())).assign_attrs(colours=colours)
     if "draw" in mean.dims:
         mean = mean.assign_coords(draw=np.arange(mean.sizes["draw"]) + 1)
     heading = f"The {_mean_name(maps)}, before seeing the outcomes."
@@ -201,12 +207,4 @@ def plot_prior_maps(maps: xr.Dataset, *, ax: Where = None) -> Figure:
 
 def _mean_name(data: xr.Dataset) -> str:
     """Such as "probability" or "expected count"."""
-    return data.attrs.get(
-        "mean_name", "expected count" if "expected_count" in data else "probability"
-    )
-
-
-def _as_mean(data: xr.Dataset, name: str, if_probability: str) -> xr.DataArray:
-    """The variable `name`, with the colours of a probability or of an expected count."""
-    bounded = _mean_name(data) == "probability"
-    return data[name].assign_attrs(colours=if_probability if bounded else "from zero")
+    return data.attrs.get("mean_name", "probability")
