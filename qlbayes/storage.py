@@ -23,7 +23,7 @@ import xarray as xr
 from qlbayes._version import __version__
 from qlbayes.errors import DataError
 
-FORMAT = 1
+FORMAT = 2
 PathLike = str | os.PathLike[str]
 Groups = dict[str, xr.Dataset]  # by path in the tree
 

@@ -27,7 +27,7 @@ def test_a_loaded_result_is_as_before(ql, bayes, both):
     assert qb.compare(qb.load("ql.nc"), qb.load("bayes.nc")).summary().equals(both.summary())
     assert qb.load("bayes.nc").model.named_vars.keys() == bayes.model.named_vars.keys()
     with h5py.File("both.nc") as file:
-        assert (file.attrs["qlbayes_format"], file.attrs["seed"]) == (1, "1")
+        assert (file.attrs["qlbayes_format"], file.attrs["seed"]) == (2, "1")
         assert "pymc" in json.loads(file.attrs["versions"])
 
 
@@ -86,7 +86,7 @@ def test_bad_files(ql, woods):
     woods.to_netcdf("data.nc", engine="h5netcdf")
     ql.save("new.nc")
     with h5py.File("new.nc", "a") as file:
-        file.attrs["qlbayes_format"] = 2
+        file.attrs["qlbayes_format"] = 3
     for name, message in [
         ("cut", "truncated"),
         ("text", "not a result"),

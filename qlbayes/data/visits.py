@@ -36,6 +36,11 @@ class Visits:
         starts = np.searchsorted(self.site, [block.start for block in self.sites.blocks]).tolist()
         return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], len(self)])]
 
+    def site_totals(self, values: np.ndarray) -> np.ndarray:
+        """For each visit, the sum of `values` over all visits to its site."""
+        starts = np.flatnonzero(np.diff(self.site, prepend=-1))
+        return np.add.reduceat(values, starts)[self.site]
+
     def find(self, site: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The visit to each site at each time, or -1 if there was none."""
         keys = self.site * len(self.steps) + self.time

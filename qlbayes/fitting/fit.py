@@ -15,6 +15,7 @@ from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.core import Core
 from qlbayes.fitting.effects import By, Values, effect_curves
 from qlbayes.fitting.prediction import find_targets
+from qlbayes.model.components.intercepts import RandomIntercept
 from qlbayes.model.description import Model
 from qlbayes.model.targets import Targets
 
@@ -190,7 +191,7 @@ def _what_was_known(model: Model, targets: Targets) -> dict[str, Any]:
     counts = {
         f"rows_with_new_{effect.name}": int(np.sum(effect.find(targets) < 0))
         for effect in model.effects
-        if effect.name in [labels.name for labels in model.design.labels]
+        if isinstance(effect, RandomIntercept)
     }
     sentences = [
         f"{count:,} rows have a new or unstated level of {name.removeprefix('rows_with_new_')}, "

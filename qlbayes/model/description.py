@@ -14,7 +14,7 @@ from importlib import import_module
 import numpy as np
 
 from qlbayes.model import components
-from qlbayes.model.components.effect import Effect
+from qlbayes.model.components.effect import FIELD, SITE_NOISE, Effect
 from qlbayes.model.components.field import TIMES_FOR_CARRYOVER, Field
 from qlbayes.model.components.site_noise import SiteNoise
 from qlbayes.model.design import Design
@@ -48,7 +48,7 @@ class Model:
     @cached_property
     def site_noise(self) -> SiteNoise:
         """The effect whose size the correlation states. That size may be 0."""
-        return SiteNoise("site noise", self.design.site, self.design)
+        return SiteNoise(SITE_NOISE, self.design.site, self.design)
 
     @cached_property
     def effects(self) -> list[Effect]:
@@ -95,7 +95,7 @@ class Model:
         if not isinstance(self.correlation, Independent):
             nugget = values["nugget"] if self.fixed_nugget is None else self.fixed_nugget
             if self.field is not None:
-                variances["field"] = values["field_sd"] ** 2 * (1 - nugget)
+                variances[FIELD] = values["field_sd"] ** 2 * (1 - nugget)
             if self.fixed_nugget != 0:
                 variances[self.site_noise.name] = values["field_sd"] ** 2 * nugget
         return variances | {effect.name: values[effect.sd.name] ** 2 for effect in self.effects}
@@ -105,7 +105,7 @@ class Model:
         variances = self.latent_variances(values)
         total = np.zeros(self.design.n_obs)
         if self.field is not None:
-            total += np.sqrt(variances["field"]) * self.field.draw(self.field.kernel(values), rng)
+            total += np.sqrt(variances[FIELD]) * self.field.draw(self.field.kernel(values), rng)
         if not isinstance(self.correlation, Independent):
             total += np.sqrt(variances.get(self.site_noise.name, 0)) * self.site_noise.draw(rng)
         for effect in self.effects:

@@ -1,11 +1,13 @@
 """From the scale of the latent components to that of the observed outcomes."""
 
 import numpy as np
+from scipy import optimize
 
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
 
 HERMITE_TERMS = 200  # enough for a field of SD 10 to within 1e-3
+LARGEST_SD = 20.0  # at which yes/no outcomes are all but a thresholded field
 
 
 def marginalise(design: Design, beta: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -50,3 +52,35 @@ def outcome_correlation(
         squares.append(float(standardised * root_density * step @ current) ** 2)
         previous, current = current, (z * current - np.sqrt(k) * previous) / np.sqrt(k + 1)
     return np.polynomial.polynomial.polyval(latent, squares)
+
+
+def conditional(family: Family, eta: np.ndarray, sd: float) -> np.ndarray:
+    """The linear predictor whose mean, averaged over normal noise of this SD, is that of `eta`."""
+    # A fixed grid, fine near 0 and wide in the tails, so that no row depends on the others.
+    grid = np.sinh(np.linspace(-4.5, 4.5, 145)) * np.hypot(1, sd / 2) - sd**2 / 2 * (
+        not family.bounded
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        averaged = family.marginal(grid, sd)
+    usable = np.isfinite(averaged) & (np.diff(averaged, prepend=-np.inf) > 0)
+    return np.interp(eta, averaged[usable], grid[usable])
+
+
+def latent_sd_for(family: Family, eta: float, covariance: float) -> float:
+    """The SD of latent noise that, if two trials share it, gives their residuals this covariance.
+
+    `eta` is their marginal linear predictor, and the residuals are Pearson's.
+    """
+    z = np.linspace(-8, 16, 481)
+    probabilities = np.exp(-(z**2) / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
+    at = np.array([eta])
+
+    def excess(sd: float) -> float:
+        means = family.mean(conditional(family, at, sd) + sd * z)
+        spread = probabilities @ (means - probabilities @ means) ** 2
+        return float(spread / family.sd(at)[0] ** 2 - covariance)
+
+    largest = LARGEST_SD if family.bounded else LARGEST_SD / 4
+    if covariance <= 0 or excess(largest) <= 0:
+        return largest * (covariance > 0)
+    return float(optimize.brentq(excess, 0, largest, xtol=1e-5))

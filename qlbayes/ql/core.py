@@ -1,14 +1,12 @@
 """The numbers of a QL fit."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from threadpoolctl import ThreadpoolController
 
 from qlbayes import storage
 from qlbayes.errors import check_choice
@@ -17,92 +15,156 @@ from qlbayes.fitting.core import Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, delta_method_curve
 from qlbayes.model.description import Model
 from qlbayes.model.targets import Targets
-from qlbayes.ql import checks
-from qlbayes.ql.estimate import Estimate, estimate
+from qlbayes.ql import checks, predict, stored
+from qlbayes.ql.dependence import dependence_check
+from qlbayes.ql.estimate import as_the_paper_has_it, estimate
 from qlbayes.ql.inference import Inference, two_sided
-from qlbayes.ql.predict import predict
-from qlbayes.spatial import correlation as correlations
+from qlbayes.ql.range_check import range_check
+from qlbayes.ql.record import Estimate
+from qlbayes.ql.reml import Point
+from qlbayes.ql.residual_check import residual_check
+from qlbayes.ql.sizes import Sizes
+from qlbayes.running import one_thread
+from qlbayes.spatial.correlation import Correlation
+from qlbayes.spatial.kernel import Kernel
 
 METHODS = ("reml", "lin-clayton")
-_THREADS = ThreadpoolController()
 
 
 class QLCore(Core):
     kind = "ql"
 
-    def __init__(self, model: Model, level: float, method: str, estimate: Estimate) -> None:
+    def __init__(
+        self, model: Model, level: float, method: str, estimate: Estimate, searched: list[Check]
+    ) -> None:
+        """`searched` are the checks that needed the search, or the user's unused columns."""
         super().__init__(model, level)
         self.method = method
         self.estimate = estimate
+        self._searched = searched
+        # The model whose covariance was fitted; `model` stays as it was asked for.
+        self.fitted_model = as_the_paper_has_it(model) if method == "lin-clayton" else model
 
     @classmethod
-    def fit(cls, model: Model, method: str, level: float) -> Self:
+    def fit(
+        cls,
+        model: Model,
+        method: str,
+        level: float,
+        *,
+        spare: pd.DataFrame | None = None,
+        checked: bool = True,
+    ) -> Self:
+        """`spare` has unused columns that may be labels. Unless `checked`, those checks wait."""
         check_choice("method", method, METHODS)
-        with _THREADS.limit(limits=1):  # the matrices are too small to gain from threads
-            return cls(model, level, method, estimate(model.design, model.correlation, method))
+        with one_thread():  # the matrices are too small to gain from threads
+            result, solution = estimate(model, method)
+            point = solution.point if solution else None
+            searched = _searched_checks(model, result, point, spare) if checked else []
+        return cls(model, level, method, result, searched)
 
     def refit(self, y: np.ndarray) -> Self:
         """The same fit to other outcomes, in the order of the design's rows."""
         design = replace(self.design, y=np.asarray(y, dtype=float))
-        return self.fit(Model(design, self.model.correlation), self.method, self.level)
+        return self.fit(
+            Model(design, self.model.correlation), self.method, self.level, checked=False
+        )
 
     @property
     def inference(self) -> Inference:
         return self.estimate.inference
+
+    @cached_property
+    def components(self) -> Sizes:
+        return Sizes(self.fitted_model, self.estimate)
+
+    @property
+    def correlation(self) -> Correlation:
+        """That of the outcomes, for typical rows."""
+        return self.components.correlation
+
+    @property
+    def kernel(self) -> Kernel | None:
+        return self.estimate.parameters(self.model).kernel
+
+    def shared(self) -> dict[str, float]:
+        """By latent component, the covariance that it gives two typical Pearson residuals."""
+        return dict(self.components.shared)
+
+    def variance(self) -> float:
+        """Of a typical Pearson residual: the dispersion."""
+        return self.components.dispersion
+
+    def sizes(self, level: float) -> pd.DataFrame:
+        return self.components.table(level)
 
     def coefficients(self) -> np.ndarray:
         return self.inference.beta
 
     def answers(self, level: float) -> pd.DataFrame:
         rows = np.eye(len(self.design.terms))
-        beta, se = self.inference.beta, self.inference.se(rows)
+        beta = self.inference.beta
+        se = self.inference.se(rows)
         half = self.inference.half_width(rows, level)
         columns = {"estimate": beta, "se": se, "p": two_sided(beta / se, self.inference.df(rows))}
         columns |= {"lower": beta - half, "upper": beta + half}
         return pd.DataFrame(columns, pd.Index(self.design.terms, name="term"))
 
-    def effective_df(self) -> np.ndarray:
-        """By term."""
-        return checks.effective_df(self.design, self.estimate)
-
-    def variance_inflation(self) -> np.ndarray:
-        """Each coefficient's variance, over what it would be with no field."""
-        return checks.variance_inflation(self.design, self.estimate)
-
-    def quick_checks(self) -> list[Check]:
-        """Those that are made with every fit."""
-        return checks.quick_checks(self.design, self.model.correlation, self.estimate)
-
-    def checks(self) -> list[Check]:
-        return [*self.quick_checks(), self._residual_check]
-
-    @cached_property
-    def _residual_check(self) -> Check:
-        return checks.residual_check(self.design, self.estimate)
-
-    def predict(self, targets: Targets, local: bool, level: float) -> Prediction:
-        return Prediction(*predict(self.design, self.estimate, targets, local, level))
-
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
         return delta_method_curve(self.design, settings, self.inference, level)
 
+    def effective_df(self) -> np.ndarray:
+        """By term."""
+        return checks.effective_df(self.fitted_model, self.estimate)
+
+    def variance_inflation(self) -> np.ndarray:
+        """Each coefficient's variance, over what it would be if the field were noise."""
+        return checks.variance_inflation(self.fitted_model, self.estimate)
+
+    def quick_checks(self) -> list[Check]:
+        """Those that are made with every fit."""
+        return list(self._quick_checks)
+
+    def checks(self) -> list[Check]:
+        *others, dependence = self._quick_checks
+        return [*others, self._residual_check, dependence]
+
+    @cached_property
+    def _quick_checks(self) -> list[Check]:
+        if not self._searched:
+            self._searched = _searched_checks(self.model, self.estimate, None, None)
+        of_range, dependence = self._searched
+        made = [checks.convergence_check(self.estimate), of_range]
+        made.append(checks.df_check(self.model, self.effective_df()))
+        if self.design.terms != ["Intercept"]:
+            made.append(checks.confounding_check(self.model, self.variance_inflation()))
+        return [*made, dependence]
+
+    @cached_property
+    def _residual_check(self) -> Check:
+        return residual_check(self.fitted_model, self.estimate)
+
+    def predict(self, targets: Targets, local: bool, level: float) -> Prediction:
+        if local and (self.model.field is not None or self.model.effects):
+            return predict.local(self.fitted_model, self.estimate, self.components, targets, level)
+        return predict.population(self.model, self.inference, targets, level)
+
     def stored(self) -> storage.Groups:
-        values = asdict(self.estimate) | {
-            "correlation": correlations.to_dict(self.estimate.correlation)
+        self.quick_checks()
+        return super().stored() | {
+            "estimate": stored.pack(self.estimate, self.method, self._searched)
         }
-        values |= values.pop("inference")
-        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-        stored = xr.Dataset(
-            {name: ([f"{name}_{k}" for k in range(a.ndim)], a) for name, a in arrays.items()},
-            attrs={"method": self.method} | {k: v for k, v in values.items() if k not in arrays},
-        )
-        return super().stored() | {"estimate": stored}
 
     @classmethod
     def restore(cls, groups: storage.Groups) -> Self:
-        stored = groups["estimate"]
-        values: dict[str, Any] = {str(name): array.values for name, array in stored.items()}
-        values |= stored.attrs
-        inference = Inference(**{name: values.pop(name) for name in Inference.__dataclass_fields__})
-        method, model = values.pop("method"), correlations.from_dict(values.pop("correlation"))
-        return cls(*restore_call(groups), method, Estimate(model, inference=inference, **values))
+        model, level = restore_call(groups)
+        result, method, searched = stored.unpack(groups["estimate"], model)
+        return cls(model, level, method, result, searched)
+
+
+def _searched_checks(
+    model: Model, result: Estimate, point: Point | None, spare: pd.DataFrame | None
+) -> list[Check]:
+    gamma = result.gamma_on(model.design)
+    spare = pd.DataFrame() if spare is None else spare
+    return [range_check(model, result, point), dependence_check(model, gamma, point, spare)]

@@ -1,161 +1,187 @@
-"""The two estimators, from a design to numbers."""
+"""The two estimators, from a model to numbers."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from qlbayes.errors import DataError
 from qlbayes.fitting import variogram
 from qlbayes.fitting.glm import fit_glm
-from qlbayes.model.design import Design
-from qlbayes.ql import reml
+from qlbayes.model.components.effect import OWN
+from qlbayes.model.description import Model
+from qlbayes.ql import solving
+from qlbayes.ql.covariance import Variances
 from qlbayes.ql.inference import Inference
-from qlbayes.ql.modes import best_mode
-from qlbayes.ql.parameters import Parameters
-from qlbayes.ql.working import count_capped, score, trial_correlation, working_columns
-from qlbayes.spatial.correlation import (
-    Correlation,
-    Independent,
-    Spherical,
-    kernel_of,
-    ranges_of,
-    with_ranges,
-)
-from qlbayes.spatial.solvers import CAREFUL_SITES, Solver, choose_solver, refuse_oversize
-
-MAX_LIKELIHOOD_SITES = 60_000  # on larger maps, range and nugget come from tiles with this many
-LONG_RANGE = 0.08  # as a share of the map's extent
+from qlbayes.ql.layout import Layout
+from qlbayes.ql.maximise import follows_mean, maximise
+from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
+from qlbayes.ql.reml import H, Point
+from qlbayes.ql.search import Solution
+from qlbayes.ql.unknowns import Unknowns
+from qlbayes.ql.working import Step, scaled_loadings, score, working_columns
+from qlbayes.spatial.correlation import ranges_of
+from qlbayes.spatial.solvers import refuse_oversize
 
 
-@dataclass(frozen=True)
-class Estimate:
-    correlation: Correlation
-    dispersion: float
-    inference: Inference
-    solver: str
-    steps: int
-    longest_range: float  # that was allowed
-    information: np.ndarray  # on the REML parameters and the log dispersion; may be empty
-
-    def gamma_on(self, design: Design) -> np.ndarray:
-        """The coefficients on the design's basis; a loaded fit may have been made on another."""
-        return np.linalg.solve(design.basis[1], self.inference.back) @ self.inference.gamma
-
-    def mean(self, design: Design) -> np.ndarray:
-        """The fitted probability of each row."""
-        return design.family.mean(design.eta(self.gamma_on(design)))
+def estimate(model: Model, method: str) -> tuple[Estimate, Solution | None]:
+    """The estimate, and the end of the likelihood's search if there was one."""
+    refuse_oversize(model.design.sites, len(model.design.terms))
+    if method == "lin-clayton":
+        return _as_published(model), None
+    layout = Layout.of(model)
+    layout.refuse_oversize()
+    _refuse_impossible(model)
+    stated_effects = set(layout.codes) <= {model.site_noise.name}
+    field_is_known = model.field is None or not model.field.parameters
+    if model.correlation.nugget is not None and stated_effects and field_is_known:
+        return _with_known_correlation(model, layout), None
+    return _restricted(model, layout)
 
 
-def estimate(design: Design, model: Correlation, method: str) -> Estimate:
-    refuse_oversize(design.sites, len(design.terms))
-    if method == "lin-clayton" and model.nugget is None:
-        model = model.replace(nugget=0)
-    if model.nugget == 1 and not model.site_share:
-        model = Independent()
-    _refuse_impossible(design, model)
+def as_the_paper_has_it(model: Model) -> Model:
+    """The paper's recipe has no nugget unless one is given."""
+    request = model.correlation
+    return model if request.nugget is not None else Model(model.design, request.replace(nugget=0))
+
+
+def _as_published(model: Model) -> Estimate:
+    """The range from the semivariogram, a dispersion of 1, and chi-square tests."""
+    design = model.design
+    beyond = {
+        "random intercepts": bool(design.labels),
+        "time=": design.times is not None,
+        "an estimated angle": model.correlation.angle is None,
+    }
+    if asked := [name for name, is_asked in beyond.items() if is_asked]:
+        raise DataError(
+            f"The paper's method (lin-clayton) fits one field from its semivariogram, so it cannot "
+            f'take {" or ".join(asked)}. Use the default, method="reml".'
+        )
+    model = as_the_paper_has_it(model)
+    _refuse_impossible(model)
     start = fit_glm(design).gamma
-    return (_restricted if method == "reml" else _as_published)(design, model, start)
-
-
-def exact_solver(design: Design, model: Correlation) -> Solver:
-    """The most accurate solver for a known correlation."""
-    return _choose(design, model, likelihood=False)
-
-
-def _choose(design: Design, model: Correlation, **options: bool) -> Solver:
-    settled = None not in ranges_of(model)
-    kernel = None if model.nugget == 1 else kernel_of(with_ranges(model, [1, 1]))
-    even, noisy = _even(design), model.nugget != 0
-    return choose_solver(design.sites, kernel, even=even, noisy=noisy, settled=settled, **options)
-
-
-def _as_published(design: Design, model: Correlation, start: np.ndarray) -> Estimate:
-    if None in ranges_of(model):
-        model = variogram.fit_model(design, variogram.site_sums(design), model)[0]
-    solver = exact_solver(design, model)
-    gamma, step, steps = score(design, trial_correlation(design, solver, model), start)
-    inference = Inference.asymptotic(gamma, design.basis[1], step.covariance)
-    longest = variogram.range_bounds(design)[1]
-    return Estimate(model, 1.0, inference, solver.name, steps, longest, np.zeros((0, 0)))
-
-
-def _restricted(design: Design, model: Correlation, gamma: np.ndarray) -> Estimate:
-    free, theta, found = Parameters.of(design, model), np.zeros(0), None
-    solver, name = None, ""
-    if free.names:
-        part, to_part = _sample(design, MAX_LIKELIHOOD_SITES)
-        found, moved = _maximise(part, free, to_part @ gamma)
-        search, theta, gamma = found.problem.solver, found.theta, moved if part is design else gamma
-        if search.exact and part is design:
-            solver = search
-        else:
-            name = f"; correlation estimated by {search.name}"
-            name += f" on {len(part.sites):,} of the sites" * (part is not design)
-    solver = solver or exact_solver(design, model)
-    problem = reml.Problem(design, solver, free)
-    correlation = problem.correlation(theta)
-    gamma, step, steps = score(design, correlation, gamma)
-    columns = working_columns(design, gamma, capped=True)
-    same = not count_capped(design, design.basis[0] @ gamma + design.offset)
-    point = reml.Point(problem, theta, columns, correlation, step if same else None)
-    dispersion = point.dispersion * design.family.dispersion_factor(
-        design.y, design.trials, design.eta(gamma)
-    )
-    information = (found or point).information
-    longest = variogram.range_bounds(design)[1]
-    if found and free.ranges:
-        longest = float(np.exp(found.problem.free.upper[0]))
-    inference = Inference.corrected(gamma, point, information, dispersion)
+    field = {}
+    if model.field is not None and model.field.parameters:
+        fitted = variogram.fit_model(design, variogram.site_sums(design), model.correlation)[0]
+        ranges = dict(zip(model.field.range_names, ranges_of(fitted)))
+        field = {parameter.name: ranges[parameter.name] for parameter in model.field.parameters}
+    layout = Layout.of(model)
+    variances = _stated_variances(model, layout, field)
+    covariance = solving.exact_covariance(layout, np.ones(design.n_obs), variances)
+    root = score(covariance, start)
+    inference = Inference.asymptotic(root.gamma, design.basis.back, root.step.covariance)
     return Estimate(
-        free.at(theta), dispersion, inference, solver.name + name, steps, longest, information
+        inference, field, dict(variances.of), None, {}, covariance.solver.name, root.count
     )
 
 
-def _maximise(design: Design, free: Parameters, gamma: np.ndarray) -> tuple[reml.Point, np.ndarray]:
-    """The REML estimates, by the quick solver unless its small errors would show in the SEs."""
-    sites = design.sites
-    choose = partial(_choose, design, likelihood=True)
-    careful = isinstance(free.model, Spherical)  # its likelihood has many modes of like height
-    problem = reml.Problem(design, choose(free.model, careful=careful), free)
-    found, gamma = reml.estimate(problem, reml.first_guess(problem, gamma), gamma)
-    if careful and free.ranges:
-        found, gamma = best_mode(found, gamma)
-    if problem.solver.exact or len(sites) > CAREFUL_SITES:
-        return found, gamma
-    model = free.at(found.theta)
-    # On a map that is few ranges across, the likelihood is flat and the SEs follow the range.
-    if not careful and np.max(ranges_of(model)) < LONG_RANGE * sites.extent:
-        return found, gamma
-    solver = choose(model, careful=True)
-    if solver.name == problem.solver.name:
-        return found, gamma
-    return reml.estimate(replace(found.problem, solver=solver), found.theta, gamma)
+def _with_known_correlation(model: Model, layout: Layout) -> Estimate:
+    """Only the dispersion is estimated: the residuals' generalised mean square."""
+    design = model.design
+    unit = _stated_variances(model, layout, {})
+    covariance = solving.exact_covariance(layout, np.ones(design.n_obs), unit)
+    root = score(covariance, fit_glm(design).gamma)
+    outcomes = design.y, design.trials, design.eta(root.gamma)
+    step = root.step
+    if design.family.count_capped(*outcomes):
+        step = Step.at(covariance, working_columns(design, root.gamma, capped=True))
+    df = _residual_df(model)
+    dispersion = step.squares / df * design.family.dispersion_factor(*outcomes)
+    return Estimate(
+        inference=Inference.with_dispersion(
+            root.gamma, design.basis.back, dispersion * step.covariance, df
+        ),
+        field={},
+        variances={name: dispersion * share for name, share in unit.of.items()},
+        peak=None,
+        errors={"dispersion": dispersion * np.sqrt(2 / df)},
+        solver=covariance.solver.name,
+        steps=root.count,
+    )
 
 
-def _even(design: Design) -> bool:
-    return bool(np.ptp(design.site_trials) == 0)
+def _restricted(model: Model, layout: Layout) -> tuple[Estimate, Solution]:
+    """Variances by restricted likelihood, on a sample if need be; coefficients from every row."""
+    design = model.design
+    gamma = fit_glm(design).gamma
+    part, to_part = solving.sample(layout, solving.likelihood_sample(layout))
+    solution = maximise(model, part, to_part @ gamma)
+    searched, peak = solution.point, solution.peak
+    problem, theta = searched.problem, searched.theta
+    gamma = gamma + to_part.T @ (solution.gamma - to_part @ gamma)
+
+    covariance, how = searched.covariance, ""
+    if part is not layout or not problem.solver.exact:
+        how = f"; correlation estimated by {problem.solver.name}"
+        if part is not layout:
+            how += f" on {len(part.design.sites):,} of the sites"
+        loadings = scaled_loadings(design, design.eta(gamma), peak)
+        covariance = solving.exact_covariance(layout, loadings, covariance.variances)
+    # An iterative solver's own error would hide a smaller step.
+    root = score(covariance, gamma, 1e-7 if covariance is searched.covariance else 1e-4)
+
+    outcomes = design.y, design.trials, design.eta(root.gamma)
+    scale = 1.0 if follows_mean(model) else design.family.dispersion_factor(*outcomes)
+    columns = working_columns(design, root.gamma)
+    final = Point(replace(problem, layout=layout), theta, covariance, columns, root.step)
+    information = searched.information
+    squared_loading = mean_square(design, covariance.loadings)
+    at_bound = (theta > problem.upper - 0.05)[problem.unknowns.is_range].any()
+    result = Estimate(
+        inference=Inference.corrected(root.gamma, final, information, _residual_df(model), scale),
+        field=problem.unknowns.field_values(theta),
+        variances={name: scale * value for name, value in covariance.variances.of.items()},
+        peak=peak,
+        errors=_standard_errors(problem.unknowns, theta, information, squared_loading),
+        solver=covariance.solver.name + how,
+        steps=root.count,
+        cut_short=bool(solution.cut_short and at_bound),
+    )
+    return result, solution
 
 
-def _sample(design: Design, most: int) -> tuple[Design, np.ndarray]:
-    """Small tiles spread evenly over the map, so that both short and long lags are present."""
-    if len(design.sites) <= most:
-        return design, np.eye(len(design.terms))
-    tile = np.floor(design.sites.upright() / 12 + 0.01)
-    rank = (tile @ [0.7548776662, 0.5698402910] + 0.6180339887 * design.sites.group) % 1
-    return design.at_sites(rank <= np.partition(rank, most)[most])
+def _standard_errors(
+    unknowns: Unknowns, theta: np.ndarray, information: np.ndarray, squared_loading: float
+) -> dict[str, float]:
+    """Of the figures that users see, by the delta method. Those that were stated have none."""
+
+    def figures(theta: np.ndarray) -> dict[str, float]:
+        typical = typical_variances(dict(unknowns.at(theta).of), squared_loading)
+        return describe(unknowns.field_values(theta), typical)
+
+    here = figures(theta)
+    nudged = np.array([list(figures(theta + h).values()) for h in H * np.eye(len(theta))])
+    slopes = (nudged - list(here.values())) / H
+    # Scaled to a unit diagonal, since an unidentified parameter has almost no information.
+    size = np.sqrt(np.maximum(np.diag(information), 1e-100))
+    scaled = information / np.outer(size, size) + 1e-10 * np.eye(len(size))
+    slopes /= size[:, None]
+    errors = np.sqrt(np.abs(np.sum(slopes * np.linalg.solve(scaled, slopes), axis=0)))
+    moves = np.abs(nudged - list(here.values())).max(axis=0) > 1e-14
+    return {name: float(error) for name, error, free in zip(here, errors, moves) if free}
 
 
-def _refuse_impossible(design: Design, model: Correlation) -> None:
-    if design.replicated and (model.nugget == 0 or model.site_share == 1):
+def _stated_variances(model: Model, layout: Layout, field: dict[str, float]) -> Variances:
+    """Each component's share, when the nugget is given."""
+    unknowns = Unknowns.of(layout, model.field, model.correlation, {OWN: 0.0})
+    (whole,) = unknowns.variances
+    return Variances(model.field.kernel(field) if model.field else None, whole.feeds)
+
+
+def _residual_df(model: Model) -> float:
+    return float(model.design.trials.sum() - len(model.design.terms))
+
+
+def _refuse_impossible(model: Model) -> None:
+    request = model.correlation
+    if model.design.replicated and (request.nugget == 0 or request.site_share == 1):
         raise DataError(
             "Some sites are repeated, or have several trials. With no nugget of their own, the "
             "outcomes at one site would have to be identical. Give one, as in "
             'correlation=qb.Exponential(nugget=0.5), or let method="reml" estimate it.'
         )
-    if isinstance(model.range, tuple):
-        for name, value, side in zip(design.source.coords, model.range, design.sites.sides):
-            if value is None and side == 0:
-                raise DataError(
-                    f"All sites have the same {name!r}, so it has no range. Use one range."
-                )
+    if model.effects and request.nugget == 0:
+        raise DataError(
+            "With nugget=0 the field takes all the variance, and leaves none for a random "
+            "intercept or for time=. Leave the nugget to be estimated."
+        )

@@ -7,6 +7,7 @@ from qlbayes.errors import check_level
 from qlbayes.fitting.checks import warn_of
 from qlbayes.model.description import Model
 from qlbayes.model.design import Design, Roles, make_design
+from qlbayes.model.spare import spare_labels
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 from qlbayes.spatial.correlation import Correlation, as_correlation
@@ -23,10 +24,13 @@ def fit_ql(
     offset: str | None = None,
     groups: str | None = None,
     event: object = None,
+    time: str | None = None,
+    family: str = "binomial",
+    link: str | None = None,
     method: Literal["reml", "lin-clayton"] = "reml",
     level: float = 0.95,
 ) -> QLFit:
-    """Fit a marginal logistic model to spatially correlated outcomes by quasi-likelihood.
+    """Fit a marginal model to spatially correlated outcomes by quasi-likelihood.
 
     The estimate solves ``P' inv(V) (y - mean) = 0`` (Lin and Clayton 2005, equation 1.1).
 
@@ -34,25 +38,34 @@ def fit_ql(
     ----------
     formula : str
         Such as ``"maple ~ hickory * redoak + np.log(elev)"``. Coordinates can be terms.
+        ``(1|block)`` adds a random intercept; several may be crossed, or nested as ``(1|a/b)``.
     data : xarray.Dataset or pandas.DataFrame
         Rows with a missing value are left out, and counted in the printed result.
     coords : pair of str, optional
         The coordinates, where the data do not mark them.
     correlation : Exponential, Matern, Spherical or Independent, optional
-        Of the 0/1 outcomes. The default is ``qb.Exponential()``, estimated from the data.
+        Of the outcomes. The default is ``qb.Exponential()``, estimated from the data.
     trials : str, optional
         The column of totals, when the response counts successes.
     offset : str, optional
-        A column that is added to the log odds.
+        A column that is added to the linear predictor, such as the log of an area.
     groups : str, optional
-        A column that divides the data into independent maps with shared parameters.
+        A column that divides the data into separate fields with shared parameters.
     event : optional
         The value of the response that counts as "yes", if that is not obvious.
+    time : str, optional
+        The column or dimension of numbers or dates, for repeated surveys of one area. The field
+        then has a part that lasts and one that fades, and each time gets a random intercept.
+    family : {"binomial", "poisson"}
+        Yes/no outcomes, or counts.
+    link : {"logit", "probit", "cloglog", "log"}, optional
+        By default the family's usual one: the logit, or for counts the log.
     method : {"reml", "lin-clayton"}
         "reml" estimates range, nugget and dispersion by restricted pseudo-likelihood, and gives
         small-sample t and F tests. "lin-clayton" is the paper's recipe: the range from the
         semivariogram, no nugget unless one is given, and a chi-square test. It rejects true
-        nulls too often; use it to teach or to reproduce.
+        nulls too often; use it to teach or to reproduce. It takes no random intercepts, `time`
+        or estimated angle.
     level : float
         Of the intervals.
 
@@ -76,8 +89,10 @@ def fit_ql(
     [-0.353, 0.151]
     """
     check_level(level)
-    design = make_design(formula, data, coords, Roles(trials, offset, groups, event), site_limit())
-    fit = fit_design(design, as_correlation(correlation), method, level)
+    roles = Roles(trials, offset, groups, event, time, family, link)
+    design = make_design(formula, data, coords, roles, site_limit())
+    model = Model(design, as_correlation(correlation))
+    fit = QLFit(QLCore.fit(model, method, level, spare=spare_labels(design, data, coords)))
     warn_of(fit.core.quick_checks())
     return fit
 

@@ -1,19 +1,26 @@
 """Wald tests, with the small-sample corrections for an estimated correlation."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from qlbayes.ql.reml import H, Point
+from qlbayes.model.parameters import ANGLE, LOG, LOGIT
+from qlbayes.ql.reml import Point
 
-# Weak precisions on each log range and each logit share. They keep the covariance of these
-# finite where the likelihood is flat; the estimates themselves are not penalised.
-RANGE_PRECISION, SHARE_PRECISION = 0.5, 0.1
-# See `_following_the_mean`. The working model has 0, and a thresholded field about 0.6 at long
-# lags. Higher values gained power for rare events in simulations, but lost coverage of strong
-# smooth effects.
-SD_POWER = 0.4
+# Weak precisions, which keep the covariance of the variance parameters finite where the
+# likelihood is flat. The estimates themselves are not penalised. Each is about that of a uniform
+# value over all that is plausible: a factor of 130 in a range, 50,000 in a ratio, and 180 degrees.
+PRECISION = {LOG.name: 0.5, LOGIT.name: 0.1, ANGLE.name: 1.2}
+LOG_VARIANCE_PRECISION = PRECISION[LOGIT.name]
+AS_GOOD_AS_NORMAL = 1e12  # degrees of freedom; SciPy's t takes no infinity
+
+
+class Test(NamedTuple):
+    statistic: float  # F; or chi-square, if df is infinite
+    df: float  # of the denominator
+    p: float
 
 
 @dataclass(frozen=True)
@@ -31,30 +38,45 @@ class Inference:
     @classmethod
     def asymptotic(cls, gamma: np.ndarray, back: np.ndarray, inverse: np.ndarray) -> "Inference":
         """The paper's: the inverse information, and a normal reference."""
-        none = np.zeros((0, *inverse.shape))
-        return cls(gamma, back, inverse, inverse, none, np.zeros((0, 0)), np.inf)
+        no_slopes = np.zeros((0, *inverse.shape))
+        return cls(gamma, back, inverse, inverse, no_slopes, np.zeros((0, 0)), np.inf)
+
+    @classmethod
+    def with_dispersion(
+        cls, gamma: np.ndarray, back: np.ndarray, covariance: np.ndarray, df: float
+    ) -> "Inference":
+        """For a known correlation: only the log dispersion is estimated, with variance 2 / df."""
+        return cls(gamma, back, covariance, covariance, covariance[None], np.array([[2 / df]]), df)
 
     @classmethod
     def corrected(
-        cls, gamma: np.ndarray, point: Point, information: np.ndarray, scale: float
+        cls, gamma: np.ndarray, point: Point, information: np.ndarray, df: float, scale: float
     ) -> "Inference":
-        """With Kackar and Harville's added variance, and the slopes for Satterthwaite's df."""
-        free, step = point.problem.free, point.step
-        ridge = [RANGE_PRECISION] * len(free.ranges) + [SHARE_PRECISION] * len(free.shares)
-        spread = np.linalg.inv(information + np.diag([*ridge, 0]))
-        moved = point.slopes[..., :-1] @ step.covariance
+        """With Kackar and Harville's (1984) added variance, and the slopes for Satterthwaite's df.
+
+        The estimate is G' r, with ``G = inv(R) D inv(D' inv(R) D)``. Its variance has the slope
+        ``G' R_k G`` in parameter k. Estimating the parameters adds ``sum W_kl (R_k G)' P (R_l G)``,
+        where W is their covariance. `information` is on theta; here variances are on the log scale.
+        """
+        unknowns, step = point.problem.unknowns, point.step
+        per_log = unknowns.per_plain_scale(point.theta)
+        weak = [PRECISION[parameter.scale.name] for parameter in unknowns.of_field]
+        weak += [LOG_VARIANCE_PRECISION] * len(unknowns.variances)
+        spread = np.linalg.inv(information * np.outer(per_log, per_log) + np.diag(weak))
+
+        moved = per_log[:, None, None] * point.basis_slopes @ step.covariance  # R_k G
+        slopes = (step.solved @ step.covariance).T @ moved
         added = np.zeros_like(step.covariance)
-        for k, columns in enumerate(moved):
-            added += np.tensordot(spread[k, :-1], moved, 1).T @ point.projected(columns)
-        plug_in, slopes = _following_the_mean(point, gamma) if free.names else (step.covariance, [])
+        for k in np.flatnonzero(np.abs(slopes).any(axis=(1, 2))):
+            added += np.tensordot(spread[k], moved, 1).T @ point.projected(moved[k])
         return cls(
-            gamma,
-            point.problem.design.basis[1],
-            scale * (plug_in + (added + added.T) / 2),
-            scale * plug_in,
-            scale * np.array([*slopes, plug_in]),
-            spread,
-            point.problem.df,
+            gamma=gamma,
+            back=point.problem.layout.design.basis.back,
+            covariance=scale * (step.covariance + (added + added.T) / 2),
+            plug_in=scale * step.covariance,
+            slopes=scale * slopes,
+            spread=spread,
+            most_df=df,
         )
 
     @property
@@ -63,8 +85,7 @@ class Inference:
 
     def se(self, rows: np.ndarray) -> np.ndarray:
         """The standard error of each row of ``rows @ beta``."""
-        rows = rows @ self.back
-        return np.sqrt(np.sum(rows @ self.covariance * rows, axis=-1))
+        return np.sqrt(_quadratic(rows @ self.back, self.covariance))
 
     def df(self, rows: np.ndarray) -> np.ndarray:
         """Satterthwaite's degrees of freedom for each row of ``rows @ beta``."""
@@ -73,55 +94,41 @@ class Inference:
     def half_width(self, rows: np.ndarray, level: float) -> np.ndarray:
         return quantile(self.df(rows), level) * self.se(rows)
 
-    def test(self, rows: np.ndarray, values: np.ndarray) -> tuple[float, float, float]:
-        """Statistic (chi-square, or F), denominator df and p for ``rows @ beta = values``."""
-        count, gap = len(rows), rows @ self.beta - values
+    def test(self, rows: np.ndarray, values: np.ndarray) -> Test:
+        """The Wald test of ``rows @ beta = values``."""
+        count = len(rows)
+        gap = rows @ self.beta - values
         # Orthonormal rows make the test the same however the hypothesis is written.
         basis, factor = np.linalg.qr((rows @ self.back).T)
         variances, vectors = np.linalg.eigh(basis.T @ self.covariance @ basis)
         wald = float(np.sum((vectors.T @ np.linalg.solve(factor.T, gap)) ** 2 / variances))
         if np.isinf(self.most_df):
-            return wald, np.inf, float(special.chdtrc(count, wald))
+            return Test(wald, np.inf, float(special.chdtrc(count, wald)))
         each = self._df((basis @ vectors).T)
         df = float(each.min())
         if df > 2:  # match the mean of the sum of squared t's (Fai and Cornelius 1996)
             mean = np.sum(each / (each - 2))
             df = float(2 * mean / (mean - count))
-        return wald / count, df, float(special.fdtrc(count, df, wald / count))
+        return Test(wald / count, df, float(special.fdtrc(count, df, wald / count)))
 
     def _df(self, rows: np.ndarray) -> np.ndarray:
+        """2 / Var(log variance), by the delta method (Satterthwaite 1946)."""
         if np.isinf(self.most_df):
             return np.full(len(rows), np.inf)
-        relative = np.sum(rows @ self.slopes * rows, -1) / np.sum(rows @ self.plug_in * rows, -1)
-        return np.clip(2 / np.sum(self.spread @ relative * relative, axis=0), 1, self.most_df)
+        log_slopes = _quadratic(rows, self.slopes) / _quadratic(rows, self.plug_in)
+        return np.clip(2 / _quadratic(log_slopes.T, self.spread), 1, self.most_df)
 
 
-def _following_the_mean(point: Point, gamma: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The estimate's covariance, and its slopes, if correlation grows with the outcome's SD.
-
-    It does under any smooth effect on the log odds, whereas the working model has one
-    correlation for all means. Taken literally, that model passes the large error of the map's
-    overall level on to the slopes, which costs power when events are rare. So the estimated
-    correlation of sites i and j is scaled by g_i g_j, with g a power of the SD, of mean 1.
-    """
-    design, model = point.problem.design, point.problem.free.at(point.theta)
-    assert model.nugget is not None
-    p, n = special.expit(design.basis[0] @ gamma + design.offset), len(design.sites)
-    sd = design.site_mean(np.sqrt(p * (1 - p))) ** SD_POWER
-    shared = max(1 - model.nugget * (1 - (model.site_share or 0)), 1e-12)
-    weights = point.step.solved @ point.step.covariance  # the estimate is weights' residual
-    scaled = weights.copy()
-    scaled[:n] *= np.minimum(sd / sd.mean(), shared**-0.5)[:, None]  # no correlation above 1
-    # Each trial's own variance stays 1.
-    own, scaled_own = (w[:n].T @ (w[:n] / design.site_trials[:, None]) for w in (weights, scaled))
-    here, *moved = (scaled.T @ r.multiply(scaled) for r in (point.correlation, *point.moved))
-    return (here + here.T) / 2 + own - scaled_own, [(there - here) / H for there in moved]
+def _quadratic(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """x' M x for each row x."""
+    return np.sum(rows @ matrix * rows, axis=-1)
 
 
 def quantile(df: np.ndarray, level: float) -> np.ndarray:
     """The two-sided critical value of Student's t."""
-    return special.stdtrit(np.minimum(df, 1e12), (1 + level) / 2)
+    return special.stdtrit(np.minimum(df, AS_GOOD_AS_NORMAL), (1 + level) / 2)
 
 
 def two_sided(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
-    return 2 * special.stdtr(np.minimum(df, 1e12), -np.abs(statistic))
+    """The p-value of a t statistic."""
+    return 2 * special.stdtr(np.minimum(df, AS_GOOD_AS_NORMAL), -np.abs(statistic))

@@ -3,65 +3,66 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qlbayes.errors import FitError
-from qlbayes.ql import reml
-from qlbayes.ql.parameters import Parameters
-from qlbayes.spatial.correlation import with_ranges
+from qlbayes.ql.reml import Point
+from qlbayes.ql.search import Solution, solve
 
 STEP = 0.12  # in log range; neighbouring modes are seldom closer than 0.25
 HOPELESS = 15.0  # the fall in log likelihood at which a walk ends
-RIVALS, MARGIN = 3, 1.0  # the most modes that are climbed, and how far below they may start
+RIVALS = 3  # the most modes that are climbed
+MARGIN = 1.0  # how far below the best a rival may start, as the profile is rough
+TIE = 0.01  # in log likelihood
 
 
-def best_mode(found: reml.Point, gamma: np.ndarray) -> tuple[reml.Point, np.ndarray]:
+class Stop(NamedTuple):
+    """One range of the profile, with the other parameters at about their best."""
+
+    loss: float
+    theta: np.ndarray
+
+
+def best_mode(first: Solution) -> Solution:
     """Profile the range on both sides of an estimate, and climb the peaks that could beat it."""
-    problem, start = found.problem, (found.loss, found.theta)
-    profile = [*reversed(list(_walk(found, -1))), start, *_walk(found, 1)]
-    losses = np.array([np.inf, *(loss for loss, _ in profile), np.inf])
+    here = Stop(first.point.loss, first.point.theta)
+    profile = [*reversed(list(_walk(first.point, -1))), here, *_walk(first.point, 1)]
+    losses = np.array([np.inf, *(stop.loss for stop in profile), np.inf])
     peaks = np.flatnonzero(losses[1:-1] < np.minimum(losses[:-2], losses[2:]))
-    rivals = sorted((profile[k] for k in peaks if profile[k] is not start), key=lambda p: p[0])
-    best, least = (found, gamma), found.loss
-    for loss, theta in rivals[:RIVALS]:
-        if loss < least + MARGIN:
-            with suppress(FitError):  # a mode where the score has no root is no answer
-                point, moved = reml.estimate(problem, theta, gamma)
-                # Pseudo-likelihoods compare only on the same working columns.
-                loss = reml.Point(problem, point.theta, found.columns).loss
-                if loss < least - 0.01:
-                    best, least = (point, moved), loss
+    rivals = sorted((profile[k] for k in peaks if profile[k] is not here), key=lambda s: s.loss)
+    best, least = first, here.loss
+    for rival in rivals[:RIVALS]:
+        start = first.point.moved_to(rival.theta) if rival.loss < least + MARGIN else None
+        if start is None:
+            continue
+        with suppress(FitError):  # a mode where the score has no root is no answer
+            solution = solve(replace(first, point=start))
+            # Pseudo-likelihoods compare only on the same working columns.
+            compared = first.point.moved_to(solution.point.theta)
+            if compared is not None and compared.loss < least - TIE:
+                best, least = solution, compared.loss
     return best
 
 
-def _walk(found: reml.Point, direction: int) -> Iterator[tuple[float, np.ndarray]]:
-    """The loss and theta as the ranges grow or shrink together, and the nugget follows."""
-    problem, theta, least = found.problem, found.theta, found.loss
-    free, sites = problem.free, problem.design.sites
-    k = len(free.ranges)
+def _walk(start: Point, direction: int) -> Iterator[Stop]:
+    """The profile as the ranges grow or shrink together."""
+    problem, theta, least = start.problem, start.theta, start.loss
+    is_range, sites = problem.unknowns.is_range, problem.layout.design.sites
     while True:
-        longest = np.exp(theta[:k].max())
+        longest = np.exp(theta[is_range].max())
         # Outside the span of the distances between sites, the likelihood is smooth.
         step = STEP if sites.spacing / 2 < longest < sites.extent else 4 * STEP
-        ranges = np.clip(theta[:k] + direction * step, free.lower[:k], free.upper[:k])
-        if np.array_equal(ranges, theta[:k]):
+        moved = np.clip(theta + direction * step * is_range, problem.lower, problem.upper)
+        if np.array_equal(moved[is_range], theta[is_range]):
             return
-        shares = Parameters.of(problem.design, with_ranges(free.model, np.exp(ranges)))
-        try:
-            point = reml.Point(replace(problem, free=shares), theta[k:], found.columns)
-            loss, move = _after_newton(point)
-        except FitError:  # a singular matrix
+        point = start.moved_to(moved, problem.holding(is_range, moved))
+        if point is None:
             return
-        theta, least = np.concatenate([ranges, point.theta + move]), min(least, loss)
-        yield loss, theta
-        if loss > least + HOPELESS:
+        move = point.newton(point.information)
+        expected = point.loss + move @ (point.gradient + point.information @ move / 2)
+        theta, least = point.after(move), min(least, expected)
+        yield Stop(expected, theta)
+        if expected > least + HOPELESS:
             return
-
-
-def _after_newton(point: reml.Point) -> tuple[float, np.ndarray]:
-    """The loss that a Newton step is expected to reach, and the step."""
-    if not len(point.theta):
-        return point.loss, point.theta
-    move = point.newton(point.curvature)
-    return point.loss + move @ (point.gradient + point.curvature @ move / 2), move

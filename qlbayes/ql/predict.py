@@ -1,52 +1,149 @@
-"""Predictions from a QL fit."""
+"""Predictions from a QL fit (docs/models.md, "Prediction")."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from qlbayes.model.design import Design
+from qlbayes.fitting.core import Prediction
+from qlbayes.model.components.effect import FIELD, OWN
+from qlbayes.model.description import Model
+from qlbayes.model.marginal import conditional
 from qlbayes.model.targets import Targets
-from qlbayes.ql.estimate import Estimate
-from qlbayes.ql.working import row_columns, site_noise
-from qlbayes.spatial.correlation import kernel_of
+from qlbayes.ql.covariance import WorkingCovariance
+from qlbayes.ql.inference import Inference
+from qlbayes.ql.record import Estimate
+from qlbayes.ql.sizes import Sizes
+from qlbayes.ql.working import scaled_loadings, working_columns
 from qlbayes.spatial.kriging import Points, krige
 
+HELD_WITHIN = 0.9  # a linear prediction may go this share of the way to the end of its range
+INSIDE = 1e-12  # how near to 0 or 1 the end of an interval is shown
 
-def predict(
-    design: Design, fit: Estimate, targets: Targets, local: bool, level: float
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    inference, model = fit.inference, fit.correlation
+
+class Local(NamedTuple):
+    """The best linear prediction of all components together, at a loading of 1."""
+
+    columns: np.ndarray  # from each working column: the basis, and last the residual
+    variance: np.ndarray  # of its error, with the coefficients known
+
+
+def population(model: Model, inference: Inference, targets: Targets, level: float) -> Prediction:
+    family = model.family
     eta = targets.X @ inference.beta + targets.offset
-    p = special.expit(eta)
-    if not local or model.nugget == 1:
-        half = inference.half_width(targets.X, level)
-        columns = {"probability": p, "sd": p * (1 - p) * inference.se(targets.X)}
-        columns |= {"lower": special.expit(eta - half), "upper": special.expit(eta + half)}
-        return columns, {"description": "the population average, which ignores the neighbours"}
-
-    assert model.nugget is not None
-    spread = np.sqrt(p * (1 - p))
-    residual = row_columns(design, fit.gamma_on(design), capped=True)[0][:, -1]
-    mean = fit.mean(design)
-    values = np.column_stack([design.X * np.sqrt(mean * (1 - mean))[:, None], residual])
-    noise = site_noise(design, model)
-    kriged, left = krige(
-        design.visits,
-        kernel_of(model),
-        1 - model.nugget,
-        noise,
-        design.site_mean(values),
-        Points(targets.xy, targets.group, targets.steps),
+    half = inference.half_width(targets.X, level)
+    columns = {
+        family.words.mean_column: family.mean(eta),
+        "sd": family.slope(eta) * inference.se(targets.X),
+        "lower": family.mean(eta - half),
+        "upper": family.mean(eta + half),
+    }
+    return Prediction(
+        columns, {"description": "the population average, which ignores the neighbours"}
     )
+
+
+def local(
+    model: Model, estimate: Estimate, sizes: Sizes, targets: Targets, level: float
+) -> Prediction:
+    """The population average, plus the kriged residual and the effects of known levels."""
+    family, design, inference = model.family, model.design, estimate.inference
+    eta = targets.X @ inference.beta + targets.offset
+    loadings = scaled_loadings(design, eta, estimate.peak)
+    best = _best_linear(model, estimate, sizes, targets)
+    shift = best.columns[:, -1]
+
     # Universal kriging: the coefficients' error counts as far as the neighbours do not cancel it.
-    from_beta = inference.se(targets.X * spread[:, None] - kriged[:, :-1])
-    shared = model.nugget * (model.site_share or 0)
-    sd = spread * np.sqrt(fit.dispersion * (left + shared) + from_beta**2)
-    raw, half = p + spread * kriged[:, -1], special.ndtri((1 + level) / 2) * sd
-    # A linear predictor can leave (0, 1). It may go nine tenths of the way to either end.
-    held = np.clip(raw, p / 10, 1 - (1 - p) / 10)
-    columns = {"probability": held, "sd": sd}
-    columns |= {"lower": np.clip(held - half, 0, 1), "upper": np.clip(held + half, 0, 1)}
+    weights = family.working_weights(eta)
+    cancelled = loadings[:, None] * best.columns[:, :-1] @ np.linalg.inv(design.basis.back)
+    from_beta = inference.se(targets.X * weights[:, None] - cancelled)
+
+    mean, spread = family.mean(eta), family.sd(eta)
+    linear = mean + spread * loadings * shift
+    highest = mean + HELD_WITHIN * (1 - mean) if family.bounded else np.inf
+    held = np.clip(linear, mean * (1 - HELD_WITHIN), highest)
+    lower, upper = _latent_interval(
+        model, sizes, eta, best, from_beta / np.maximum(weights, 1e-100), level
+    )
+    columns = {
+        family.words.mean_column: held,
+        "sd": spread * np.sqrt(loadings**2 * best.variance + from_beta**2),
+        "lower": np.minimum(lower, held),
+        "upper": np.maximum(upper, held),
+    }
     description = "the local value: the population average plus the kriged residual"
-    return columns, {"description": description, "clipped": int(np.count_nonzero(held != raw))}
+    clipped = int(np.count_nonzero(held != linear))
+    return Prediction(columns, {"description": description, "clipped": clipped})
+
+
+def _best_linear(model: Model, estimate: Estimate, sizes: Sizes, targets: Targets) -> Local:
+    design, variances = model.design, estimate.variances
+    covariance = estimate.covariance(model)
+    layout, count = covariance.layout, design.n_obs
+    columns = working_columns(design, estimate.gamma_on(design), capped=estimate.peak is None)
+    predicted = np.zeros((len(targets.rows), columns.shape[1]))
+    variance = np.zeros(len(targets.rows))
+    if sizes.row_noise_name:
+        variance += max(variances[OWN] - 1, 0)
+
+    effects = [e for e in [model.site_noise, *model.effects] if e.name in layout.codes]
+    if design.times is None and model.site_noise in effects:  # a new survey has new noise
+        effects.remove(model.site_noise)
+        variance += variances[model.site_noise.name]
+    rest = columns[:count]
+    if effects:
+        weighted = covariance.loadings[:, None] * covariance.solve(columns)[:count]
+    for effect in effects:
+        values, errors = _levels(covariance, effect.name, weighted)
+        level = effect.find(targets)
+        predicted += np.where(level[:, None] >= 0, values[level], 0)
+        variance += np.where(level >= 0, errors[level], variances[effect.name])
+        if effect.name not in layout.at_node:  # those stay in the noise that kriging allows for
+            rest = rest - covariance.loadings[:, None] * values[effect.codes]
+
+    if (kernel := covariance.variances.kernel) is not None:
+        points = Points(targets.xy, targets.group, targets.steps)
+        means = covariance.node_means(rest)
+        field = krige(design.visits, kernel, variances[FIELD], covariance.node_noise, means, points)
+        predicted += field.mean
+        variance += field.variance
+    return Local(predicted, variance)
+
+
+def _levels(
+    covariance: WorkingCovariance, name: str, weighted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """An effect's best linear predictions ``v Z' W inv(V) r``, and about their error variances."""
+    layout, size = covariance.layout, covariance.variances.of[name]
+    codes = layout.codes[name]
+    values = size * np.column_stack([np.bincount(codes, column) for column in weighted.T])
+    precision = np.bincount(codes, layout.design.trials * covariance.loadings**2 / covariance.own)
+    return values, size / (1 + size * precision)
+
+
+def _latent_interval(
+    model: Model, sizes: Sizes, eta: np.ndarray, best: Local, eta_error: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """An interval for the latent components on the link's scale, taken through the inverse link.
+
+    The components are scaled to the latent SD that would give the outcomes their covariance.
+    Their own size is uncertain too, so it is taken a standard error higher.
+    """
+    family = model.family
+    fitted = sum(sizes.shared.values())
+    doubt = np.sqrt(np.nansum([min(sizes.error(name), 1 + fitted) ** 2 for name in sizes.shared]))
+    doubt = min(doubt, sizes.dispersion / 4)
+    total = max(fitted + doubt, INSIDE)
+    sd = sizes.latent_sd(total)
+    per_unit = sd * np.sqrt(sizes.squared_loading / total)  # of the link, for one of `best`
+
+    centre = conditional(family, eta, sd)
+    stretch = conditional(family, eta + 0.5, sd) - conditional(family, eta - 0.5, sd)
+    unexplained = best.variance * sizes.squared_loading / fitted if fitted > INSIDE else 1.0
+    error = np.sqrt(sd**2 * unexplained + (stretch * eta_error) ** 2)
+    middle = centre + per_unit * best.columns[:, -1]
+    half = special.ndtri((1 + level) / 2) * error
+    highest = 1 - INSIDE if family.bounded else np.inf
+    return np.clip(family.mean(middle - half), INSIDE, highest), np.clip(
+        family.mean(middle + half), INSIDE, highest
+    )

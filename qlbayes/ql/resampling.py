@@ -47,7 +47,7 @@ class Resampler:
     def of(cls, core: QLCore, correlation: Correlation | None = None) -> "Resampler":
         """Like the fit's outcomes, or with another `correlation` in place of the fitted one."""
         design = core.design
-        correlation = correlation or core.estimate.correlation
+        correlation = correlation or core.correlation
         nugget = correlation.nugget or 0
         kernel = kernel_of(correlation) if nugget < 1 else None
         shared = {"field": 1 - nugget, "site noise": nugget * (correlation.site_share or 0)}

@@ -5,21 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from qlbayes.display import Block
-from qlbayes.errors import as_seed, check_choice
+from qlbayes.errors import DataError, as_seed, check_choice
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
 from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
 from qlbayes.ql import bootstrap, subsampling
 from qlbayes.ql.core import QLCore
-from qlbayes.ql.inference import two_sided
-from qlbayes.ql.parameters import Parameters
-from qlbayes.ql.working import count_capped
 from qlbayes.running import Runner
-from qlbayes.spatial import correlation as correlations
 from qlbayes.spatial.correlation import Correlation
 
 if TYPE_CHECKING:
@@ -28,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class QLFit(Fit):
-    """A quasi-likelihood fit. Its coefficients are marginal: population-averaged log odds."""
+    """A quasi-likelihood fit. Its coefficients are marginal: averages over the population."""
 
     core: QLCore
 
@@ -39,13 +34,13 @@ class QLFit(Fit):
 
     @property
     def correlation(self) -> Correlation:
-        """The fitted correlation of the outcomes."""
-        return self.core.estimate.correlation
+        """The fitted correlation of the outcomes, between typical rows."""
+        return self.core.correlation
 
     @property
     def dispersion(self) -> float:
-        """The factor on the binomial variance."""
-        return float(self.core.estimate.dispersion)
+        """The factor on the family's variance, for a typical row."""
+        return self.core.variance()
 
     @property
     def solver(self) -> str:
@@ -55,8 +50,8 @@ class QLFit(Fit):
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients."""
-        found, terms = self.core.estimate.inference, self.core.design.terms
-        return pd.DataFrame(found.back @ found.covariance @ found.back.T, terms, terms)
+        back, terms = self.core.inference.back, self.core.design.terms
+        return pd.DataFrame(back @ self.core.inference.covariance @ back.T, terms, terms)
 
     def summary(self, *, level: float | None = None) -> pd.DataFrame:
         """The coefficients, with their tests.
@@ -77,12 +72,10 @@ class QLFit(Fit):
         >>> float(ql.summary().loc["hickory", "estimate"].round(1))
         -0.3
         """
-        found, rows = self.core.estimate.inference, np.eye(len(self.core.design.terms))
-        beta, se, df = found.beta, found.se(rows), found.df(rows)
-        half = found.half_width(rows, self.core.chosen_level(level))
-        columns = {"estimate": beta, "se": se, "statistic": beta / se, "df": df}
-        columns |= {"p": two_sided(beta / se, df), "lower": beta - half, "upper": beta + half}
-        return pd.DataFrame(columns, pd.Index(self.core.design.terms, name="term"))
+        table = self.core.answers(self.core.chosen_level(level))
+        table.insert(2, "statistic", table["estimate"] / table["se"])
+        table.insert(3, "df", self.core.inference.df(np.eye(len(table))))
+        return table
 
     def odds_ratios(self, *, level: float | None = None) -> pd.DataFrame:
         """The coefficients as odds ratios for one unit; the intercept's is the baseline odds.
@@ -102,8 +95,37 @@ class QLFit(Fit):
         >>> float(ql.odds_ratios().loc["hickory", "odds_ratio"].round(1))
         0.7
         """
+        return self._ratios("odds ratio", level)
+
+    def rate_ratios(self, *, level: float | None = None) -> pd.DataFrame:
+        """Under the log and cloglog links, the coefficients as rate ratios for one unit.
+
+        Parameters
+        ----------
+        level : float, optional
+            Of the intervals. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: ``rate_ratio, lower, upper``. The intercept's is the baseline rate.
+
+        Examples
+        --------
+        >>> fit = qb.fit_ql("maple ~ hickory", woods, link="cloglog")
+        >>> float(fit.rate_ratios().loc["hickory", "rate_ratio"].round(1))
+        0.8
+        """
+        return self._ratios("rate ratio", level)
+
+    def _ratios(self, wanted: str, level: float | None) -> pd.DataFrame:
+        family = self.core.design.family
+        if family.words.ratio != wanted:
+            other = family.words.ratio
+            remedy = f"{other.replace(' ', '_')}s()" if other else "summary() or effects()"
+            raise DataError(f"The {family.link} link gives no {wanted}s. Use {remedy}.")
         table = self.summary(level=level)[["estimate", "lower", "upper"]]
-        return table.rename(columns={"estimate": "odds_ratio"}).apply(np.exp)
+        return table.rename(columns={"estimate": wanted.replace(" ", "_")}).apply(np.exp)
 
     def wald(self, hypothesis: Hypothesis, *, level: float | None = None) -> pd.Series:
         """Test a linear hypothesis about the coefficients.
@@ -128,15 +150,16 @@ class QLFit(Fit):
         >>> bool(np.isclose(test["p"], ql.summary().loc["hickory", "p"]))
         True
         """
-        found, level = self.core.estimate.inference, self.core.chosen_level(level)
+        inference, level = self.core.inference, self.core.chosen_level(level)
         rows, values = parse_hypothesis(self.core.design, hypothesis)
-        statistic, df, p = found.test(rows, values)
-        result = {"statistic": statistic, "df_num": len(rows), "df_den": df, "p": p}
+        test = inference.test(rows, values)
+        result = {"statistic": test.statistic, "df_num": len(rows), "df_den": test.df, "p": test.p}
         if len(rows) == 1:
-            gap, half = (rows @ found.beta - values)[0], found.half_width(rows, level)[0]
-            result |= {"estimate": gap, "se": found.se(rows)[0]}
+            gap = (rows @ inference.beta - values)[0]
+            half = inference.half_width(rows, level)[0]
+            result |= {"estimate": gap, "se": inference.se(rows)[0]}
             result |= {"lower": gap - half, "upper": gap + half}
-        return pd.Series(result, name="chi2" if np.isinf(df) else "F")
+        return pd.Series(result, name="chi2" if np.isinf(test.df) else "F")
 
     def correlation_summary(self, *, level: float | None = None) -> pd.DataFrame:
         """The range, nugget and dispersion, with approximate intervals where REML estimated them.
@@ -150,42 +173,16 @@ class QLFit(Fit):
         -------
         pandas.DataFrame
             By parameter: ``estimate, se, lower, upper``. The last three are NaN for a value
-            that was fixed or came from the semivariogram.
+            that was fixed or came from the semivariogram. A model that has them adds the
+            ``angle``, the field's ``lasting`` share and ``carryover`` over time, and each random
+            intercept's ``share[name]`` of the variance.
 
         Examples
         --------
         >>> list(ql.correlation_summary().index)
         ['range', 'nugget', 'dispersion']
         """
-        model, information = self.correlation, self.core.estimate.information
-        z, values = special.ndtri((1 + self.core.chosen_level(level)) / 2), {}
-        if not isinstance(model, correlations.Independent):
-            names = correlations.range_names(model, self.core.design.source.coords)
-            values = dict(zip(names, correlations.ranges_of(model)))
-            values |= {"nugget": model.nugget, "site_share": model.site_share}
-        estimates = pd.Series(values | {"dispersion": self.dispersion}, dtype=float).dropna()
-        table = pd.DataFrame(
-            {"estimate": estimates, "se": np.nan, "lower": np.nan, "upper": np.nan}
-        )
-        if len(information):
-            free = (
-                Parameters.of(self.core.design, self.core.model.correlation).names
-                if len(information) > 1
-                else []
-            )
-            size = np.sqrt(np.maximum(np.diag(information), 1e-300))
-            scaled = information / np.outer(size, size) + 1e-12 * np.eye(len(size))
-            sds = np.sqrt(np.abs(np.diag(np.linalg.inv(scaled)))) / size
-            for name, sd in zip([*free, "dispersion"], sds):
-                value = estimates[name]
-                if name in ("nugget", "site_share"):  # on its own scale, as it may be at a bound
-                    se = sd * value * (1 - value)
-                    ends = np.clip([value - z * se, value + z * se], 0, 1)
-                else:
-                    se, factor = sd * value, np.exp(z * sd) if z * sd < 20 else np.inf
-                    ends = np.array([value / factor, value * factor])
-                table.loc[name, ["se", "lower", "upper"]] = se, *ends
-        return table.rename_axis("parameter")
+        return self.core.components.parameter_table(self.core.chosen_level(level))
 
     def bootstrap(
         self,
@@ -253,7 +250,7 @@ class QLFit(Fit):
         window = subsampling.default_window(self.core.design) if window is None else window
         table, se = (
             self.summary(),
-            subsampling.subsampled_se(self.core.design, self.core.estimate, window),
+            subsampling.subsampled_se(self.core.fitted_model, self.core.estimate, window),
         )
         columns = {"se": se, "model_se": table["se"], "ratio": se / table["se"], "window": window}
         return table[["estimate"]].assign(**columns)
@@ -301,13 +298,13 @@ class QLFit(Fit):
             f"Quasi-likelihood fit of {self.formula}",
             f"{describe(design)}\nMethod: {how}\nCorrelation: {self.correlation}{units}, "
             f"dispersion {self.dispersion:.3g}\nSolver: {self.solver}",
-            f"Marginal log odds, with {100 * self.core.level:g}% intervals:",
+            f"Marginal {design.family.words.scale}, with {100 * self.core.level:g}% intervals:",
             self.summary(),
         ]
-        if capped := count_capped(design, self.core.eta()):
+        if unlikely := design.family.count_capped(design.y, design.trials, self.core.eta()):
             blocks.append(
-                f"Outliers: {capped:,} outcomes are very unlikely under the fit. They count fully "
-                f"for the coefficients, but their residuals are capped for the correlation."
+                f"Outliers: {unlikely:,} outcomes are very unlikely under the fit. They count "
+                f"fully for the coefficients, but little for the correlation."
             )
         if factors := [term for term, k in design.term_columns.items() if len(k) > 1]:
             joint = pd.DataFrame({term: self.wald(term) for term in factors}).T

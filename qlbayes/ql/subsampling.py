@@ -4,37 +4,39 @@ import numpy as np
 from scipy import ndimage
 
 from qlbayes.errors import DataError
+from qlbayes.model.description import Model
 from qlbayes.model.design import Design
-from qlbayes.ql.estimate import Estimate, exact_solver
-from qlbayes.ql.working import Step, row_columns, trial_correlation, working_columns
+from qlbayes.ql.layout import indicators
+from qlbayes.ql.record import Estimate
+from qlbayes.ql.working import Step, working_columns
 
 
 def default_window(design: Design) -> float:
     """A side that grows as the fourth root of the number of sites, which is the best rate."""
     sites = design.sites
-    return float(
-        min(2 * len(sites) ** -0.25, 0.4) * np.sqrt(np.prod(sites.sides) or sites.extent**2 / 16)
-    )
+    side = np.sqrt(np.prod(sites.sides)) or sites.extent / 4  # a transect has no area
+    largest_share = 0.4  # so that several windows fit side by side
+    return float(side * min(2 * len(sites) ** -0.25, largest_share))
 
 
-def subsampled_se(design: Design, fit: Estimate, window: float) -> np.ndarray:
+def subsampled_se(model: Model, fit: Estimate, window: float) -> np.ndarray:
     """The sandwich, with the score's variance taken from all overlapping square windows."""
-    sites, model, gamma = design.sites, fit.correlation, fit.gamma_on(design)
+    design, sites = model.design, model.design.sites
+    if model.effects:
+        raise DataError(
+            "Windows cannot hold what distant rows share, so subsampling would understate the SEs "
+            "of a fit with random intercepts or time=. Use bootstrap() instead."
+        )
     if not 0 < window <= sites.sides.max() / 2:
         raise DataError(
             f"window must be above 0 and at most half the study area ({sites.sides.max() / 2:.4g});"
             f" in one large window the score sums to zero. Got {window:g}."
         )
-    columns = working_columns(design, gamma, capped=False)
-    step = Step.at(trial_correlation(design, exact_solver(design, model), model), columns)
-    n = len(sites)
-    scores = step.solved[:n] * columns[:n, -1:]
-    if design.replicated:
-        assert model.nugget is not None
-        rows = row_columns(design, gamma, capped=False)[0] - columns[design.site]
-        own = model.nugget * (1 - (model.site_share or 0))
-        scores += design.site_mean(rows[:, :-1] * rows[:, -1:]) * design.site_trials[:, None] / own
-    influence = scores @ step.covariance @ design.basis[1].T
+    columns = working_columns(design, fit.gamma_on(design))
+    step = Step.at(fit.covariance(model), columns)
+    scores = (step.solved * columns[:, -1:])[: design.n_obs]
+    by_site = indicators(design.site).T @ scores
+    influence = by_site @ step.covariance @ design.basis.back.T
 
     # Windows slide over a grid of cells: the lattice's own, or eighths of a window.
     cell = sites.lattice.step if sites.lattice else np.full(2, max(window / 8, sites.extent / 2000))
@@ -51,4 +53,4 @@ def subsampled_se(design: Design, fit: Estimate, window: float) -> np.ndarray:
             squares[k] += np.sum(ndimage.uniform_filter(grid, width, mode="constant") ** 2)
     squares *= width.prod()
     # The scores are centred by the fit, which removes this share of a window's variance.
-    return np.sqrt(squares[:-1] / (1 - squares[-1] / n**2))
+    return np.sqrt(squares[:-1] / (1 - squares[-1] / len(sites) ** 2))

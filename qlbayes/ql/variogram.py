@@ -3,13 +3,23 @@
 import xarray as xr
 
 from qlbayes.fitting.pairing import residual_sums
-from qlbayes.fitting.semivariogram import Dependence, semivariogram
+from qlbayes.fitting.semivariogram import Dependence, Shared, semivariogram
+from qlbayes.model.components.effect import FIELD, SITE_NOISE
 from qlbayes.ql.core import QLCore
 
 
 def dependence(core: QLCore) -> Dependence:
     """The fitted covariance of the Pearson residuals, averaged over the rows."""
-    return Dependence.of(core.estimate.correlation, core.estimate.dispersion)
+    fitted = core.components.variances
+    effects = [e for e in core.model.effects if e.name in fitted]
+    return Dependence(
+        variance=core.variance(),
+        field=fitted.get(FIELD, 0.0),
+        kernel=core.kernel,
+        site_noise=fitted.get(SITE_NOISE, 0.0),
+        effects=[Shared(fitted[effect.name], effect.codes) for effect in effects],
+        description=repr(core.correlation),
+    )
 
 
 def residual_variogram(core: QLCore) -> xr.Dataset:

@@ -95,48 +95,6 @@ def test_groups_are_block_diagonal():
         assert_allclose(qb.fit_ql("y ~ x", data, **options).summary()["estimate"], beta, atol=1e-7)
 
 
-def test_reml_and_its_corrections_match_a_dense_computation(woods, ql):
-    frame = table(woods)
-    X, found = with_intercept(frame.hickory), ql.correlation
-    beta = dense_ql(X, frame.maple, exponential(frame, found.range, found.nugget))[0]
-    assert_allclose(ql.summary()["estimate"], beta, atol=1e-6)
-    mean = special.expit(X @ beta)
-    sd = np.sqrt(mean * (1 - mean))
-    D, r = X * sd[:, None], (frame.maple.to_numpy() - mean) / sd
-
-    def parts(theta):
-        V = np.exp(theta[2]) * exponential(frame, np.exp(theta[0]), special.expit(theta[1]))
-        inverse = np.linalg.inv(V)
-        phi = np.linalg.inv(D.T @ inverse @ D)
-        gls = phi @ D.T @ inverse
-        return V, phi, gls, inverse - inverse @ D @ gls
-
-    def loss(theta):
-        V, phi, _, P = parts(theta)
-        return (np.linalg.slogdet(V)[1] - np.linalg.slogdet(phi)[1] + r @ P @ r) / 2
-
-    ours = np.array([np.log(found.range), special.logit(found.nugget), np.log(ql.dispersion)])
-    assert np.abs(optimize.approx_fprime(ours, loss, 1e-6)).max() < 0.02
-
-    V, phi, gls, P = here = parts(ours)
-    dV, _, dgls, _ = zip(
-        *([(b - a) / 1e-6 for a, b in zip(here, parts(ours + h))] for h in 1e-6 * np.eye(3))
-    )
-    moved = np.array([d @ P @ r for d in dV])
-    W = np.linalg.inv(moved @ P @ moved.T / 2 + np.diag([0.5, 0.1, 0]))
-    added = sum(W[i, j] * dgls[i] @ V @ dgls[j].T for i in range(3) for j in range(3))
-
-    def sandwich(V):  # with correlations that follow the outcomes' SD
-        scaled = V * np.outer(sd**0.4, sd**0.4) / np.mean(sd**0.4) ** 2
-        np.fill_diagonal(scaled, V.diagonal())
-        return gls @ scaled @ gls.T
-
-    phi, slopes = sandwich(V), np.array([np.diag(sandwich(d)) for d in dV])
-    assert_allclose(ql.covariance, phi + added, rtol=1e-3)
-    df = np.minimum(2 * np.diag(phi) ** 2 / np.diag(slopes.T @ W @ slopes), 574)
-    assert_allclose(ql.summary()["df"], df, rtol=1e-2)
-
-
 def test_lansing_is_near_glmmpql(ql):
     row = ql.summary().loc["hickory"]
     assert row["estimate"] == pytest.approx(-0.305, abs=0.02)
@@ -152,6 +110,8 @@ def test_binomial_rows_are_repeated_rows(model):
     repeated = qb.fit_ql("y ~ x", rows, coords=XY, correlation=model)
     assert_allclose(counted.summary(), repeated.summary(), rtol=1e-5)
     assert "Repeated sites" in repr(repeated)
+    if model is None:  # an estimated correlation follows the mean; see test_reml.py
+        return
     R = repeated.correlation(*(rows[c].to_numpy()[:, None] - rows[c].to_numpy() for c in XY))
     np.fill_diagonal(R, 1)
     beta = dense_ql(with_intercept(rows.x), rows.y, R)[0]
@@ -255,7 +215,7 @@ def test_each_check_can_fail(woods, ql):
     assert {"range", "effective_df"} <= failed(long)
     assert "spatial_confounding" in failed(qb.fit_ql("maple ~ col", woods))
     checkered = woods.assign(maple=(woods["col"] + woods["row"]) % 2)
-    assert "range" in failed(qb.fit_ql("maple ~ hickory", checkered))
+    assert "residual_correlation" in failed(qb.fit_ql("maple ~ hickory", checkered))
     noisy = qb.simulate(correlation=qb.Exponential(range=1, nugget=1), trials=20, seed=1)
     assert "residual_correlation" in failed(
         qb.fit_ql("y ~ x", noisy, trials="n", correlation=qb.Independent())

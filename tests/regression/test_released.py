@@ -11,7 +11,13 @@ from regression import released
 RECORD = json.loads((FIXTURES / "released.json").read_text())
 
 
-@pytest.mark.parametrize("name", RECORD["ql"])
+def is_corrected(name):
+    """Where the nugget is estimated, the correlation now follows the mean."""
+    options = released.ql_cases()[name][1]
+    return "method" not in options and getattr(options.get("correlation"), "nugget", None) is None
+
+
+@pytest.mark.parametrize("name", [name for name in RECORD["ql"] if not is_corrected(name)])
 def test_ql_is_as_released(name):
     then, now = RECORD["ql"][name], released.ql_record(name)
     assert now["solver"] == then["solver"]
@@ -19,6 +25,17 @@ def test_ql_is_as_released(name):
         assert np.abs(np.subtract(now[column], then[column]) / then["se"]).max() < 1e-6
     for column in ("local", "local sd", "population", "population sd"):
         assert_allclose(now[column], then[column], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name in RECORD["ql"] if is_corrected(name)])
+def test_the_corrected_default_is_near_the_released(name):
+    then, now = RECORD["ql"][name], released.ql_record(name)
+    assert np.abs(np.subtract(now["estimate"], then["estimate"]) / then["se"]).max() < 0.25
+    assert now["se"][1] == pytest.approx(then["se"][1], rel=0.1)
+
+
+def test_lansing_stays_within_a_hundredth(ql):
+    assert_allclose(ql.summary().loc["hickory", ["estimate", "se"]], [-0.297, 0.164], atol=0.01)
 
 
 @pytest.mark.parametrize("kind", RECORD["bayes"])

@@ -9,7 +9,7 @@ from scipy import special
 
 import qlbayes as qb
 from qlbayes.data.sites import find_sites
-from qlbayes.ql import estimate
+from qlbayes.ql import solving
 from qlbayes.spatial import solvers
 from qlbayes.spatial.correlation import kernel_of
 from qlbayes.spatial.ordering import find_neighbours
@@ -136,7 +136,7 @@ def test_approximate_path_ignores_flips_and_units(scattered):
 def test_a_sample_of_tiles_is_reported_and_widens_the_uncertainty(monkeypatch):
     data = qb.simulate(size=80, effect=0.5, seed=8)
     whole = qb.fit_ql("y ~ x", data)
-    monkeypatch.setattr(estimate, "MAX_LIKELIHOOD_SITES", 3000)
+    monkeypatch.setattr(solving, "MAX_LIKELIHOOD_SITES", 3000)
     part = qb.fit_ql("y ~ x", data)
     assert "of the sites" in part.solver
     assert_allclose(
@@ -148,7 +148,7 @@ def test_a_sample_of_tiles_is_reported_and_widens_the_uncertainty(monkeypatch):
 
 
 def test_kronecker_is_chosen_for_the_l1_metric(woods):
-    fit = qb.fit_ql("maple ~ hickory", woods, correlation=qb.Exponential(p=1))
+    fit = qb.fit_ql("maple ~ hickory", woods, correlation=qb.Exponential(p=1, nugget=0.5))
     assert fit.solver == "Kronecker product"
 
 

@@ -13,6 +13,17 @@ from qlbayes.model.design import Design
 from qlbayes.model.parameters import Parameter, latent_sd
 from qlbayes.model.targets import Targets
 
+# The names of the components that are not random intercepts.
+FIELD = "field"
+SITE_NOISE = "site noise"
+VISIT_NOISE = "visit noise"
+OWN = "each trial's own"
+
+
+def component_name(label: str) -> str:
+    """The name for the effect of a user's column, which may be called "field"."""
+    return f"(1|{label})" if label in (FIELD, SITE_NOISE, VISIT_NOISE, OWN) else label
+
 
 @dataclass(frozen=True, eq=False)
 class Effect(ABC):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlbayes.errors import DataError
-from qlbayes.model.components.effect import Effect
+from qlbayes.model.components.effect import Effect, component_name
 from qlbayes.model.design import Design
 from qlbayes.model.labels import Labels, same_partition
 from qlbayes.model.targets import Targets
@@ -19,7 +19,10 @@ class RandomIntercept(Effect):
     def wanted_by(cls, design: Design, has_field: bool) -> list[Effect]:
         for position, labels in enumerate(design.labels):
             _refuse_unidentified(design, labels, design.labels[:position])
-        return [cls(labels.name, labels.codes, design, labels) for labels in design.labels]
+        return [
+            cls(component_name(labels.name), labels.codes, design, labels)
+            for labels in design.labels
+        ]
 
     def find(self, targets: Targets) -> np.ndarray:
         return self.labels.find(targets.table)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlbayes.model.components.effect import Effect
+from qlbayes.model.components.effect import VISIT_NOISE, Effect, component_name
 from qlbayes.model.design import Design
 from qlbayes.model.targets import Targets
 
@@ -20,7 +20,7 @@ class TimeIntercept(Effect):
         times = design.times
         if times is None or design.terms_that_fix(times.codes):
             return []
-        return [cls(times.column, times.codes, design, times.words)]
+        return [cls(component_name(times.column), times.codes, design, times.words)]
 
     def find(self, targets: Targets) -> np.ndarray:
         return targets.time
@@ -39,7 +39,7 @@ class VisitNoise(Effect):
         revisited = len(design.visits) > len(design.sites)
         several_trials = design.trials.sum() > len(design.visits)
         if has_field and revisited and (several_trials or design.family.one_trial_shows_noise):
-            return [cls("visit noise", design.visit, design)]
+            return [cls(VISIT_NOISE, design.visit, design)]
         return []
 
     def find(self, targets: Targets) -> np.ndarray:

@@ -12,7 +12,15 @@ from qlbayes.spatial.solvers.dense import Dense
 from qlbayes.spatial.solvers.fft import Fourier
 from qlbayes.spatial.solvers.kronecker import Kronecker
 
-__all__ = ["Covariance", "Solver", "choose_solver", "refuse_oversize", "site_limit"]
+__all__ = [
+    "Covariance",
+    "Dense",
+    "Diagonal",
+    "Solver",
+    "choose_solver",
+    "refuse_oversize",
+    "site_limit",
+]
 
 DENSE_REPEATED = 1_200  # sites up to which the matrix is factored again and again
 DENSE_ONCE = 4_000  # and up to which it is factored a few times

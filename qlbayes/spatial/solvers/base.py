@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from qlbayes.errors import FitError
 from qlbayes.spatial.kernel import Kernel
 
 Operator = Callable[[np.ndarray], np.ndarray]  # acts on the columns of a (sites, k) array
+MOST_ITERATIONS = 5_000  # a sound matrix needs some dozens, or hundreds over time
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,13 @@ class Covariance:
     solve: Operator
     logdet: Callable[[], float] | None = None
     rough: Operator | None = None  # a quicker `solve`, good for quadratic forms b' inv(C) b
+    # The log-determinant at nearby arguments of `Solver.at`, to first order, if that is quicker.
+    logdet_near: Callable[..., float] | None = None
+
+    def log_determinant(self) -> float:
+        if self.logdet is None:
+            raise TypeError("This solver was not chosen for a likelihood.")
+        return self.logdet()
 
 
 class Solver(Protocol):
@@ -32,13 +41,17 @@ class Solver(Protocol):
 
 
 class Diagonal:
-    """No spatial part."""
+    """No spatial part. It takes sparse columns too."""
 
     name, exact = "diagonal", True
 
     def at(self, kernel: Kernel | None, signal: float, noise: np.ndarray) -> Covariance:
-        column = noise[:, None]
-        return Covariance(lambda b: b * column, lambda b: b / column, lambda: np.log(noise).sum())
+        def times(weights: np.ndarray, b: Any) -> Any:
+            return sparse.diags_array(weights) @ b if sparse.issparse(b) else weights[:, None] * b
+
+        return Covariance(
+            lambda b: times(noise, b), lambda b: times(1 / noise, b), lambda: np.log(noise).sum()
+        )
 
 
 def singular() -> FitError:
@@ -50,14 +63,22 @@ def singular() -> FitError:
 
 
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, b: np.ndarray, tolerance: float, limit: int = 5000
+    multiply: Operator,
+    precondition: Operator,
+    b: np.ndarray,
+    tolerance: float,
+    start: np.ndarray | None = None,
 ) -> np.ndarray:
     """Solve for all columns of `b` at once; SciPy's version takes one at a time."""
     x, residual = np.zeros_like(b), b.copy()
     direction = precondition(residual)
     size = np.einsum("ij,ij->j", residual, direction)
     goal = tolerance**2 * size
-    for _ in range(limit):
+    if start is not None:
+        x, residual = start.copy(), b - multiply(start)
+        direction = precondition(residual)
+        size = np.einsum("ij,ij->j", residual, direction)
+    for _ in range(MOST_ITERATIONS):
         if (size <= goal).all():
             return x
         image = multiply(direction)

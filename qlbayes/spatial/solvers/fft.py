@@ -1,6 +1,7 @@
 """Conjugate gradients on a lattice, with products by the fast Fourier transform."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 from scipy import fft
@@ -28,8 +29,11 @@ class Fourier:
 
     def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
         reach = self._reach(kernel)
-        product = self.product(kernel, signal)
-        precondition = self._preconditioner(kernel, signal, noise, reach)
+        product = self._product(kernel, signal, reach)
+        preconditioner = cache(lambda: self._preconditioner(kernel, signal, noise, reach))
+
+        def precondition(b: np.ndarray) -> np.ndarray:
+            return preconditioner()(b)
 
         def multiply(b: np.ndarray) -> np.ndarray:
             return product(b) + noise[:, None] * b
@@ -42,10 +46,10 @@ class Fourier:
 
         return Covariance(multiply, _warm_started(multiply, precondition), rough=rough)
 
-    def product(self, kernel: Kernel, signal: float) -> Operator:
+    def _product(self, kernel: Kernel, signal: float, reach: list[int]) -> Operator:
         """Multiplication by ``signal * K``, on a torus so large that no lag wraps round."""
-        sizes = zip(self._grid.shape, self._reach(kernel))
-        torus = tuple(fft.next_fast_len(int(cells + reach), real=True) for cells, reach in sizes)
+        sizes = zip(self._grid.shape, reach)
+        torus = tuple(fft.next_fast_len(int(n + r), real=True) for n, r in sizes)
         dx, dy = (torus_lags(size, step) for size, step in zip(torus, self._grid.step))
         return self._filter(signal * fft.rfft2(kernel(dx[:, None], dy)).real, torus)
 

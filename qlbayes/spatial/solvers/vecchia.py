@@ -23,7 +23,7 @@ class Vecchia:
         self._tolerance = 1e-8 if neighbours >= 30 else 1e-5
         self._graph = Neighbours(sites, kernel, neighbours, spare)
         self._pattern = Pattern(self._graph.parents, self._graph.wider)
-        self._conditionals = lru_cache(maxsize=3)(self._graph.conditionals)
+        self._conditionals = lru_cache(maxsize=6)(self._graph.conditionals)
 
     def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
         parents, order, pattern = self._graph.parents, self._graph.order, self._pattern
@@ -57,7 +57,10 @@ class Vecchia:
                 self._tolerance,
             )
             # The two are equal, but each magnifies the error left in `field` by its divisor.
-            return (b - field) / noise if variance.min() < noise.min() else precision(field)
+            by_noise = noise > variance.min()
+            if by_noise.all():
+                return (b - field) / noise
+            return np.where(by_noise, (b - field) / noise, precision(field))
 
         def logdet() -> float:
             if not noise.any():

@@ -1,0 +1,63 @@
+"""Columns that a model does not use, but that could label blocks, observers or times."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qlbayes.data.dataset import Coords, Data, select
+from qlbayes.errors import DataError, silenced
+from qlbayes.model.design import Design
+
+LEAST_LEVELS = 3  # two levels are a covariate, with no variance to speak of
+ROWS_A_MEASURED_VALUE = 4  # rounded measurements often tie in twos and threes
+GLIMPSE = 5_000  # rows that are enough to tell a label from a measurement or an identifier
+
+
+def could_be_label(values: Any) -> bool:
+    """Whether there are a few levels at least, and most of them come again."""
+    values = np.asarray(values).ravel()
+    # Runs of neighbouring rows, since a label may be shared by only a few of them.
+    starts = np.linspace(0, max(len(values) - GLIMPSE // 2, 0), 2 if len(values) > GLIMPSE else 0)
+    runs = [values[int(start) : int(start) + GLIMPSE // 2] for start in starts]
+    spaced = values[:: len(values) // GLIMPSE + 1]
+    return _repeats(spaced) or (bool(runs) and _repeats(np.concatenate(runs)))
+
+
+def _repeats(values: np.ndarray) -> bool:
+    try:
+        sizes = pd.Series(values).value_counts()
+    except TypeError:  # cells such as lists
+        return False
+    is_measured = values.dtype.kind == "f" and (sizes.index % 1 != 0).any()
+    least = ROWS_A_MEASURED_VALUE if is_measured else 2
+    return bool(len(sizes) >= LEAST_LEVELS and sizes.median() >= least)
+
+
+def spare_labels(design: Design, data: Data, coords: Coords) -> pd.DataFrame:
+    """Those of the user's unused columns that could be labels, at the design's rows."""
+    source = design.source
+    used = [str(name) for name in source.table]
+    if isinstance(data, xr.Dataset):
+        columns = {k: v for k, v in data.variables.items() if set(v.dims) <= set(source.dims)}
+    else:
+        columns = {name: data[name] for name in getattr(data, "columns", ())}
+    names = [
+        name
+        for name, values in columns.items()
+        if isinstance(name, str)
+        and name not in used
+        and str(values.dtype) != "geometry"
+        and could_be_label(values)
+    ]
+    if names:
+        layers = [*design.roles.layers, *design.formula.label_columns]
+        try:
+            with silenced():  # the design has said all that there is to say of these data
+                wider = select(data, coords, [*names, *used], layers)
+        except DataError:  # an unused column must never stop a fit
+            return pd.DataFrame()
+        if wider.shape == source.shape:
+            return wider.table.drop(columns=used, errors="ignore").iloc[design.rows]
+    return pd.DataFrame()

@@ -1,0 +1,251 @@
+"""The working covariance of the Pearson residuals (docs/models.md, "The working covariance").
+
+For two different trials in rows i and j, and for a trial with itself,
+
+    cov = w_i w_j (field * k_ij + the variance of each effect whose level they share)
+    var = the same, plus own_i = 1 + w_i^2 (own - 1)
+
+where w are the rows' loadings. A vector here holds each row's mean over its trials. Then, for
+each row with several trials, it holds one value that stands for the contrasts among them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from qlbayes.model.components.effect import FIELD, OWN
+from qlbayes.ql.layout import Layout
+from qlbayes.spatial.kernel import Kernel
+from qlbayes.spatial.solvers import Covariance, Diagonal, Solver
+from qlbayes.spatial.solvers.base import conjugate_gradients, singular
+
+
+@dataclass(frozen=True)
+class Variances:
+    """Every parameter of the working covariance."""
+
+    kernel: Kernel | None
+    of: Mapping[str, float]  # by component, at a loading of 1
+
+
+class WorkingCovariance:
+    """``V = B + U S U'``: B holds the nodes' components, and U S U' the effects of low rank."""
+
+    def __init__(
+        self, layout: Layout, solver: Solver, loadings: np.ndarray, variances: Variances
+    ) -> None:
+        self.layout = layout
+        self.solver = solver
+        self.loadings = loadings
+        self.variances = variances
+        own = variances.of[OWN]
+        # A loading passes 1 only outside a sample of the map. There, too, own must stay above 0.
+        squares = loadings**2 if own >= 1 else np.minimum(loadings**2, 1)
+        self.own = 1 - squares + squares * own
+        self._row_noise = self.own / layout.design.trials
+        self._w = loadings[:, None]
+
+    def at(self, variances: Variances) -> "WorkingCovariance":
+        """The same with other parameters."""
+        return type(self)(self.layout, self.solver, self.loadings, variances)
+
+    def multiply(self, b: np.ndarray) -> np.ndarray:
+        layout = self.layout
+        rows, contrasts = self._split(b)
+        if layout.rows_are_nodes:
+            product = self._w * self._nodes.multiply(self._w * rows)
+        else:
+            totals = layout.node_sums @ (self._w * rows)
+            shared = self._nodes.multiply(totals) - self.mean_noise[:, None] * totals
+            product = self._row_noise[:, None] * rows + self._w * shared[layout.node]
+        if layout.low_rank:
+            totals = layout.Z.T @ (self._w * rows)
+            product += self._w * (layout.Z @ (self._level_variances[:, None] * totals))
+        return self._join(product, contrasts * self.own[layout.pooled, None])
+
+    def solve(self, b: np.ndarray, rough: bool = False) -> np.ndarray:
+        """inv(V) b. A `rough` one is good only for quadratic forms."""
+        rows, contrasts = self._split(b)
+        means = self.node_means(rows)
+        solve_nodes = (rough and self._nodes.rough) or self._nodes.solve
+        solved = self._from_nodes(rows, means, solve_nodes(means))
+        if self.layout.low_rank:  # Woodbury's identity
+            roots = np.sqrt(self._level_variances)[:, None]
+            totals = self.layout.Z.T @ (self._w * solved)
+            effects = roots * linalg.cho_solve(
+                self._capacitance, roots * totals, check_finite=False
+            )
+            spread = self._w * (self.layout.Z @ effects)
+            solved -= self._from_nodes(spread, self._H @ effects, self._H_solved @ effects)
+        return self._join(solved, contrasts / self.own[self.layout.pooled, None])
+
+    @cached_property
+    def logdet(self) -> float:
+        """Of the covariance of all single trials, up to a constant."""
+        total = self._logdet_within_nodes() + self._nodes.log_determinant()
+        if self.layout.low_rank:
+            total += 2 * np.log(self._capacitance[0].diagonal()).sum()
+        return total
+
+    def logdet_near(self, base: "WorkingCovariance") -> float:
+        """`logdet` to first order, from the factors that a covariance very like it has made."""
+        if self._node_recipe_is(base):
+            of_nodes = base._nodes.log_determinant()
+        elif base._nodes.logdet_near is not None:
+            of_nodes = base._nodes.logdet_near(*self._node_recipe)
+        else:
+            of_nodes = self._nodes.log_determinant()
+        total = self._logdet_within_nodes() + of_nodes
+        if self.layout.low_rank:
+            gram = base._gram if self._node_recipe_is(base) else self._gram_from(base._H_solved)
+            total += 2 * np.log(self._factor(gram)[0].diagonal()).sum()
+        return total
+
+    def node_means(self, rows: Any) -> Any:
+        """The least-squares value of each node from its rows, whose loadings differ."""
+        if self.layout.rows_are_nodes:
+            return _scale_rows(1 / self.loadings, rows)
+        weights = self.loadings / self._row_noise * self.mean_noise[self.layout.node]
+        return self.layout.node_sums @ _scale_rows(weights, rows)
+
+    @cached_property
+    def mean_noise(self) -> np.ndarray:
+        """The variance that the trials' own noise gives each of `node_means`."""
+        if self.layout.rows_are_nodes:
+            return self._row_noise / self.loadings**2
+        return 1 / np.bincount(self.layout.node, self.loadings**2 / self._row_noise)
+
+    @cached_property
+    def node_noise(self) -> np.ndarray:
+        """All of a node mean's variance that no other node shares."""
+        return self.mean_noise + sum(self.variances.of[name] for name in self.layout.at_node)
+
+    @cached_property
+    def _node_recipe(self) -> tuple[Any, ...]:
+        """The arguments of the solver."""
+        of = self.variances.of
+        recipe = (self.variances.kernel, of.get(FIELD, 0.0), self.node_noise)
+        at_site = self.layout.at_site
+        return (*recipe, sum(of[name] for name in at_site)) if at_site else recipe
+
+    def _node_recipe_is(self, other: "WorkingCovariance") -> bool:
+        ours, theirs = self.variances, other.variances
+        names = ours.of.keys() - self.layout.low_rank.keys()
+        return ours.kernel == theirs.kernel and all(ours.of[k] == theirs.of[k] for k in names)
+
+    @cached_property
+    def _nodes(self) -> Covariance:
+        """The covariance of the node means, without the effects of low rank."""
+        return self.solver.at(*self._node_recipe)
+
+    def _from_nodes(self, rows: np.ndarray, means: np.ndarray, solved: np.ndarray) -> np.ndarray:
+        """inv(B) rows, given the rows' node means and the nodes' solution for those."""
+        if self.layout.rows_are_nodes:
+            return solved / self._w
+        shared = means - self.mean_noise[:, None] * solved
+        return (rows - self._w * shared[self.layout.node]) / self._row_noise[:, None]
+
+    def _logdet_within_nodes(self) -> float:
+        trials, pooled = self.layout.design.trials, self.layout.pooled
+        total = (trials[pooled] - 1) @ np.log(self.own[pooled])
+        if self.layout.rows_are_nodes:
+            return total + 2 * np.log(self.loadings).sum() + np.log(trials[pooled]).sum()
+        return total + np.log(self.own).sum() - np.log(self.mean_noise).sum()
+
+    @cached_property
+    def _level_variances(self) -> np.ndarray:
+        counts = self.layout.low_rank
+        return np.repeat([self.variances.of[name] for name in counts], list(counts.values()))
+
+    @cached_property
+    def _U(self) -> sparse.csr_array:
+        return _scale_rows(self.loadings, self.layout.Z)
+
+    @cached_property
+    def _H(self) -> Any:
+        """The node means of U. With no field they stay sparse."""
+        means = self.node_means(self._U)
+        return means.toarray() if self.layout.has_field else means
+
+    @cached_property
+    def _H_solved(self) -> Any:
+        return self._nodes.solve(self._H)
+
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        """U' inv(B) U."""
+        return self._gram_from(self._H_solved)
+
+    def _gram_from(self, J: Any) -> np.ndarray:
+        """The same from a J near inv(nodes) H, in a form whose error is of second order."""
+        gram = _dense(J.T @ (2 * self._H - self._nodes.multiply(J)))
+        if not self.layout.rows_are_nodes:
+            sums = self.node_means(self._U)
+            within = self._U.T @ _scale_rows(1 / self._row_noise, self._U)
+            gram += _dense(within - sums.T @ _scale_rows(1 / self.mean_noise, sums))
+        return (gram + gram.T) / 2
+
+    @cached_property
+    def _capacitance(self) -> tuple[np.ndarray, bool]:
+        return self._factor(self._gram)
+
+    def _factor(self, gram: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The Cholesky factor of ``I + sqrt(S) gram sqrt(S)``."""
+        roots = np.sqrt(self._level_variances)
+        try:
+            return linalg.cho_factor(np.eye(len(gram)) + roots[:, None] * gram * roots)
+        except (linalg.LinAlgError, ValueError):
+            raise singular() from None
+
+    def _split(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return b[: len(self.loadings)], b[len(self.loadings) :]
+
+    def _join(self, rows: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+        return np.vstack([rows, contrasts]) if len(contrasts) else rows
+
+
+class IteratedCovariance(WorkingCovariance):
+    """For large maps with times or levels: conjugate gradients, and no log-determinant."""
+
+    TOLERANCE = 1e-7
+    ROUGH = 1e-3  # leaves about the square of this in a quadratic form
+
+    def solve(self, b: np.ndarray, rough: bool = False) -> np.ndarray:
+        precondition = self._without_field.solve
+        if rough:
+            return conjugate_gradients(self.multiply, precondition, b, self.ROUGH)
+        # Scoring solves nearly the same columns again and again, so solve only for their change.
+        start = getattr(self, "_last", None)
+        start = start if start is not None and start.shape == b.shape else None
+        self._last: np.ndarray = conjugate_gradients(
+            self.multiply, precondition, b, self.TOLERANCE, start=start
+        )
+        return self._last.copy()
+
+    @cached_property
+    def _without_field(self) -> WorkingCovariance:
+        """The preconditioner: every effect exactly, and the field as noise of each trial."""
+        layout, of = self.layout, self.variances.of
+        codes = {name: layout.codes[name] for name in [*layout.at_site, *layout.low_rank]}
+        if layout.at_site and len(codes) > 2:  # else two large effects could meet in one matrix
+            codes = {name: layout.codes[name] for name in layout.low_rank}
+        variances = Variances(None, {**of, OWN: of[OWN] + of[FIELD]})
+        return WorkingCovariance(
+            Layout(layout.design, False, codes), Diagonal(), self.loadings, variances
+        )
+
+
+def _scale_rows(weights: np.ndarray, matrix: Any) -> Any:
+    if sparse.issparse(matrix):
+        matrix = matrix.tocsr()
+        data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+        return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    return weights[:, None] * matrix
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -1,0 +1,94 @@
+"""Restricted likelihood for theta, in turn with scoring for the coefficients."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qlbayes.errors import FitError
+from qlbayes.model.design import Design
+from qlbayes.ql.reml import Climber, Point
+from qlbayes.ql.working import (
+    Step,
+    has_run_away,
+    not_converged,
+    scaled_loadings,
+    shortened,
+    working_columns,
+)
+
+MOST_TURNS = 100
+PATIENCE = 15  # turns, after which the two updates are taken to be chasing each other
+# In standard errors. The looser is below an approximate solver's own error, and saves a large
+# dense problem several factors.
+TOLERANCE, LOOSE_TOLERANCE = 1e-3, 0.02
+LARGE = 1_200  # nodes
+STALE_LOADINGS = 0.05  # a change in them that is worth a new factor before the search has settled
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Point
+    gamma: np.ndarray
+    peak: float | None  # the largest loading, if the correlation follows the mean
+    cut_short: bool = False  # whether the longest range was lowered to find a root
+
+
+def data_at(
+    design: Design, gamma: np.ndarray, follows_mean: bool
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """The loadings, the working columns and the peak loading at these coefficients."""
+    columns = working_columns(design, gamma, capped=not follows_mean)
+    eta = design.eta(gamma)
+    peak = float(design.family.loadings(eta).max()) if follows_mean else None
+    return scaled_loadings(design, eta, peak), columns, peak
+
+
+def solve(start: Solution) -> Solution:
+    """The estimates. As a last resort the longest range is halved until there is a root."""
+    while True:
+        try:
+            return _alternate(start)
+        except FitError:
+            problem, is_range = start.point.problem, start.point.problem.unknowns.is_range
+            upper = problem.upper - np.log(2) * is_range
+            if not is_range.any() or upper[is_range][0] < np.log(
+                problem.layout.design.sites.spacing
+            ):
+                raise
+            theta = np.minimum(start.point.theta, upper)
+            point = start.point.moved_to(theta, replace(problem, upper=upper))
+            if point is None:
+                raise
+            start = replace(start, point=point, cut_short=True)
+
+
+def _alternate(start: Solution) -> Solution:
+    """A Newton step in theta, then a scoring step, until neither moves."""
+    point, gamma, peak = start.point, start.gamma, start.peak
+    problem, follows_mean = point.problem, peak is not None
+    design = problem.layout.design
+    is_cheap = problem.layout.node_count <= LARGE or not problem.layout.has_field
+    tolerance = TOLERANCE if problem.solver.exact and is_cheap else LOOSE_TOLERANCE
+    climber, damping, stale = Climber(tolerance), 1.0, 0.0
+    for turn in range(1, MOST_TURNS + 1):
+        better = climber.step(point, damping)
+        step = better.step
+        if not follows_mean and design.family.count_capped(
+            design.y, design.trials, design.eta(gamma)
+        ):
+            step = Step.at(better.covariance, working_columns(design, gamma))  # never capped
+        settled = better is point and step.size < tolerance
+        if settled and stale < tolerance:
+            return replace(start, point=point, gamma=gamma, peak=peak)
+        if turn % PATIENCE == 0:
+            damping /= 2
+        gamma = gamma + damping * shortened(step.change)
+        if has_run_away(design, gamma):
+            break
+        loadings, columns, new_peak = data_at(design, gamma, follows_mean)
+        stale = float(np.abs(loadings - better.covariance.loadings).max())
+        if stale > (tolerance if step.size < 30 * tolerance else STALE_LOADINGS):
+            point, peak, stale = problem.point(better.theta, loadings, columns), new_peak, 0.0
+        else:
+            point = Point(problem, better.theta, better.covariance, columns)
+    raise not_converged()
