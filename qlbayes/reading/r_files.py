@@ -51,7 +51,7 @@ def _tables(content: Any, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
 def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
     """R numbers levels from 1. Anything else is NA, as is a level that is itself NA."""
     levels = list(attributes["levels"])
-    numbers = np.ma.filled(np.ma.asarray(codes), 0)
+    numbers = np.nan_to_num(np.ma.filled(np.ma.asarray(codes, dtype=float), 0)).astype(int)
     cells = np.array([None, *levels], dtype=object)[np.maximum(numbers, 0)]
     return pd.Categorical(cells, [level for level in levels if level is not None])
 
