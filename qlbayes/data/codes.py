@@ -47,17 +47,19 @@ def is_coded_cell(column: pd.Series, missing: Missing) -> pd.Series:
 def suspected_code(values: np.ndarray, gap: float = 0.5) -> float | None:
     """An extreme that is a usual code, and lies over `gap` times the others' range from them."""
     values = values[np.isfinite(values)]
-    coded = np.isin(values, USUAL_CODES) | (np.abs(values) > HUGE)
-    if not coded.any():
-        return None
-    for extreme in (values.min(), values.max()):
-        if not coded[values == extreme].any():
+    for extreme in (values.min(), values.max()) if len(values) else ():
+        if not _is_usual_code(extreme):
             continue
-        # Two codes in one column must not hide each other.
-        others = values[~coded] if (~coded).any() else values[values != extreme]
+        others = values[~_is_usual_code(values)]  # two codes must not hide each other
+        if not len(others):
+            others = values[values != extreme]
         if len(others) and np.abs(others - extreme).min() > gap * np.ptp(others):
             return float(extreme)
     return None
+
+
+def _is_usual_code(values: np.ndarray) -> np.ndarray:
+    return np.isin(values, USUAL_CODES) | (np.abs(values) > HUGE)
 
 
 def code_error(name: str, code: float, where: str) -> DataError:

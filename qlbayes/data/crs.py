@@ -47,6 +47,11 @@ def same_crs(first: Any, second: Any) -> bool:
 def axis_attributes(given: Any, axis: int) -> dict[str, str]:
     """The attributes that put the horizontal (0) or vertical (1) coordinate in a system."""
     crs = as_crs(given)
+    if crs.is_geographic and not np.isclose(crs.axis_info[0].unit_conversion_factor, np.pi / 180):
+        raise DataError(
+            f"{crs_name(crs)} measures angles in {crs.axis_info[0].unit_name}, not degrees. "
+            f"Reproject the data first, for example to {GPS}."
+        )
     units = DEGREE_UNITS[axis] if crs.is_geographic else crs.axis_info[0].unit_name
     authority = crs.to_authority(min_confidence=100)
     return {"units": units, "crs": ":".join(authority) if authority else crs.to_wkt()}

@@ -33,13 +33,14 @@ def holds_dates(column: pd.Series) -> bool:
     """Whether most values are dates. Plain numbers are not, unless all are like 20240501."""
     if column.dtype.kind == "M":
         return True
-    cells = column.dropna().unique()
-    if not len(cells) or column.dtype.kind in "bmc":
+    column = column.dropna()
+    if not len(column) or column.dtype.kind in "bmc":
         return False
-    if all(_PACKED.fullmatch(label(cell)) for cell in cells):
-        return True
+    if _PACKED.fullmatch(label(column.iloc[0])):
+        return all(_PACKED.fullmatch(label(cell)) for cell in column.unique())
     if column.dtype.kind in "iuf":
         return False
+    cells = column.unique()
     return sum(_spelling(label(cell)) is not None for cell in cells) > len(cells) / 2
 
 
@@ -70,9 +71,11 @@ def as_dates(
     result = pd.Series(dates.to_numpy()[codes], column.index)
     bad = (result.isna() & column.notna()).to_numpy()
     if bad.any():
+        serials = " If they are a spreadsheet's day numbers, format the cells as dates."
         raise DataError(
             f"Column {name!r} should hold dates, but has {quote(column[bad])} at {locate(bad)}. "
             f"Write those like 2024-05-31, or leave them empty if the date is unknown."
+            + (serials if column.dtype.kind in "iuf" else "")
         )
     return result
 

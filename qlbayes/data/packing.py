@@ -37,6 +37,11 @@ def decode(data: xr.Dataset, missing: Missing = (), *, from_file: bool = False) 
     return result.set_coords(list(data.coords))
 
 
+def is_packed(variable: xr.Variable) -> bool:
+    """Whether a scale or an offset is still to be applied."""
+    return _scaling(variable.attrs) != (1, 0)
+
+
 def refuse_packed_codes(name: str, variable: xr.Variable) -> None:
     """Refuse an undeclared no-data code that scaling has disguised, as -9999 becomes -99.99."""
     if variable.dtype.kind != "f" or _scaling(variable.encoding) == (1, 0):
@@ -74,7 +79,7 @@ def _decode_numbers(variable: xr.Variable, missing: Missing) -> xr.Variable:
 def _unpack(variable: xr.Variable) -> xr.Variable:
     """Let xarray apply what is still among the attributes; it moves that to the encoding."""
     attrs = {key: variable.attrs[key] for key in ("_Unsigned",) if key in variable.attrs}
-    if _scaling(variable.attrs) != (1, 0):
+    if is_packed(variable):
         attrs |= dict(zip(_SCALING, _scaling(variable.attrs)))
     if not attrs:
         return variable
@@ -134,7 +139,7 @@ def _warn_if_attributes_may_be_stale(name: str, variable: xr.Variable) -> None:
     if variable.dtype.kind != "f" or variable.encoding:
         return
     values = variable.values
-    scaled = _scaling(variable.attrs) != (1, 0) and (np.nan_to_num(values) % 1).any()
+    scaled = is_packed(variable) and (np.nan_to_num(values) % 1).any()
     if scaled or _outside_limits(values, values, variable.attrs).any():
         applied = ", ".join(key for key in (*_SCALING, *_LIMITS) if key in variable.attrs)
         warn(

@@ -9,7 +9,8 @@ from scipy.spatial import ConvexHull, KDTree, distance_matrix
 from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.errors import DataError, warn
 
-EARTH_RADIUS_KM = 6371.0088
+EARTH_RADIUS_KM = 6371.0088  # the IUGG mean radius
+MAX_STRETCH = 0.01  # of distances by the projection, without a warning
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,13 @@ def _lattice_by_group(points: np.ndarray, group: np.ndarray) -> Lattice | None:
 
 @dataclass(frozen=True)
 class Projection:
-    """Azimuthal equidistant projection of a sphere, from degrees to kilometres."""
+    """Azimuthal equidistant projection of a sphere, from degrees to kilometres.
 
-    longitude: float
+    A point at the angle c from the centre lies R c from the origin, in its true direction.
+    Distances across that direction are stretched by c / sin(c) (Snyder 1987, chapter 25).
+    """
+
+    longitude: float  # of the centre, in radians
     latitude: float
 
     @classmethod
@@ -124,7 +129,8 @@ class Projection:
         x, y, z = _unit_vectors(degrees).mean(axis=0)
         projection = cls(np.arctan2(y, x), np.arctan2(z, np.hypot(x, y)))
         angle = np.hypot(*projection(degrees).T).max() / EARTH_RADIUS_KM
-        if (stretch := 1 / np.sinc(angle / np.pi) - 1) > 0.01:
+        stretch = 1 / np.sinc(angle / np.pi) - 1
+        if stretch > MAX_STRETCH:
             warn(
                 f"The sites span so much of the globe that a flat map stretches distances by up "
                 f"to {stretch:.0%}. Fit regions as groups, or give your own projected coordinates."
@@ -132,7 +138,8 @@ class Projection:
         return projection
 
     def __call__(self, degrees: np.ndarray) -> np.ndarray:
-        lon, lat = self.longitude, self.latitude
+        lon = self.longitude
+        lat = self.latitude
         east = np.array([-np.sin(lon), np.cos(lon), 0])
         north = np.array([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)])
         local = _unit_vectors(degrees) @ np.column_stack([east, north, np.cross(east, north)])

@@ -10,6 +10,7 @@ from qlbayes.data.codes import refuse_codes
 from qlbayes.data.coordinates import Coords, crs_of, find_coords, system_of
 from qlbayes.data.dataset import Data, as_dataset, rows_of, subset, unlocated_rows
 from qlbayes.data.geometry import as_pandas, has_geometry
+from qlbayes.data.packing import is_packed
 from qlbayes.data.rows import Rows
 from qlbayes.data.values import Locate, find_name, fold, is_numeric, quote
 from qlbayes.errors import DataError, warn
@@ -76,6 +77,8 @@ def _read_new(
         data = data.to_dataset()
     if not isinstance(data, xr.Dataset):
         data = as_pandas(data)
+    else:
+        data = _packed_like(design.data, data)
     present = _names_in(data)
     time = design.roles.time
     if local and time and fold(time) not in present:
@@ -106,6 +109,15 @@ def _read_new(
         _inherit_system(source, fitted)
     table = source.named(others).assign(**{name: points[:, k] for name, k in axis_of.items()})
     return source, points, table
+
+
+def _packed_like(fitted: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+    """A saved fit may have used a raster's stored numbers. New data are then left so too."""
+    packed = [name for name in fitted if is_packed(fitted[name].variable) and name in data]
+    data = data.copy()
+    for name in packed:
+        data[name].attrs = data[name].attrs | {"scale_factor": 1, "add_offset": 0}
+    return data
 
 
 def _names_in(data: Any) -> set[str]:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import C
 
-from qlbayes.data.values import Locate, label
+from qlbayes.data.values import Locate, label, quote
 from qlbayes.errors import DataError
 from qlbayes.model import transforms
 from qlbayes.model.quoting import Masked
@@ -134,6 +134,10 @@ def refusal(text: str, remedy: str | None = None) -> DataError:
     return DataError(f"The formula may not contain {text}. {remedy or general}")
 
 
+def _is_logic(node: ast.expr) -> bool:
+    return type(getattr(node, "op", None)) in _LOGIC
+
+
 class _Checker:
     """Turns Python's syntax tree into one that has only what `_Evaluator` knows."""
 
@@ -160,6 +164,9 @@ class _Checker:
                 return ast.BinOp(self.check(left), op, self.check(right))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return ast.UnaryOp(op, self.check(operand))
+            case ast.Compare(left, _, others) if any(map(_is_logic, [left, *others])):
+                # Unlike R, Python would read a > 0 & b > 0 as a > (0 & b) > 0.
+                raise refusal(self.text, "Put each test in brackets, as in (a > 0) & (b > 0).")
             case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
                 return ast.Compare(self.check(left), ops, [self.check(other) for other in others])
             case ast.BoolOp() | ast.UnaryOp():
@@ -295,6 +302,9 @@ def _factor(column: Any, contrasts: Any = None, **options: Any) -> Any:
         contrasts = replace(contrasts, base=_as_levels(contrasts.base, column))
     if "levels" in options:
         options["levels"] = _as_levels(options["levels"], column)
+        unlisted = ~pd.Series(column).isin(options["levels"]).to_numpy()
+        if unlisted.any():
+            raise ValueError(f"the data have {quote(column[unlisted])}, which levels= does not list")
     return C(column, contrasts, **options)
 
 

@@ -36,6 +36,9 @@ def refuse_r_habits(fixed: str, masked: Masked) -> None:
         if habit:
             raise refusal(repr(masked.restore(habit[0])), remedy)
     tokens = _tokens(fixed)
+    for token in tokens:
+        if re.fullmatch(r"(?:[<>]=?|[=!]=)[-+]?", token):
+            raise refusal(f"a bare {token}", "Wrap a test in I(), as in I(count > 0).")
     products = 1.0
     for position, token in enumerate(tokens[:-1]):
         if token in ("**", "^") and tokens[position + 1].isdigit():

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from formulaic.errors import FormulaicError
@@ -13,13 +14,21 @@ from qlbayes.model.design import Design
 Hypothesis = str | Sequence[str] | np.ndarray
 
 
-def parse_hypothesis(design: Design, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and values of ``rows @ beta = values``."""
+class Constraints(NamedTuple):
+    """The hypothesis ``rows @ beta = values``."""
+
+    rows: np.ndarray
+    values: np.ndarray
+
+
+def parse_hypothesis(design: Design, hypothesis: Hypothesis) -> Constraints:
+    """A term's name, equations such as "a - 2 * b = 1", or a matrix whose rows are to be 0."""
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
     if len(hypothesis) and all(isinstance(part, str) for part in hypothesis):
         parts = [_from_text(design, str(part)) for part in hypothesis]
-        rows, values = (np.concatenate(part) for part in zip(*parts))
+        rows = np.concatenate([part.rows for part in parts])
+        values = np.concatenate([part.values for part in parts])
     else:
         rows = np.atleast_2d(np.asarray(hypothesis, dtype=float))
         values = np.zeros(len(rows))
@@ -30,30 +39,36 @@ def parse_hypothesis(design: Design, hypothesis: Hypothesis) -> tuple[np.ndarray
             "The hypothesis has a part that is empty, or repeats or contradicts the others. "
             "Remove that part."
         )
-    return rows, values
+    return Constraints(rows, values)
 
 
-def _from_text(design: Design, text: str) -> tuple[np.ndarray, np.ndarray]:
-    whole = re.sub(r"\s*=\s*0\s*$", "", text).strip().strip("`")
-    if whole in design.term_columns:
-        rows = np.eye(len(design.terms))[design.term_columns[whole]]
-        return rows, np.zeros(len(rows))
-    # Term names hold brackets, colons and spaces, so stand-ins go to the parser.
-    names = "|".join(map(re.escape, sorted(design.terms, key=len, reverse=True)))
-    plain = re.sub(
-        rf"(?<![\w.])`?({names})`?(?![\w\[:])", lambda m: f" _{design.terms.index(m[1])}_ ", text
-    )
-    plain = re.sub(r"(?<![\w.])\d*\.?\d+[eE][-+]?\d+", lambda m: f"{float(m[0]):.30f}", plain)
-    for word in re.findall(r"[^\s,=+*/()-]+", plain):
-        if not re.fullmatch(r"_\d+_|[\d.]+", word):
-            raise unknown("term", word, dict.fromkeys([*design.terms, *design.term_columns]))
-    # The parser reads "= -1" as a single operator.
-    plain = re.sub(r"([=,(])\s*-", r"\1 0 -", plain).replace("==", "=")
+def _from_text(design: Design, text: str) -> Constraints:
+    name = re.sub(r"\s*=\s*0\s*$", "", text).strip()
+    for term in (name, name.strip("`"), f"`{name}`"):
+        if term in design.term_columns:  # all of its coefficients are 0
+            rows = np.eye(len(design.terms))[design.term_columns[term]]
+            return Constraints(rows, np.zeros(len(rows)))
+    stand_ins = [f"_{k}_" for k in range(len(design.terms))]
+    equations = _with_stand_ins(design, text)
     try:
-        found = LinearConstraints.from_spec(plain, [f"_{k}_" for k in range(len(design.terms))])
+        parsed = LinearConstraints.from_spec(equations, stand_ins)
     except (FormulaicError, RuntimeError, ValueError, KeyError, IndexError, ZeroDivisionError):
         raise DataError(
             f"Cannot read {text!r} as a linear hypothesis. Write it like 'a = 0' or "
             f"'a - 2 * b = 1, c = 0'."
         ) from None
-    return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
+    rows = np.asarray(parsed.constraint_matrix, dtype=float)
+    return Constraints(rows, np.asarray(parsed.constraint_values, dtype=float))
+
+
+def _with_stand_ins(design: Design, text: str) -> str:
+    """The equations with ``_k_`` for coefficient k, since names hold brackets and spaces."""
+    longest_first = "|".join(map(re.escape, sorted(design.terms, key=len, reverse=True)))
+    coefficient = rf"(?<![\w.])`?({longest_first})`?(?![\w\[:])"
+    text = re.sub(coefficient, lambda match: f" _{design.terms.index(match[1])}_ ", text)
+    # The parser knows no exponents, and reads "= -1" as a single operator.
+    text = re.sub(r"(?<![\w.])\d*\.?\d+[eE][-+]?\d+", lambda match: f"{float(match[0]):.30f}", text)
+    for word in re.findall(r"[^\s,=+*/()-]+", text):
+        if not re.fullmatch(r"_\d+_|[\d.]+", word):
+            raise unknown("term", word, dict.fromkeys([*design.terms, *design.term_columns]))
+    return re.sub(r"([=,(])\s*-", r"\1 0 -", text).replace("==", "=")

@@ -74,10 +74,10 @@ class Survey:
             faults["no trials"] = (table[roles.trials] == 0) & no_events
         rows = np.flatnonzero(~faults.any(axis=1))
         if not len(rows):
+            culprits = faults.columns[faults.all() if faults.all().any() else faults.any()]
             raise DataError(
-                f"No row is complete: values are missing in "
-                f"{', '.join(faults.columns[faults.any()])}. Fill them in, or leave those columns "
-                f"out of the formula."
+                f"No row is complete: values are missing in {', '.join(culprits)}. Fill them in, "
+                f"or leave those columns out of the formula."
             )
         counts = faults[~unobserved].sum()
         left_out = {str(cause): int(count) for cause, count in counts.items() if count}
@@ -98,7 +98,8 @@ class Survey:
         refuse_coded_positions(
             source.points[self.rows], source.coords, self.locate, degrees=degrees
         )
-        for name in filter(None, [*formula.covariates, *formula.offset_columns, self.roles.offset]):
+        measured = [*formula.covariates, *formula.offset_columns, self.roles.offset, self.roles.time]
+        for name in filter(None, measured):
             stored_as = find_name(name, source.table)
             if is_numeric(self.table[name]) and stored_as not in source.coords:
                 refuse_packed_codes(name, source.data[stored_as].variable)

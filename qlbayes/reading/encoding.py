@@ -19,6 +19,8 @@ WESTERN = "cp1252"
 # strict forms, since their extensions would accept almost any bytes.
 _CODE_PAGES = "cp1251 cp1250 cp932 gb2312 euc_kr big5 cp1253 cp1256 mac_roman cp850 cp1255 cp874"
 _SAMPLE_WORDS = 500
+_STRAY_SHARE = 0.003  # binary files have more zero bytes: at least one in 256
+_HALF_WIDTH_KANA = re.compile("[\uff61-\uff9f]{3}")  # what Chinese or Cyrillic looks like in cp932
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -34,6 +36,9 @@ def decode(raw: bytes, encoding: str | None) -> str:
         _refuse_stray_byte(raw)
         text = _decode_legacy(raw)
     text = text.rstrip("\x1a\0")
+    if 0 < text.count("\0") <= _STRAY_SHARE * len(text):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"The file has a stray zero byte (NUL) on line {line}. Retype that line.")
     if "\0" in text:
         raise _not_text()
     return text
@@ -94,6 +99,7 @@ def _likely_code_page(raw: bytes) -> str:
         (match.chaos, -match.coherence, pages.index(page), page)
         for match in from_bytes(sample, cp_isolation=pages)
         for page in match.could_be_from_charset
+        if not _HALF_WIDTH_KANA.search(str(match))
     ]
     return min(ranked)[-1] if ranked else WESTERN
 

@@ -92,12 +92,14 @@ def _mark_merged(rows: list[list[str]], block: _Block) -> None:
 def _xlsx_sheets(path: Path) -> dict[str, _Sheet]:
     openpyxl = need("openpyxl", "excel", "Reading xlsx")
     content = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        never_calculated = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+        pages = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        has_formulas = any(re.search(rb"<(\w+:)?f[ />]", page) for page in pages)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles and drawings that it skips
         values = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-        formulas = openpyxl.load_workbook(io.BytesIO(content))
-    with zipfile.ZipFile(path) as archive:
-        never_calculated = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+        formulas = openpyxl.load_workbook(io.BytesIO(content)) if has_formulas else values
     sheets = {}
     for page in values.worksheets:
         rows = [list(row) for row in page.iter_rows(values_only=True)]

@@ -67,6 +67,7 @@ def test_ordinary_files_give_the_same_values(content):
         ("1 0 1\n0 1\n", "Line 2 of the map"),
         (CLEAN.encode().replace(b"hiver", b"hiv\xe9r", 1), "stray byte on line 3"),
         (bytes(range(256)), "not text"),
+        (CLEAN * 9 + "1,\0,1,1,a\n", r"\(NUL\) on line 46"),
         (b"PK\x03\x04 cut short", "xlsx.*cannot be read"),
         (b"\x89HDF cut short", "NetCDF.*cannot be read"),
     ],

@@ -205,6 +205,7 @@ def test_a_missing_reader_is_named(name, module, extra, monkeypatch):
         ("cp1251", ["лето", "зима"]),
         ("cp1250", ["żyzna łąka", "świerk i dąb, wilgotność"]),
         ("cp932", ["健全", "発病"]),
+        ("gbk", ["贝范核还", "土壤水分"]),
         ("cp1253", ["υγρασία έδαφος", "άμμος"]),
         ("mac_roman", ["été", "forêt de chêne"]),
     ],

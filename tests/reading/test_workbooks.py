@@ -1,3 +1,6 @@
+import re
+import zipfile
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -128,3 +131,12 @@ def test_dates_agree_between_kinds():
     for kind in ("xlsx", "ods"):
         frame.to_excel(f"f.{kind}", index=False)
         assert qb.read(f"f.{kind}", coords=XY)["day"][1, 0] == "2024-05-03 00:00:00"
+
+
+def test_stored_results_of_formulas_are_read():
+    path = write("xlsx", {"a": with_column("depth", [1, "=1+1", 3, "=T(1)"])})
+    with zipfile.ZipFile(path) as source, zipfile.ZipFile("saved.xlsx", "w") as saved:
+        for name in source.namelist():  # as Excel stores a number and an empty text
+            xml = re.sub(rb"(<f>1\+1</f>)<v ?/?>(</v>)?", rb"\1<v>2</v>", source.read(name))
+            saved.writestr(name, xml.replace(b'<c r="D5"', b'<c r="D5" t="str"'))
+    assert_array_equal(qb.read("saved.xlsx", coords=XY)["depth"], [[1, 2], [3, np.nan]])
