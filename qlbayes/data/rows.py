@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -75,10 +76,11 @@ class Rows:
     def points(self) -> np.ndarray:
         """Each row's coordinates, NaN if unknown; a transect lies along the first."""
         points = np.zeros((len(self.table), 2))
-        points[:, : len(self.coords)] = self.table[list(self.coords)]
+        for axis, name in enumerate(self.coords):
+            points[:, axis] = self.table[name].to_numpy()
         return points
 
-    @property
+    @cached_property
     def placed(self) -> np.ndarray:
         """Which rows have a position."""
         return np.isfinite(self.points).all(axis=1)

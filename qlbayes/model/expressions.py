@@ -112,9 +112,9 @@ class Expression:
 
     def evaluate(self, table: pd.DataFrame, memory: Memory, locate: Locate) -> Any:
         """The values for each row. Transforms learn into `memory`, unless they already have."""
-        table = table[self.columns].reset_index(drop=True)
         if isinstance(self.tree, Column):
-            return table[self.tree.name]
+            return table[self.tree.name].reset_index(drop=True)
+        table = table[self.columns].reset_index(drop=True)
         try:
             with np.errstate(all="ignore"):
                 values = _Evaluator(table, memory, locate).value(self.tree)
@@ -304,7 +304,9 @@ def _factor(column: Any, contrasts: Any = None, **options: Any) -> Any:
         options["levels"] = _as_levels(options["levels"], column)
         unlisted = ~pd.Series(column).isin(options["levels"]).to_numpy()
         if unlisted.any():
-            raise ValueError(f"the data have {quote(column[unlisted])}, which levels= does not list")
+            raise ValueError(
+                f"the data have {quote(column[unlisted])}, which levels= does not list"
+            )
     return C(column, contrasts, **options)
 
 

@@ -61,14 +61,15 @@ class Survey:
     @classmethod
     def _of(cls, formula: Formula, roles: Roles, source: Rows) -> "Survey":
         names = used_columns(formula, roles)
-        faults = source.named(names).isna()
+        table = source.named(names)
+        faults = table.isna()
         variables = [name for name in names if find_name(name, source.table) not in source.dims]
         unobserved = faults[variables].all(axis=1) & (len(source.dims) > 1)
         faults["no position"] = ~source.placed
         if formula.total_name is not None:
             source = _with_totals(formula, source)
             roles = replace(roles, trials=formula.total_name)
-        table = source.named(used_columns(formula, roles))
+            table = source.named(used_columns(formula, roles))
         if roles.trials:
             no_events = table[formula.response_columns[0]] == 0
             faults["no trials"] = (table[roles.trials] == 0) & no_events
@@ -98,7 +99,12 @@ class Survey:
         refuse_coded_positions(
             source.points[self.rows], source.coords, self.locate, degrees=degrees
         )
-        measured = [*formula.covariates, *formula.offset_columns, self.roles.offset, self.roles.time]
+        measured = [
+            *formula.covariates,
+            *formula.offset_columns,
+            self.roles.offset,
+            self.roles.time,
+        ]
         for name in filter(None, measured):
             stored_as = find_name(name, source.table)
             if is_numeric(self.table[name]) and stored_as not in source.coords:

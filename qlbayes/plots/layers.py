@@ -74,7 +74,7 @@ def _layers_of(
     points = np.zeros((len(values), 2))
     points[:, : len(coords)] = np.column_stack(columns[: len(coords)])
     keys = columns[len(coords) :] or [np.zeros(len(values))]
-    present = np.isfinite(values)
+    present = np.isfinite(values) & np.isfinite(points).all(axis=1)
     facets = pd.Series(np.flatnonzero(present)).groupby([key[present] for key in keys])
     colours = colours_for(variable)
     meaning = variable.attrs.get("colours")

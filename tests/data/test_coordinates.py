@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import qlbayes as qb
+from qlbayes.model.design import Roles, restore_design
 
 RNG = np.random.default_rng(1)
 SITES = pd.DataFrame(RNG.uniform(0, 2000, (80, 2)), columns=["x", "y"])
@@ -125,7 +126,9 @@ def test_rows_with_no_position_are_left_out_and_counted():
         assert_allclose(fitted.summary(), expected.summary())
         fitted.save("fit.nc")
         assert qb.load("fit.nc").predict()["probability"].isnull().sum() == 2
-        assert fitted.predict(kind="population")["probability"].notnull().all()
+        population = fitted.predict(kind="population")
+        assert population["probability"].notnull().all()
+    assert len(population[["probability"]].qb.plot().axes[0].collections[0].get_offsets()) == 78
     with pytest.warns(qb.FitWarning, match="no position"):
         assert (
             qb.from_points(frame, coords=("x", "y"), shape=(2, 2), counts=True)["count"].sum() == 78
@@ -161,3 +164,20 @@ def test_predictions_can_be_written_whatever_the_names(name):
     prediction = fit(frame, coords=(name, "y"), groups="field/strip").predict()
     prediction.to_netcdf("out.nc")
     assert_allclose(qb.read("out.nc")["probability"], prediction["probability"])
+    curve = fit(frame, f"z ~ `{name}`", coords=(name, "y")).effects(name)
+    curve.to_netcdf("curve.nc")
+    assert_allclose(xr.load_dataset("curve.nc")["mean"], curve["mean"])
+
+
+def test_a_saved_fit_is_not_judged_or_decoded_again():
+    """Saved data can hold what is now refused, and a scale that their fit never applied."""
+    data = qb.from_frame(GPS, coords=("lon", "lat"), degrees=True)
+    fitted = fit(data)
+    stored = fitted.core.design.data
+    stored["a"].attrs["scale_factor"] = 0.01
+    fitted.save("fit.nc")
+    loaded = qb.load("fit.nc")
+    assert_allclose(loaded.predict()["probability"], fitted.predict()["probability"])
+    assert_allclose(loaded.predict(stored)["probability"], fitted.predict()["probability"])
+    swapped = stored.rename(lon="lat", lat="lon")
+    assert restore_design("z ~ a", swapped, Roles()).n_obs == 80
