@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from qlbayes.data.bands import with_band_attributes
 from qlbayes.data.coordinates import (
     Coords,
     as_names,
@@ -196,6 +197,7 @@ def subset(data: xr.Dataset, names: Sequence[str], layers: Sequence[str]) -> xr.
         if dim not in data.variables:
             data = data.assign_coords({dim: np.arange(data.sizes[dim])})
     keep = {find_name(name, data.variables) for name in names}
+    data = with_band_attributes(data, keep)
     used_dims = {dim for name in keep for dim in data[name].dims} or set(data.dims)
     part = data.drop_vars([name for name in data.variables if name not in {*keep, *data.dims}])
     part = part.drop_dims([dim for dim in part.dims if dim not in used_dims])

@@ -75,10 +75,7 @@ def _read_new(
     """The user's rows, their points in the fit's coordinates, and their columns by our names."""
     if isinstance(data, xr.DataArray) and data.name is not None:
         data = data.to_dataset()
-    if not isinstance(data, xr.Dataset):
-        data = as_pandas(data)
-    else:
-        data = _packed_like(design.data, data)
+    data = _packed_like(design.data, data) if isinstance(data, xr.Dataset) else as_pandas(data)
     present = _names_in(data)
     time = design.roles.time
     if local and time and fold(time) not in present:

@@ -139,7 +139,9 @@ class Formula:
 
 def factor_levels(spec: Any) -> dict[str, list[Any]]:
     """The levels of each factor, from formulaic's record of a model matrix."""
-    return {factor.expr: list(state.levels) for factor, state in spec.factor_contrasts.items()}
+    contrasts = spec.factor_contrasts
+    in_order = (factor for term in spec.terms for factor in term.factors if factor in contrasts)
+    return {factor.expr: list(contrasts[factor].levels) for factor in in_order}
 
 
 def reference_levels(spec: Any) -> dict[str, str]:

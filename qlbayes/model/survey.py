@@ -99,13 +99,9 @@ class Survey:
         refuse_coded_positions(
             source.points[self.rows], source.coords, self.locate, degrees=degrees
         )
-        measured = [
-            *formula.covariates,
-            *formula.offset_columns,
-            self.roles.offset,
-            self.roles.time,
-        ]
-        for name in filter(None, measured):
+        roles = self.roles
+        measured = [*formula.response_columns, *formula.covariates, *formula.offset_columns]
+        for name in filter(None, [*measured, roles.trials, roles.offset, roles.time]):
             stored_as = find_name(name, source.table)
             if is_numeric(self.table[name]) and stored_as not in source.coords:
                 refuse_packed_codes(name, source.data[stored_as].variable)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from qlbayes import storage
+from qlbayes.data.bands import with_band_attributes
 from qlbayes.data.coordinates import declared_degrees, find_coords, mark_coords, system_of
 from qlbayes.data.crs import crs_name, reproject, same_crs
 from qlbayes.data.packing import decode
@@ -105,7 +106,7 @@ def stack(files: Sequence[tuple[str, xr.Dataset]]) -> xr.Dataset:
 
 def sample(survey: xr.Dataset, rasters: xr.Dataset) -> xr.Dataset:
     """`survey` with each map of `rasters`, read from the cell that holds each site."""
-    raster = Raster.of(decode(rasters), "Sampling")
+    raster = Raster.of(decode(with_band_attributes(rasters, rasters.data_vars)), "Sampling")
     coords = find_coords(survey, None)
     if len(coords) != 2:
         raise DataError("Sampling a raster needs sites with two coordinates.")

@@ -185,6 +185,7 @@ def test_names_with_spaces_accents_and_other_case():
         (changed("depth", 12, "4.o1"), "y ~ depth", {}, "'depth'.*'4.o1' at row 12"),
         (changed("depth", 12, -999), "y ~ depth", {}, "-999 at row 12.*missing"),
         (PLOTS.assign(z=1 - PLOTS["x"]), "y ~ x + depth + z", {}, "z is collinear with x in"),
+        (changed("y", 12, -999), "I(y > 0) ~ x", {}, "-999 at row 12.*missing"),
         (PLOTS.assign(z=0.1), "y ~ x + z", {}, "z is constant"),
         (PLOTS.assign(z=np.resize(["a", "A", "b"], 99)), "y ~ z", {}, "letter case"),
         (PLOTS.assign(z=np.resize(["clay", "clay.", "b"], 99)), "y ~ z", {}, "final stop"),

@@ -69,6 +69,14 @@ def test_one_geotiff_gives_one_fit_by_every_route(declared):
     for options in ({}, {"masked": True}, {"mask_and_scale": True}):
         with rioxarray.open_rasterio(path, band_as_variable=True, **options) as opened:
             routes.append(opened.rename(band_1="sick", band_2="a").load())
+    if "nodata" in declared:
+        with rioxarray.open_rasterio(path) as bands:
+            routes.append(bands.load().to_dataset("band").rename({1: "sick", 2: "a"}))
+        routes.append(
+            xr.Dataset({"a": bands.sel(band=2, drop=True), "sick": plain["sick"].variable})
+        )
+        with pytest.raises(qb.DataError, match="not clear which one is that of 'b'"):
+            qb.fit_ql("sick ~ b", routes[-1].rename(a="b"))
     for data in routes:
         fit = qb.fit_ql("sick ~ a", data, correlation=FIXED)
         assert fit.n_obs == 163 and "projected" in repr(fit)
