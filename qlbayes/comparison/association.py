@@ -23,7 +23,7 @@ from qlbayes.spatial.pairs import Bins, Pairs
 DIRECTIONS = {1.0: "positive", -1.0: "negative", 0.0: "none"}
 
 
-class Test(NamedTuple):
+class Result(NamedTuple):
     """A row of `Association.summary`; empty for a test that has no result."""
 
     chi2: float = np.nan
@@ -89,7 +89,7 @@ def association(
     events: tuple[object, object] = (None, None),
     bins: Bins = None,
 ) -> Association:
-    """Test whether two yes/no maps are associated, in four ways.
+    """Result whether two yes/no maps are associated, in four ways.
 
     Dutilleul's effective sample size is ``M = 1 + tr(B Rx) tr(B Ry) / tr(B Rx B Ry)``, with B the
     centring matrix and Rx, Ry filled with Moran's I by distance class. The deflated χ² is
@@ -138,13 +138,13 @@ def association(
         try:
             fit = fit_design(design, model, method, 0.95)
         except (DataError, FitError) as error:
-            tests[method] = Test()
+            tests[method] = Result()
             notes.append(f"The {method} test has no result. {error}")
             warn(notes[-1])
             continue
         slope = fit.summary().iloc[1]
         squared = slope["statistic"] ** 2
-        tests[method] = Test(squared, squared, slope["df"], slope["p"], slope["estimate"])
+        tests[method] = Result(squared, squared, slope["df"], slope["p"], slope["estimate"])
         if method == "reml" and not fit.core.passed():
             notes.append(check_lines(fit.core.checks()))
 
@@ -175,15 +175,15 @@ def _as_zero_or_one(
     return rows.spread(yes, present), words
 
 
-def _tests_of_table(counts: np.ndarray, r2: float, size: float) -> dict[str, Test]:
+def _tests_of_table(counts: np.ndarray, r2: float, size: float) -> dict[str, Result]:
     """Pearson's and Dutilleul's tests, from the squared correlation and the effective size."""
     pearson = counts.sum() * r2
     with np.errstate(divide="ignore"):
         log_odds_ratio = float(np.log(counts).ravel() @ [1, -1, -1, 1])
         f = (size - 2) * r2 / (1 - r2)
     return {
-        "pearson": Test(pearson, pearson, np.inf, special.chdtrc(1, pearson), log_odds_ratio),
-        "dutilleul": Test(size * r2, f, size - 2, special.fdtrc(1, size - 2, f), log_odds_ratio),
+        "pearson": Result(pearson, pearson, np.inf, special.chdtrc(1, pearson), log_odds_ratio),
+        "dutilleul": Result(size * r2, f, size - 2, special.fdtrc(1, size - 2, f), log_odds_ratio),
     }
 
 
