@@ -97,7 +97,8 @@ def _plain(pair: Pair, column: str) -> list[str]:
     ql = pair.wald_table.loc[column]
     if abs(plain - ql["estimate"]) <= FAR * ql["se"]:
         return []
-    gives = f"Plain {pair.design.family.words.glm} regression gives {number(plain)}"
+    glm = pair.design.family.words.glm
+    gives = f"Plain {glm} regression gives a coefficient of {number(plain)}"
     if pair.confounded(column):
         return [
             f"{gives}, because it credits {column} with broad patterns that the spatial fits "
@@ -202,7 +203,7 @@ def about_components(pair: Pair) -> str:
     return (
         f"Each component's SD on the {pair.design.family.words.scale} scale, and its share of the "
         f"variance. QL's shares are of the outcomes' variance, which includes their own chance; "
-        f"Bayes's are of the components' alone, and so are larger."
+        f"Bayes's are of the components' alone, and add up to 100%."
     )
 
 

@@ -28,10 +28,11 @@ def observed_maps(design: Design, *, covariates: bool = False) -> xr.Dataset:
         if fold(name) in plain:
             continue
         covariate = Covariate.find(design, name)
+        attrs[name] = {"may_repeat": 1}
         if covariate.is_factor:
             codes = {level: code for code, level in enumerate(covariate.distinct)}
             columns[name] = covariate.column.astype(object).map(codes).to_numpy(float)
-            attrs[name] = {"categories": [label(level) for level in codes]}
+            attrs[name]["categories"] = [label(level) for level in codes]
         else:
             columns[name] = covariate.column.to_numpy(float)
     roles = design.roles

@@ -1,6 +1,6 @@
 """From a Dataset to the values of single maps: one for each variable, group and time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 
 from qlbayes.data.coordinates import find_coords
 from qlbayes.data.crs import DEGREE_UNITS
+from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.errors import DataError
 from qlbayes.plots.colours import Colours, colours_for
 from qlbayes.plots.style import with_units
@@ -22,6 +23,7 @@ class Layer:
     facet: str  # the group and time, in words; empty if there is only one map
     points: np.ndarray  # (places, 2)
     values: np.ndarray
+    lattice: Lattice | None  # None if the places are drawn as dots
     colours: Colours
     axis_labels: list[str]
     degrees: bool
@@ -47,6 +49,7 @@ def layers(data: xr.Dataset) -> list[Layer]:
 
     There is one for each value of the coordinates that the attributes ``groups`` and ``time``
     name, and of any dimension that is not spatial. A variable's maps share their colours.
+    One with the attribute ``may_repeat`` is drawn once if its maps are all the same.
     """
     coords = find_coords(data, None)
     spatial = {dim for name in coords for dim in data[name].dims}
@@ -90,6 +93,7 @@ def _layers_of(
             facet=", ".join(f"{split} {_label(value)}" for split, value in zip(splits, key)),
             points=places,
             values=pooled,
+            lattice=find_lattice(places) if len(places) > 1 else None,
             colours=colours,
             axis_labels=[with_units(axis, data[axis].attrs.get("units")) for axis in coords],
             degrees=data[coords[0]].attrs.get("units") == DEGREE_UNITS[0],
@@ -97,7 +101,20 @@ def _layers_of(
             residuals=meaning == "residual",
         )
         result.append(layer)
+    if any(layer.lattice is None and len(layer.values) > 1 for layer in result):
+        result = [replace(layer, lattice=None) for layer in result]  # so that all look alike
+    if variable.attrs.get("may_repeat") and len(result) > 1 and _all_alike(result):
+        return [replace(result[0], facet=f"every {' and '.join(splits)}")]
     return result
+
+
+def _all_alike(maps: list[Layer]) -> bool:
+    """Whether all show the same values at the same places, as a covariate may at all times."""
+    first = maps[0]
+    return all(
+        np.array_equal(other.points, first.points) and np.array_equal(other.values, first.values)
+        for other in maps
+    )
 
 
 def _as_numbers(variable: xr.DataArray) -> xr.DataArray:

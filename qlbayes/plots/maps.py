@@ -11,7 +11,6 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qlbayes.data.lattice import find_lattice
 from qlbayes.errors import warn
 from qlbayes.plots.colours import OUTLYING
 from qlbayes.plots.layers import Layer, layers
@@ -47,7 +46,7 @@ def draw_map(ax: Any, layer: Layer, *, key: bool = True) -> None:
 def _draw_cells(ax: Any, layer: Layer) -> Any:
     """An image of a lattice, or else a dot at each site. Gives what a colour key needs."""
     scale = {"cmap": layer.colours.cmap, "norm": layer.colours.norm}
-    grid = find_lattice(layer.points) if len(layer.values) > 1 else None
+    grid = layer.lattice
     if grid is None:
         size = np.clip(5000 / max(len(layer.values), 1), 1, 22)
         outline = 0.2 if size > 8 else 0  # it would hide the colour of a small dot

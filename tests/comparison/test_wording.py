@@ -146,7 +146,7 @@ def test_unmodelled_dependence_counts_for_both_fits(monkeypatch, ql, bayes):
 
 
 def test_confounding_is_named_only_when_its_check_fails(monkeypatch, ql, bayes, both):
-    assert "Plain logistic regression gives -0.985" in repr(both)
+    assert "Plain logistic regression gives a coefficient of -0.985" in repr(both)
     assert "confounding" not in repr(both)
     failed = Check("spatial_confounding", False, "Large.", terms=("hickory",))
     assert "because it credits hickory" in repr(with_check(monkeypatch, ql, bayes, failed))

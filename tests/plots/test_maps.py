@@ -58,6 +58,13 @@ def test_each_group_or_time_has_its_own_map(role):
         assert_array_equal(ax.images[0].get_array(), expected)
 
 
+def test_a_covariate_that_never_changes_is_mapped_once():
+    data = stack(3, "year")
+    data["depth"] = data["row"] * data["col"]
+    design = make_design("y ~ depth", data, XY, Roles(time="year"))
+    assert titles(observed_maps(design, covariates=True).qb.plot())[3:] == ["depth, every year"]
+
+
 def test_maps_that_are_left_out_are_counted(monkeypatch):
     assert MOST_MAPS >= 30
     monkeypatch.setattr("qlbayes.plots.maps.MOST_MAPS", 2)
