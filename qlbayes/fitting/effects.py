@@ -72,7 +72,7 @@ def rows_under(design: Design, settings: Sequence[Setting]) -> Iterator[Rows]:
 
 def _first_faulty(settings: Sequence[Setting], faulty: np.ndarray) -> str:
     """In words, the first setting with a fault, from a mask of all their rows."""
-    setting = settings[faulty.reshape(len(settings), -1).any(axis=1).argmax()]
+    setting = settings[int(faulty.reshape(len(settings), -1).any(axis=1).argmax())]
     return ", ".join(f"{name} = {label(value)}" for name, value in setting.items())
 
 
