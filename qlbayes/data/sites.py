@@ -20,7 +20,8 @@ class Sites:
     xy: np.ndarray  # (sites, 2)
     group: np.ndarray  # (sites,), counted from 0
     lattice: Lattice | None = None
-    tilt: tuple[float, float] = (2.0, 1.0)  # a direction that the data define; see `upright`
+    # The direction in which events are commoner. It turns with the map; see `oriented`.
+    tilt: tuple[float, float] = (2.0, 1.0)
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -72,16 +73,18 @@ class Sites:
         return Sites(self.xy[which], self.group[which], grid, self.tilt)
 
     @property
-    def upright_axes(self) -> list[int]:
+    def oriented_axes(self) -> list[int]:
+        """The two axes, with the one nearer to `tilt` first."""
         return [0, 1] if abs(self.tilt[0]) >= abs(self.tilt[1]) else [1, 0]
 
-    def upright(self, which: slice = slice(None)) -> np.ndarray:
+    def oriented(self, which: slice = slice(None)) -> np.ndarray:
         """Coordinates that are the same after a flip, a transpose, a shift or a change of units.
 
         Approximations that order or sample the sites use these, so their answer is the same too.
         """
-        xy = (self.xy[which] * np.where(np.less(self.tilt, 0), -1, 1))[:, self.upright_axes]
-        return ((xy - xy.min(axis=0)) / self.spacing).round(5)
+        flips = np.where(np.less(self.tilt, 0), -1, 1)
+        xy = (self.xy[which] * flips)[:, self.oriented_axes]
+        return ((xy - xy.min(axis=0)) / self.spacing).round(5)  # so that ties stay ties
 
 
 def find_sites(points: np.ndarray, group: np.ndarray) -> tuple[Sites, np.ndarray]:

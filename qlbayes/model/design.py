@@ -167,13 +167,6 @@ class Design:
         """The columns of X for each term of the formula: a factor has several."""
         return self.encoding.term_columns
 
-    def site_mean(self, values: np.ndarray) -> np.ndarray:
-        """The mean over each site's trials, along the first axis."""
-        if len(self.sites) == self.n_obs:
-            return values
-        starts = np.searchsorted(self.site, np.arange(len(self.sites)))
-        return (np.add.reduceat(values.T * self.trials, starts, axis=-1) / self.site_trials).T
-
     def at_sites(self, chosen: np.ndarray) -> tuple["Design", np.ndarray]:
         """The rows at a mask of sites, and the map from coefficients on our basis to its."""
         keep = chosen[self.site]

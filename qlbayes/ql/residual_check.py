@@ -66,7 +66,7 @@ def _samples(model: Model) -> list[np.ndarray]:
     if len(visits) <= 1.5 * WHITENED_VISITS:
         return [np.ones(len(sites), dtype=bool)]
     count = max(WHITENED_VISITS * len(sites) // len(visits), 2)
-    xy = sites.upright()
+    xy = sites.oriented()
     central_first = np.lexsort((np.hypot(*(xy - np.median(xy, axis=0)).T), sites.group))
     evenly = np.argsort(even_ranks(xy, sites.group))
     return [np.isin(np.arange(len(sites)), order[:count]) for order in (central_first, evenly)]

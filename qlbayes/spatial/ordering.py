@@ -16,9 +16,9 @@ def find_neighbours(sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
     # Small maps, and a few tiles of a huge one, are left to the tree.
     grid, step = sites.lattice, None
     if grid is not None and 1200 < grid.cells < 30 * n / len(sites.blocks):
-        step = grid.step[sites.upright_axes] / sites.spacing
+        step = grid.step[sites.oriented_axes] / sites.spacing
     for block in sites.blocks:
-        xy = sites.upright(block)
+        xy = sites.oriented(block)
         own = np.lexsort(xy.T)
         own = own[_coarse_to_fine(xy[own])]
         order[block] = block.start + own

@@ -21,7 +21,7 @@ def even_tiles(sites: Sites, count: int) -> np.ndarray:
     side = np.clip(np.floor(np.sqrt(count / LEAST_TILES)), 1, WIDEST_TILE)
     if sites.lattice is None:
         side *= 2  # at random sites the nearest neighbour is half as far as on a lattice
-    tile = np.floor(sites.upright() / side + 0.01)  # the 0.01 keeps rounding off the borders
+    tile = np.floor(sites.oriented() / side + 0.01)  # the 0.01 keeps rounding off the borders
     ranks = even_ranks(tile, sites.group)
     chosen = ranks <= np.partition(ranks, count)[count]
     if np.count_nonzero(chosen) > 1.3 * count:  # a dense cluster filled one tile
