@@ -212,17 +212,3 @@ def test_low_bfmi_and_field_error_fail(bayes):
     assert not checks.field_check("", 0.2).passed and 0 < bayes.core.field_error < 0.02
 
 
-def test_stored_draws_do_not_grow_with_draws_times_cells(bayes):
-    sizes = [v.size for node in bayes.idata.children.values() for v in node.data_vars.values()]
-    assert max(sizes) == 1000 * 576 < 4000 * 576
-    row = bayes.idata["log_likelihood"]["y"].isel(chain=2, draw=7)
-    same = {"chain": 2, "draw": int(row["draw"])}
-    eta = (
-        bayes.core.design.X @ bayes.idata["posterior"]["beta"].sel(same).values
-        + bayes.idata["field"]["field"].sel(same).values
-    )
-    assert_allclose(
-        row,
-        stats.bernoulli.logpmf(bayes.idata["observed_data"]["y"], special.expit(eta)),
-        atol=1e-5,
-    )

@@ -1,0 +1,160 @@
+"""`bayes.model` against dense algebra, and in the hands of a PyMC user."""
+
+import re
+
+import numpy as np
+import preliz as pz
+import pymc as pm
+import pytensor
+import pytest
+from bayes.made_up import VALUES, covariance, describe, made_up_fit, matern, survey, visits_of
+from helpers import QUICK, ROOT
+from numpy.testing import assert_allclose
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import special, stats
+
+import qlbayes as qb
+from qlbayes.bayes.distributions import logpdf
+from qlbayes.bayes.priors import make_priors
+from qlbayes.bayes.readable import readable_model
+
+FRAME = survey()
+TURNED = {"range": (None, None), "angle": None}
+OUTCOMES = {
+    "logit": lambda y, n, eta: stats.binom.logpmf(y, n, special.expit(eta)),
+    "probit": lambda y, n, eta: stats.binom.logpmf(y, n, stats.norm.cdf(eta)),
+    "cloglog": lambda y, n, eta: stats.binom.logpmf(y, n, 1 - np.exp(-np.exp(eta))),
+    "log": lambda y, n, eta: stats.poisson.logpmf(y, np.exp(eta)),
+}
+CASES = {
+    "everything": ("y ~ x + (1|block)", qb.Exponential(**TURNED), {"trials": "n", "time": "year"}),
+    "counts": ("y ~ x", qb.Matern(1.5), {"family": "poisson", "offset": "o", "groups": "farm"}),
+    "probit": ("yes ~ x", qb.Spherical(range=(None, None)), {"link": "probit"}),
+    "cloglog": ("y ~ x", qb.Exponential(p=1.5), {"link": "cloglog", "trials": "n"}),
+    "bessel": ("yes ~ x", qb.Matern(1.0, nugget=0), {"time": "year"}),
+    "no field": ("y ~ x + (1|block)", qb.Independent(), {"family": "poisson"}),
+}
+SHAPES = {
+    "counts": {"shape": matern(1.5)},
+    "probit": {"shape": lambda h: np.where(h < 1, 1 - 1.5 * h + 0.5 * h**3, 0)},
+    "cloglog": {"p": 1.5},
+    "bessel": {"shape": matern(1.0)},
+}
+
+
+@pytest.fixture(autouse=True)
+def uncompiled():
+    """These graphs are small, and compiling them takes far longer than running them."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_density_is_the_one_in_the_manual(case):
+    formula, correlation, roles = CASES[case]
+    model = describe(formula, FRAME, correlation, **roles)
+    design, priors = model.design, make_priors(model, None)
+    rng = np.random.default_rng(0)
+    values = {name: VALUES[name] for name in priors.parameters}
+    point = values | {"beta": np.array([-0.6, 0.2])}
+
+    mean_x = np.average(design.X[:, 1], weights=design.trials)
+    stated = {"Intercept": -0.6 + 0.2 * mean_x, "x": 0.2}
+    expected = sum(logpdf(priors.coefficients[k], np.array(v)) for k, v in stated.items())
+    expected += sum(logpdf(priors.parameters[k], np.array(v)) for k, v in values.items())
+    eta = design.X @ point["beta"] + design.offset
+    if model.field:
+        visits = visits_of(model, FRAME)
+        K = covariance(visits, visits, values, **SHAPES.get(case, {}))
+        if "groups" in roles:
+            K *= visits.farm.to_numpy()[:, None] == visits.farm.to_numpy()
+        point["field"] = 0.5 * np.linalg.cholesky(K) @ rng.normal(size=len(K))
+        expected += stats.multivariate_normal.logpdf(point["field"], cov=K)
+        eta += point["field"][design.visit]
+    for effect in model.effects:
+        levels = point[f"effect[{effect.name}]"] = rng.normal(0, 0.3, effect.count)
+        expected += stats.norm.logpdf(levels, 0, values[f"sd[{effect.name}]"]).sum()
+        eta += levels[effect.codes]
+    expected += OUTCOMES[design.family.link](design.y, design.trials, eta).sum()
+
+    readable = readable_model(model, priors)
+    assert {variable.name for variable in readable.free_RVs} == set(point)
+    assert remove_value_transforms(readable).compile_logp()(point) == pytest.approx(expected, 1e-7)
+    assert np.isfinite(readable.compile_dlogp()(readable.initial_point())).all()
+
+
+def test_own_priors_on_coefficients_are_drawn_and_evaluated():
+    model = describe("yes ~ x + o", FRAME, qb.Independent())
+    own = {"x": pz.Gamma(4, 2), "o": pz.AsymmetricLaplace(kappa=1, mu=0, b=0.1)}
+    readable = readable_model(model, make_priors(model, own))
+    beta = pm.draw(readable["beta"], 400, random_seed=1)
+    centred = beta @ [1, FRAME.x.mean(), FRAME.o.mean()]
+    references = stats.norm(0, 3), stats.gamma(4, scale=0.5), stats.laplace(0, 0.1)
+    for draws, reference in zip([centred, beta[:, 1], beta[:, 2]], references):
+        assert stats.kstest(draws, reference.cdf).pvalue > 0.001
+    # NUTS sees the log of the positive coefficient, with its Jacobian.
+    density = readable.compile_logp(vars=[readable["beta"]])
+    free = np.array([beta[0, 0], np.log(beta[0, 1]), beta[0, 2]])
+    expected = sum(r.logpdf(v) for r, v in zip(references, [centred[0], *beta[0, 1:]])) + free[1]
+    assert density({"beta_bounded__": free}) == pytest.approx(expected)
+
+
+@pytest.fixture(scope="module")
+def small():
+    data = qb.simulate(size=6, effect=1.5, trials=5, seed=1)
+    return qb.fit_bayes("y ~ x", data, trials="n", **QUICK | {"draws": 400, "field_draws": 200})
+
+
+def test_do_and_observe_reach_the_outcome(small):
+    x, field = small.core.design.X[:, 1], np.linspace(-1, 1, 36)
+    for slope in (10.0, -10.0):
+        fixed = pm.do(small.model, {"beta": np.array([-slope / 2, slope]), "field": 0 * field})
+        share = pm.draw(fixed["y"], 20, random_seed=1).mean(axis=0) / 5
+        assert_allclose(share, special.expit(slope * (x - 0.5)), atol=0.05)
+    seen = pm.observe(small.model, {"field": field})
+    assert {variable.name for variable in seen.observed_RVs} == {"field", "y"}
+    assert np.isfinite(seen.compile_logp()(seen.initial_point()))
+
+
+def test_prior_predictive_has_the_stated_field(small):
+    values = {"field_sd": 1.2, "range": 1.7, "nugget": 0.25}
+    fixed = pm.do(small.model, values)
+    field = pm.sample_prior_predictive(600, model=fixed, random_seed=1)["prior"]["field"].values[0]
+    sites = small.core.design.sites.xy
+    distance = np.linalg.norm(sites[:, None] - sites, axis=-1)
+    for apart, expected in [(0, 1.44), (1, 1.44 * 0.75 * np.exp(-1 / 1.7))]:
+        assert np.cov(field.T)[distance == apart].mean() == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("made_up", [False, True])
+def test_pymc_uses_the_fitted_draws(small, made_up):
+    formula, correlation, roles = CASES["everything"]
+    fit = small
+    if made_up:
+        fit = made_up_fit(describe(formula, FRAME, correlation, **roles), 200, 100, 0.1)[0]
+    idata, quiet = fit.to_arviz(), {"model": fit.model, "progressbar": False}
+    likelihood = pm.compute_log_likelihood(idata, extend_inferencedata=False, **quiet)
+    assert_allclose(likelihood["y"], idata["log_likelihood"]["y"], atol=1e-4)
+    names = ["y", "beta", "field"]
+    drawn = pm.sample_posterior_predictive(idata, var_names=names, random_seed=1, **quiet)
+    drawn = drawn["posterior_predictive"]
+    for name in ("beta", "field"):
+        assert_allclose(drawn[name], idata["posterior"][name])
+    expected = fit.core.design.trials * np.mean(
+        [special.expit(fit.core.kept.eta(draw)) for draw in range(200)], axis=0
+    )
+    assert_allclose(drawn["y"].mean(["chain", "draw"]), expected, atol=0.35)
+
+
+def test_the_manual_runs_and_its_own_term_is_sampled():
+    names = {}
+    for block in re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/pymc.md").read_text("utf-8")):
+        with pytensor.config.change_flags(mode="NUMBA" if "pm.sample(" in block else "FAST_COMPILE"):
+            exec(block, names)
+    posterior = names["trace"]["posterior"]
+    assert {"beta", "field", "height", "reach"} <= set(posterior.data_vars)
+    slope = names["bayes"].summary("conditional").loc["x"]
+    assert abs(posterior["beta"].sel(term="x").mean() - slope["mean"]) < slope["sd"] / 2
+    larger = names["larger"]
+    steep = pm.do(larger, {"height": -50.0, "beta": np.zeros(2), "field": np.zeros(36)})
+    assert pm.draw(steep["y"], random_seed=1)[names["east"] > 1].sum() == 0
