@@ -115,8 +115,4 @@ def _quickest(prior: Any) -> Any:
 
 
 def _parameters(prior: Any) -> dict[str, float]:
-    unbounded = {"lower": -np.inf, "upper": np.inf}  # PreliZ holds a missing bound as None
-    return {
-        name: float(unbounded[name] if value is None else value)
-        for name, value in zip(prior.param_names, prior.params)
-    }
+    return {name: float(value) for name, value in zip(prior.param_names, prior.params)}

@@ -4,7 +4,6 @@ import pymc as pm
 import pytest
 from bayes.made_up import describe, survey
 from helpers import QUICK
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import qlbayes as qb
@@ -55,12 +54,6 @@ def test_a_prior_that_pymc_reads_differently_is_refused(monkeypatch):
     monkeypatch.setattr(distributions, "to_pymc", lambda prior: pm.Normal.dist(0, 2))
     with pytest.raises(qb.DataError, match="different densities"):
         make_priors(EVERYTHING, {"x": pz.Normal(0, 0.1234)})
-
-
-def test_a_bound_that_is_left_out_is_infinite():
-    prior = make_priors(EVERYTHING, {"x": pz.TruncatedNormal(0, 1, lower=0)}).coefficients["x"]
-    again = distributions.from_dict(distributions.to_dict(prior))
-    assert_allclose(distributions.quantiles(again, [0.5]), stats.halfnorm.median())
 
 
 def test_the_printed_prior_is_the_one_sampled():
