@@ -84,7 +84,12 @@ class BayesCore(Core):
     @cached_property
     def idata(self) -> xr.DataTree:
         """The kept draws, for ArviZ."""
-        return inference_data.kept_tree(self.model, self.record)
+        return inference_data.kept_tree(self.model, self.priors, self.record)
+
+    @cached_property
+    def whole_idata(self) -> xr.DataTree:
+        """All draws, without the field, for ArviZ."""
+        return inference_data.whole_tree(self.model, self.priors, self.record)
 
     @cached_property
     def pymc_model(self) -> Any:

@@ -12,6 +12,7 @@ from qlbayes.model.description import Model
 from qlbayes.model.parameters import Values
 
 SAMPLE = ("chain", "draw")
+CENTRED = "beta_centred"  # the coefficients on the scale of their priors; see `Priors.to_stated`
 
 
 def effect_name(effect: Effect) -> str:

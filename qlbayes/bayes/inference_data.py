@@ -13,6 +13,7 @@ import xarray as xr
 from qlbayes._version import __version__
 from qlbayes.bayes.distributions import logpdf, quantiles
 from qlbayes.bayes.draws import (
+    CENTRED,
     SAMPLE,
     Draws,
     effect_name,
@@ -73,10 +74,10 @@ def prior_draws(design: Design, priors: Priors, count: int, rng: np.random.Gener
     return group
 
 
-def kept_tree(model: Model, record: Record) -> xr.DataTree:
+def kept_tree(model: Model, priors: Priors, record: Record) -> xr.DataTree:
     """Every group at the kept draws, so that all line up, with the field in the posterior."""
     kept = record["log_likelihood"]["draw"].values
-    groups = record | _chains(model, record)
+    groups = record | _chains(model, priors, record)
     for name in ("posterior", "sample_stats", "log_prior"):
         groups[name] = groups[name].isel(draw=kept)
     # A kept draw answers for those up to the next, so that thinning hides no divergence.
@@ -89,10 +90,10 @@ def kept_tree(model: Model, record: Record) -> xr.DataTree:
     return _tree(groups)
 
 
-def whole_tree(model: Model, record: Record) -> xr.DataTree:
+def whole_tree(model: Model, priors: Priors, record: Record) -> xr.DataTree:
     """Every draw of the coefficients and the parameters, and nothing that is thinned."""
     others = {name: record[name] for name in ("prior", "observed_data", "constant_data")}
-    return _tree(_chains(model, record) | others)
+    return _tree(_chains(model, priors, record) | others)
 
 
 def for_installed_arviz(tree: xr.DataTree) -> Any:
@@ -105,11 +106,12 @@ def for_installed_arviz(tree: xr.DataTree) -> Any:
     return arviz.InferenceData(attrs=tree.attrs, **groups)
 
 
-def _chains(model: Model, record: Record) -> Record:
+def _chains(model: Model, priors: Priors, record: Record) -> Record:
     """The groups that have every draw. Older files also hold the sampler's own variables."""
-    reported = ["beta", "beta_marginal", *(p.name for p in model.latent_parameters)]
+    posterior = record["posterior"][["beta", "beta_marginal", *priors.parameters]]
+    centred = posterior["beta"].values @ priors.to_stated(model.design).T
     return {
-        "posterior": record["posterior"][reported],
+        "posterior": posterior.assign({CENTRED: ((*SAMPLE, "term"), centred)}),
         "sample_stats": record["sample_stats"],
         "log_prior": record["log_prior"],
     }

@@ -1,4 +1,6 @@
-"""What follows from the draws: predictions, and the correlation of the outcomes."""
+"""What follows from the draws: predictions."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,12 +11,23 @@ from qlbayes.model.parameters import LOGIT
 from qlbayes.model.targets import Targets
 from qlbayes.spatial.kriging import Points, krige
 
-CHUNK_VALUES = 8_000_000  # rows times draws at a time, so that memory is not draws times cells
+CHUNK_VALUES = 4_000_000  # rows times draws at a time, so that memory is not draws times cells
 HALVINGS = 5  # of the draws, into 32 sets that each share their kriging weights
 SMALL_NUGGET = 0.05  # nuggets well below this give much the same kriging weights
-# Multiples of these fill the unit interval evenly, and independently of each other.
-GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
-SILVER_RATIO = np.sqrt(2) - 1
+GOLDEN_RATIO = (np.sqrt(5) - 1) / 2  # its multiples fill the unit interval most evenly
+
+
+class Normal(NamedTuple):
+    """What a draw says of a component at some rows. Both arrays are (draw, row)."""
+
+    mean: np.ndarray
+    variance: np.ndarray  # 0 where the fit has the value itself
+
+    def values(self) -> np.ndarray:
+        """One value a draw. Normal quantiles, scattered, stand in for random numbers."""
+        count = len(self.mean)
+        order = np.argsort(np.arange(count) * GOLDEN_RATIO % 1)
+        return self.mean + np.sqrt(self.variance) * special.ndtri((order[:, None] + 0.5) / count)
 
 
 def predict_population(draws: Draws, targets: Targets, level: float) -> Prediction:
@@ -35,47 +48,47 @@ def predict_local(draws: Draws, targets: Targets, level: float) -> Prediction:
     levels = [effect.find(targets) for effect in draws.model.effects]
     parts = []
     for rows in _chunks(draws, targets):
-        eta = draws.beta @ targets.X[rows].T + targets.offset[rows]
-        eta += _effects_at(draws, [codes[rows] for codes in levels])
+        mean = draws.beta @ targets.X[rows].T + targets.offset[rows]
+        variance = np.zeros_like(mean)
+        for effect, codes in zip(draws.model.effects, levels):
+            part = _by_level(
+                draws.latent[effect_name(effect)], draws.variances[effect.name], codes[rows]
+            )
+            mean += part.mean
+            variance += part.variance
         about_field = {}
         if draws.field is not None:
-            field = _field_at(draws, draws.field, targets, rows)
-            eta += field
+            part = _field_at(draws, draws.field, targets, rows)
+            mean += part.mean
+            variance += part.variance
+            field = part.values()
             about_field = {"field": field.mean(axis=0), "field_sd": field.std(axis=0)}
-        parts.append(_summarise(draws, draws.model.family.mean(eta), level) | about_field)
+        response = draws.model.family.mean(Normal(mean, variance).values())
+        parts.append(_summarise(draws, response, level) | about_field)
     included = ["the posterior field"] if draws.field is not None else []
     included += [f"the effect of {effect.name}" for effect in draws.model.effects]
     description = f"the local value, which includes {' and '.join(included)}"
     return Prediction(_joined(parts), {"description": description})
 
 
-def _effects_at(draws: Draws, levels: list[np.ndarray]) -> np.ndarray | float:
-    """The sum of the effects, as (draw, row). A new level, -1, gets a fresh normal value."""
-    if not levels:
-        return 0.0
-    total = np.zeros((len(draws), len(levels[0])))
-    unseen_variance = np.zeros_like(total)
-    for effect, codes in zip(draws.model.effects, levels):
-        total += np.where(codes >= 0, draws.latent[effect_name(effect)][:, codes], 0)
-        unseen_variance += np.outer(draws.variances[effect.name], codes < 0)
-    return total + np.sqrt(unseen_variance) * _even_normals(len(draws), SILVER_RATIO)[:, None]
+def _by_level(fitted: np.ndarray, variance: np.ndarray, codes: np.ndarray) -> Normal:
+    """A known level has its `fitted` value. A new one, coded -1, has the component's variance."""
+    known = codes >= 0
+    return Normal(np.where(known, fitted[:, codes].astype(float), 0), np.outer(variance, ~known))
 
 
-def _field_at(draws: Draws, fitted: np.ndarray, targets: Targets, rows: slice) -> np.ndarray:
-    """The field with the site's noise, as (draw, row): as `fitted`, or else kriged."""
-    known = (targets.site if draws.model.field is None else targets.visit)[rows]
-    field = fitted[:, known].astype(float)
-    new = np.flatnonzero(known < 0)
-    if not len(new):
-        return field
-    spread = draws.parameters["field_sd"] * _even_normals(len(draws), GOLDEN_RATIO)
+def _field_at(draws: Draws, fitted: np.ndarray, targets: Targets, rows: slice) -> Normal:
+    """The field with the site's noise: as `fitted` where it was visited, and elsewhere kriged."""
+    variance = draws.parameters["field_sd"] ** 2
     if draws.model.field is None:
-        field[:, new] = spread[:, None]
-        return field
+        return _by_level(fitted, variance, targets.site[rows])
+    field = _by_level(fitted, variance, targets.visit[rows])
+    new = np.flatnonzero(targets.visit[rows] < 0)
     points = Points(targets.xy[rows][new], targets.group[rows][new], targets.steps[rows][new])
-    for some in _alike(draws):
+    for some in _alike(draws) if len(new) else []:
         mean, share_left = _conditional(draws, some, fitted[some], points, targets.site[rows][new])
-        field[np.ix_(some, new)] = mean + np.outer(spread[some], np.sqrt(share_left))
+        field.mean[np.ix_(some, new)] = mean
+        field.variance[np.ix_(some, new)] *= share_left
     return field
 
 
@@ -117,16 +130,6 @@ def _alike(draws: Draws) -> list[np.ndarray]:
             halves += np.array_split(some[np.argsort(widest, kind="stable")], 2)
         sets = [half for half in halves if len(half)]
     return sets
-
-
-def _even_normals(count: int, ratio: float) -> np.ndarray:
-    """Normal quantiles in a scattered order. They stand in for random numbers, and need no seed."""
-    return special.ndtri(_midpoints(count))[np.argsort(np.arange(count) * ratio % 1)]
-
-
-def _midpoints(count: int) -> np.ndarray:
-    """Of this many equal parts of the unit interval."""
-    return (np.arange(count) + 0.5) / count
 
 
 def _chunks(draws: Draws, targets: Targets) -> list[slice]:

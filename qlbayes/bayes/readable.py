@@ -15,12 +15,11 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, Transform
 
 from qlbayes.bayes.distributions import quantiles, to_pymc
-from qlbayes.bayes.draws import effect_name, field_dimension, level_dimension, plain_name
+from qlbayes.bayes.draws import CENTRED, effect_name, field_dimension, level_dimension, plain_name
 from qlbayes.bayes.priors import Priors
 from qlbayes.model.components.effect import Effect
 from qlbayes.model.components.field import Field
 from qlbayes.model.description import Model
-from qlbayes.model.design import Design
 from qlbayes.spatial.correlation import Correlation, Independent, Matern, Spherical, ranges_of
 from qlbayes.spatial.fields import JITTER
 
@@ -31,7 +30,8 @@ def readable_model(model: Model, priors: Priors) -> pm.Model:
     """The PyMC model of this description, under these priors."""
     design = model.design
     with pm.Model(coords={"term": design.terms, "obs": design.rows}) as pymc_model:
-        beta = _coefficients(design, priors)
+        to_beta = np.linalg.inv(priors.to_stated(design))  # it moves only the intercept
+        beta = pm.Deterministic("beta", pt.dot(to_beta, _centred(priors)), dims="term")
         values = {name: to_pymc(p, plain_name(name)) for name, p in priors.parameters.items()}
         X = pm.Data("X", design.X, dims=("obs", "term"))
         eta = X @ beta + pm.Data("offset", design.offset, dims="obs")
@@ -44,27 +44,23 @@ def readable_model(model: Model, priors: Priors) -> pm.Model:
     return pymc_model
 
 
-def _coefficients(design: Design, priors: Priors) -> Any:
-    """`beta`, such that the elements of ``to_stated @ beta`` have independent priors."""
+def _centred(priors: Priors) -> Any:
+    """The coefficients as their priors are stated: independent, with a default intercept centred."""
     stated = list(priors.coefficients.values())
-    to_stated = priors.to_stated(design)
-    to_beta = np.linalg.inv(to_stated)
     if all(type(prior).__name__ == "Normal" for prior in stated):
-        mean = to_beta @ [float(prior.mu) for prior in stated]
-        root = to_beta * [float(prior.sigma) for prior in stated]
-        return pm.MvNormal("beta", mean, root @ root.T, dims="term")
+        mean = np.array([prior.mu for prior in stated], dtype=float)
+        sd = np.array([prior.sigma for prior in stated], dtype=float)
+        return pm.Normal(CENTRED, mean, sd, dims="term")
 
-    def logp(beta: Any, _: Any) -> Any:
-        values = pt.dot(beta, to_stated.T)
+    def logp(values: Any, _: Any) -> Any:
         return sum(pm.logp(to_pymc(prior), values[..., k]) for k, prior in enumerate(stated))
 
     def random(_: Any, rng: np.random.Generator, size: tuple[int, ...] | None) -> np.ndarray:
-        values = [quantiles(prior, rng.random(size or ())) for prior in stated]
-        return np.stack(values, axis=-1) @ to_beta.T
+        return np.stack([quantiles(prior, rng.random(size or ())) for prior in stated], axis=-1)
 
-    medians = to_beta @ [float(quantiles(prior, 0.5)) for prior in stated]
+    medians = np.array([quantiles(prior, 0.5) for prior in stated])
     return pm.CustomDist(
-        "beta",
+        CENTRED,
         medians,  # its one parameter gives its length, and the sampler's starting point
         logp=logp,
         random=random,
@@ -85,8 +81,7 @@ def _field(model: Model, values: Symbols) -> Any:
     dimension = field_dimension(model)
     sd = values["field_sd"]
     if model.field is None:
-        pm.modelcontext(None).add_coord(dimension, np.arange(len(design.sites)))
-        return pm.Normal("field", 0, sd, dims=dimension, default_transform=_Scaled())[design.site]
+        return _independent("field", sd, dimension, np.arange(len(design.sites)))[design.site]
     count = len(design.visits)
     pm.modelcontext(None).add_coord(dimension, np.arange(count))
     nugget = values.get("nugget", model.fixed_nugget)
@@ -101,10 +96,14 @@ def _field(model: Model, values: Symbols) -> Any:
 
 def _effect(effect: Effect, sd: Any) -> Any:
     """Add one normal value for each level, and return the value of each row."""
-    dimension = plain_name(level_dimension(effect))
-    pm.modelcontext(None).add_coord(dimension, effect.levels)
     name = plain_name(effect_name(effect))
-    return pm.Normal(name, 0, sd, dims=dimension, default_transform=_Scaled())[effect.codes]
+    return _independent(name, sd, plain_name(level_dimension(effect)), effect.levels)[effect.codes]
+
+
+def _independent(name: str, sd: Any, dimension: str, levels: Any) -> Any:
+    """Add independent Normal(0, sd) values along a new dimension."""
+    pm.modelcontext(None).add_coord(dimension, levels)
+    return pm.Normal(name, 0, sd, dims=dimension, default_transform=_Scaled())
 
 
 def _correlation(field: Field, values: Symbols) -> Any:
@@ -186,16 +185,19 @@ def _root(inputs: tuple[Any, ...]) -> Any:
 
 
 class _Scaled(Transform):
-    """A normal is sampled as z in ``sd * z``. Its last input is that SD."""
+    """A normal is sampled as z in ``mean + sd * z``. Those two are its last inputs.
+
+    The mean is 0, but without it PyTensor 2 never finishes simplifying the density.
+    """
 
     name = "scaled"
     ndim_supp = 0
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return value / inputs[-1]
+        return (value - inputs[-2]) / inputs[-1]
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return value * inputs[-1]
+        return inputs[-2] + inputs[-1] * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return pt.log(inputs[-1]) + pt.zeros_like(value)

@@ -133,8 +133,8 @@ class BayesFit(Fit):
         (4, 1000)
         """
         check_choice("draws", draws, ["kept", "all"])
-        make_tree = inference_data.kept_tree if draws == "kept" else inference_data.whole_tree
-        return inference_data.for_installed_arviz(make_tree(self.core.model, self.core.record))
+        tree = self.core.idata if draws == "kept" else self.core.whole_idata
+        return inference_data.for_installed_arviz(tree)
 
     def loo(self) -> Any:
         """Leave-one-row-out predictive accuracy, by Pareto-smoothed importance sampling.

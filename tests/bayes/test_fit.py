@@ -210,5 +210,3 @@ def test_low_bfmi_and_field_error_fail(bayes):
     slow["energy"] = (slow["energy"] - slow["energy"].mean()).cumsum("draw")
     assert not checks.trajectory_checks(slow)[-1].passed
     assert not checks.field_check("", 0.2).passed and 0 < bayes.core.field_error < 0.02
-
-

@@ -149,7 +149,9 @@ def test_pymc_uses_the_fitted_draws(small, made_up):
 def test_the_manual_runs_and_its_own_term_is_sampled():
     names = {}
     for block in re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/pymc.md").read_text("utf-8")):
-        with pytensor.config.change_flags(mode="NUMBA" if "pm.sample(" in block else "FAST_COMPILE"):
+        with pytensor.config.change_flags(
+            mode="NUMBA" if "pm.sample(" in block else "FAST_COMPILE"
+        ):
             exec(block, names)
     posterior = names["trace"]["posterior"]
     assert {"beta", "field", "height", "reach"} <= set(posterior.data_vars)
