@@ -26,10 +26,6 @@ class Priors:
     own_terms: list[str]  # the terms whose priors the user chose
 
     @property
-    def field(self) -> dict[str, Any]:
-        return self.parameters
-
-    @property
     def centred(self) -> bool:
         """Whether the intercept's prior is on the linear predictor at the covariates' means."""
         return "Intercept" in self.coefficients and "Intercept" not in self.own_terms

@@ -45,7 +45,7 @@ def readable_model(model: Model, priors: Priors) -> pm.Model:
 
 
 def _centred(priors: Priors) -> Any:
-    """The coefficients as their priors are stated: independent, with a default intercept centred."""
+    """The coefficients as their priors are stated: a default intercept is centred."""
     stated = list(priors.coefficients.values())
     if all(type(prior).__name__ == "Normal" for prior in stated):
         mean = np.array([prior.mu for prior in stated], dtype=float)

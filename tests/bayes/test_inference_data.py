@@ -55,8 +55,8 @@ def test_arviz_draws_the_kept_draws(bayes):
     drawn = arviz_plots.plot_trace(bayes.idata, var_names=["range"], backend="matplotlib")
     line = drawn.viz["figure"].item().axes[0].lines[0]
     assert_allclose(line.get_ydata(), bayes.idata["posterior"]["range"][0])
-    drawn = arviz_plots.plot_psense_dist(bayes.idata, var_names=["range"], backend="matplotlib")
-    assert all(ax.lines for ax in drawn.viz["figure"].item().axes)
+    drawn = arviz_plots.plot_ppc_dist(bayes.idata, kind="ecdf", backend="matplotlib")
+    assert drawn.viz["figure"].item().axes[0].lines
 
 
 def test_thinning_hides_no_divergence():

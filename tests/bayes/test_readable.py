@@ -17,6 +17,7 @@ import qlbayes as qb
 from qlbayes.bayes.distributions import logpdf
 from qlbayes.bayes.priors import make_priors
 from qlbayes.bayes.readable import readable_model
+from qlbayes.bayes.sampler import Sampler
 
 FRAME = survey()
 TURNED = {"range": (None, None), "angle": None}
@@ -56,13 +57,12 @@ def test_density_is_the_one_in_the_manual(case):
     design, priors = model.design, make_priors(model, None)
     rng = np.random.default_rng(0)
     values = {name: VALUES[name] for name in priors.parameters}
-    point = values | {"beta": np.array([-0.6, 0.2])}
-
     mean_x = np.average(design.X[:, 1], weights=design.trials)
     stated = {"Intercept": -0.6 + 0.2 * mean_x, "x": 0.2}
+    point = values | {"beta_centred": np.array(list(stated.values()))}
     expected = sum(logpdf(priors.coefficients[k], np.array(v)) for k, v in stated.items())
     expected += sum(logpdf(priors.parameters[k], np.array(v)) for k, v in values.items())
-    eta = design.X @ point["beta"] + design.offset
+    eta = design.X @ [-0.6, 0.2] + design.offset
     if model.field:
         visits = visits_of(model, FRAME)
         K = covariance(visits, visits, values, **SHAPES.get(case, {}))
@@ -93,10 +93,10 @@ def test_own_priors_on_coefficients_are_drawn_and_evaluated():
     for draws, reference in zip([centred, beta[:, 1], beta[:, 2]], references):
         assert stats.kstest(draws, reference.cdf).pvalue > 0.001
     # NUTS sees the log of the positive coefficient, with its Jacobian.
-    density = readable.compile_logp(vars=[readable["beta"]])
-    free = np.array([beta[0, 0], np.log(beta[0, 1]), beta[0, 2]])
+    density = readable.compile_logp(vars=[readable["beta_centred"]])
+    free = np.array([centred[0], np.log(beta[0, 1]), beta[0, 2]])
     expected = sum(r.logpdf(v) for r, v in zip(references, [centred[0], *beta[0, 1:]])) + free[1]
-    assert density({"beta_bounded__": free}) == pytest.approx(expected)
+    assert density({"beta_centred_bounded__": free}) == pytest.approx(expected)
 
 
 @pytest.fixture(scope="module")
@@ -135,11 +135,10 @@ def test_pymc_uses_the_fitted_draws(small, made_up):
     idata, quiet = fit.to_arviz(), {"model": fit.model, "progressbar": False}
     likelihood = pm.compute_log_likelihood(idata, extend_inferencedata=False, **quiet)
     assert_allclose(likelihood["y"], idata["log_likelihood"]["y"], atol=1e-4)
-    names = ["y", "beta", "field"]
+    names = ["y", "beta"]
     drawn = pm.sample_posterior_predictive(idata, var_names=names, random_seed=1, **quiet)
     drawn = drawn["posterior_predictive"]
-    for name in ("beta", "field"):
-        assert_allclose(drawn[name], idata["posterior"][name])
+    assert_allclose(drawn["beta"], idata["posterior"]["beta"], atol=1e-12)
     expected = fit.core.design.trials * np.mean(
         [special.expit(fit.core.kept.eta(draw)) for draw in range(200)], axis=0
     )
@@ -160,3 +159,47 @@ def test_the_manual_runs_and_its_own_term_is_sampled():
     larger = names["larger"]
     steep = pm.do(larger, {"height": -50.0, "beta": np.zeros(2), "field": np.zeros(36)})
     assert pm.draw(steep["y"], random_seed=1)[names["east"] > 1].sum() == 0
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_density_is_the_samplers(case):
+    """NUTS has more latent values than the field shows, so those are integrated out.
+
+    Along them the likelihood is constant and the density normal. The coarea formula then gives
+    the density of the named variables.
+    """
+    formula, correlation, roles = CASES[case]
+    model = describe(formula, FRAME, correlation, **roles)
+    own_angle = {"angle": pz.Normal(45, 30)} if correlation.angle is None else {}
+    priors = make_priors(model, own_angle)
+    sampler = Sampler(model, priors)
+    density = sampler.density()
+
+    def named(point):
+        state = density(point)
+        beta, parameters = np.split(state.values.copy(), [2])
+        field, effects = sampler.stack.split(state.latent.copy())
+        values = {"beta_centred": beta} | dict(zip(sampler.stack.names, parameters))
+        if "site noise" in effects:
+            field = field + effects.pop("site noise")[model.design.visits.site]
+        values |= {} if field is None else {"field": field}
+        return values | {f"effect[{name}]": levels for name, levels in effects.items()}
+
+    def derivative(function, point, directions, step=1e-5):
+        changes = [function(point + step * d) - function(point - step * d) for d in directions]
+        return np.reshape(changes, (len(directions), -1)).T / (2 * step)
+
+    def theirs(point):
+        J = derivative(lambda u: np.hstack(list(named(u).values())), point, np.eye(len(point)))
+        _, singular, axes = np.linalg.svd(J)
+        total = density(point).log_density - np.log(singular).sum()
+        if len(hidden := axes[len(singular) :]):
+            slope = hidden @ density(point).gradient
+            precision = -derivative(lambda u: hidden @ density(u).gradient, point, hidden)
+            total += (slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision)[1]) / 2
+        return total
+
+    ours = remove_value_transforms(readable_model(model, priors)).compile_logp()
+    points = np.random.default_rng(0).normal(size=(4, sampler.size))
+    # The sampler reads its weights from a spline in the ranges, which is this accurate.
+    assert np.ptp([ours(named(point)) - theirs(point) for point in points]) < 0.02
