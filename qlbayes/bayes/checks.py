@@ -167,24 +167,25 @@ def _informed_check(
     shift = abs(after.mean() - before.mean()) / before.std()
     figure = (
         f"The posterior of {name} is {ratio:.0%} as wide as its prior, and has moved by "
-        f"{shift:.1f} prior SDs (under {NARROWED:.0%}, or over {MOVED}, shows that the data "
-        f"inform it)."
+        f"{shift:.1f} prior SDs."
     )
-    if ratio < NARROWED or shift > MOVED:
-        return Check(f"{name}_informed", True, figure)
+    informed = ratio < NARROWED or shift > MOVED
 
     probabilities = (np.arange(len(before)) + 0.5) / len(before)
     changed = _changed_by_prior(special.ndtri(np.interp(after, before, probabilities)), marginal)
     design = draws.model.design
     affected = [term for term, moves in zip(design.terms, changed) if moves]
-    # The intercept is the level of one map, so its interval always follows the range.
-    if affected and (affected != ["Intercept"] or design.terms == ["Intercept"]):
+    # The intercept is the level of one map, so its interval always follows the range. It counts
+    # only where it is the whole answer, and the data say little.
+    if set(affected) & set(design.slopes) and not (informed and design.terms == ["Intercept"]):
         remedy = (
-            f"So its prior decides it, and another prior would change the answer. "
-            f"{_affects(affected)} Give what is known of it in priors={{{name!r}: ...}}, or report "
-            f"the answers that qb.sensitivity gives over its likely values."
+            f"Moving its prior by one SD would change the answer. {_affects(affected)} Give what "
+            f"is known of it in priors={{{name!r}: ...}}, or report the answers that "
+            f"qb.sensitivity gives under several priors."
         )
         return Check(f"{name}_informed", False, figure, remedy, tuple(affected))
+    if informed:
+        return Check(f"{name}_informed", True, figure)
     unchanged = "Only the intercept depends" if affected else "No marginal coefficient depends much"
     note = f"The data say little of {name}, so do not report it as measured. {unchanged} on it."
     return Check(f"{name}_informed", True, figure, note=note)

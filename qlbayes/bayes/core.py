@@ -28,13 +28,6 @@ from qlbayes.spatial.correlation import Correlation, with_ranges
 SCALES = {"marginal": "beta_marginal", "conditional": "beta"}  # their names in the record
 
 
-def latent_correlation(model: Model) -> Correlation:
-    """The requested correlation, with a nugget of 0 if the data cannot show one."""
-    if model.field is None:
-        return with_ranges(model.correlation, [1.0, 1.0])  # its range is idle
-    return model.correlation.replace(nugget=model.fixed_nugget)
-
-
 class BayesCore(Core):
     """A model with the record of its draws. Whatever needs no field uses all of them."""
 
@@ -148,8 +141,10 @@ class BayesCore(Core):
 
     @property
     def latent(self) -> Correlation:
-        """The field's correlation, with its unknowns still open."""
-        return latent_correlation(self.model)
+        """The requested correlation, with a nugget of 0 if the data cannot show one."""
+        if self.model.field is None:
+            return with_ranges(self.model.correlation, [1.0, 1.0])  # its range is idle
+        return self.model.correlation.replace(nugget=self.model.fixed_nugget)
 
     def typical_correlation(self) -> Correlation:
         """`latent`, with its unknowns at typical posterior values."""

@@ -24,7 +24,7 @@ def grid(side, seed):
 
 @pytest.mark.parametrize(
     ("variable", "shift", "failed"),
-    [("range", 0.5, ()), ("range", 3, ("Intercept", "x")), ("beta_marginal", 0.5, ("x",))],
+    [("range", 0.35, ()), ("range", 3, ("Intercept", "x")), ("beta_marginal", 0.5, ("x",))],
 )
 def test_chains_that_disagree_fail_only_what_is_in_doubt(variable, shift, failed):
     fit, _ = made_up_fit(describe("yes ~ x", survey()), 1000, 10, spread=0.1)

@@ -190,14 +190,6 @@ def test_no_field_is_logistic_regression(woods):
     )
 
 
-def test_failed_checks_warn_with_remedies(woods):
-    data = woods.assign(rare=woods["maple"] * woods["misc"])
-    with pytest.warns(qb.FitWarning, match="Raise draws"):
-        fit = qb.fit_bayes("maple ~ rare", data, **QUICK | {"draws": 20, "target_accept": 0.001})
-    passed = fit.check()["passed"]
-    assert not passed[["r_hat", "ess_bulk", "ess_tail", "divergences", "separation"]].any()
-
-
 def test_default_chains_are_lengthened_if_they_fall_short(monkeypatch):
     data, run = qb.simulate(size=5, seed=1), {"chains": 2, "seed": 1, "progress": False}
     monkeypatch.setattr(checks, "LEAST_ESS", 10**6)

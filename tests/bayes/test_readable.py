@@ -200,6 +200,6 @@ def test_density_is_the_samplers(case):
         return total
 
     ours = remove_value_transforms(readable_model(model, priors)).compile_logp()
-    points = np.random.default_rng(0).normal(size=(4, sampler.size))
+    points = np.random.default_rng(0).normal(size=(4, density.size))
     # The sampler reads its weights from a spline in the ranges, which is this accurate.
     assert np.ptp([ours(named(point)) - theirs(point) for point in points]) < 0.02
