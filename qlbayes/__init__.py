@@ -3,7 +3,7 @@
 from qlbayes import accessor as _accessor  # noqa: F401  (registers Dataset.qb)
 from qlbayes import datasets
 from qlbayes._version import __version__
-from qlbayes.bayes.fit import fit_bayes
+from qlbayes.bayesian import fit_bayes
 from qlbayes.comparison.association import association
 from qlbayes.comparison.compare import compare
 from qlbayes.comparison.variogram import variogram

@@ -49,6 +49,7 @@ class BayesCore(Core):
         self.record = record
         self.solver = solver
         self.field_error = field_error
+        self.borrowed_checks: list[Check] = []  # made by another fit of the model, and stored
 
     @classmethod
     def of(
@@ -169,7 +170,7 @@ class BayesCore(Core):
         return checks.mixing_checks(self._summaries) + checks.trajectory_checks(statistics)
 
     def checks(self) -> list[Check]:
-        return self.sampler_checks() + self._model_checks
+        return self.sampler_checks() + self._model_checks + self.borrowed_checks
 
     def predict(self, targets: Targets, local: bool, level: float) -> Prediction:
         if local and self.kept.latent:
@@ -194,6 +195,7 @@ class BayesCore(Core):
             "settings": asdict(self.settings),
             "solver": self.solver,
             "field_error": self.field_error,
+            "borrowed_checks": [asdict(check) for check in self.borrowed_checks],
         }
         groups = {f"idata/{name}": group for name, group in self.record.items()}
         return super().stored() | {"run": xr.Dataset(attrs=about)} | groups
@@ -203,7 +205,7 @@ class BayesCore(Core):
         """The inverse of `stored`."""
         model, level = restore_call(groups)
         run = groups["run"].attrs
-        return cls(
+        core = cls(
             model,
             level,
             Priors.from_dict(run["priors"], model),
@@ -212,6 +214,10 @@ class BayesCore(Core):
             run["solver"],
             run["field_error"],
         )
+        for check in run.get("borrowed_checks", []):  # files of format 1 have none
+            terms = None if check["terms"] is None else tuple(check["terms"])
+            core.borrowed_checks.append(Check(**check | {"terms": terms}))
+        return core
 
     @cached_property
     def _summaries(self) -> Summaries:

@@ -1,4 +1,4 @@
-"""The entry point of the Bayesian fit. PyMC is imported only once it is called."""
+"""A Bayesian fit of a design, and its limits. The sampler is imported only once it is needed."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,13 +8,11 @@ from joblib import cpu_count
 
 from qlbayes.bayes.settings import Settings
 from qlbayes.data.census import Limit
-from qlbayes.data.dataset import Coords, Data
-from qlbayes.errors import DataError, as_seed, check_level
-from qlbayes.fitting.checks import warn_of
+from qlbayes.errors import DataError
 from qlbayes.model.description import Model
-from qlbayes.model.design import Design, Roles, make_design
+from qlbayes.model.design import Design
 from qlbayes.running import one_thread
-from qlbayes.spatial.correlation import Correlation, as_correlation
+from qlbayes.spatial.correlation import Correlation
 
 if TYPE_CHECKING:
     from qlbayes.bayes.core import BayesCore
@@ -30,95 +28,6 @@ MAX_WORK = 2.5e7  # draws times visits, for a longer run that was not asked for
 MOST_LENGTHENING = 8
 SAFE_ESS = 1200  # R-hat is reliably below 1.01 only well above the ESS that the check asks for
 CAREFUL_ACCEPT = (0.97, 0.995)  # for a second and a third run, after divergences
-
-
-def fit_bayes(
-    formula: str,
-    data: Data,
-    *,
-    coords: Coords = None,
-    correlation: Correlation | None = None,
-    trials: str | None = None,
-    offset: str | None = None,
-    groups: str | None = None,
-    event: object = None,
-    time: str | None = None,
-    family: str = "binomial",
-    link: str | None = None,
-    priors: Mapping[str, Any] | None = None,
-    draws: int | None = None,
-    tune: int = 400,
-    chains: int = 4,
-    target_accept: float = 0.9,
-    field_draws: int | None = None,
-    seed: int | None = None,
-    progress: bool = True,
-    level: float = 0.95,
-) -> "BayesFit":
-    """Fit ``link(mean) = X @ beta + a Gaussian field + random intercepts`` by NUTS.
-
-    Parameters
-    ----------
-    formula, data, coords, trials, offset, groups, event, time, family, link, level
-        As in `fit_ql`.
-    correlation : Exponential, Matern, Spherical or Independent, optional
-        Of the latent field. With one 0/1 value a site, an unknown nugget is fixed at 0.
-    priors : dict of PreliZ distributions, optional
-        For any term or parameter, such as ``"field_sd"``, ``"range"``, ``"nugget"`` or
-        ``"sd[block]"``, in the data's units.
-        Coefficients' priors are on the conditional scale. The defaults are printed with the fit.
-    draws : int, optional
-        Kept in each chain. By default 1,000, and the chains are then run again if need be: up to
-        eight times as long if R-hat or ESS fall short, and with shorter steps if any diverged.
-    tune, chains : int
-        Warm-up draws in each chain, and the number of chains.
-    target_accept : float
-        Raise it towards 1 if there are divergences.
-    field_draws : int, optional
-        How many draws of the field to keep, in all; they serve prediction and predictive
-        checks. By default 1,000, or 400 above 5,000 rows.
-    seed : int, optional
-        By default a fresh one, which is kept in ``fit.seed``.
-    progress : bool
-        Show a progress bar.
-
-    Returns
-    -------
-    BayesFit
-        With `summary`, `check`, `predict`, `plot`, `save`, ``model`` and ``idata``.
-
-    Warns
-    -----
-    FitWarning
-        If a check fails.
-
-    Examples
-    --------
-    >>> import preliz as pz
-    >>> fit = qb.fit_bayes(
-    ...     "lime ~ dist", qb.datasets.load("meuse"), priors={"dist": pz.Normal(0, 10)},
-    ...     seed=1, progress=False,
-    ... )
-    >>> bool(fit.summary().loc["dist", "upper"] < 0)
-    True
-    """
-    check_level(level)
-    correlation = as_correlation(correlation)
-    roles = Roles(trials, offset, groups, event, time, family, link)
-    design = make_design(formula, data, coords, roles, _site_limit(correlation))
-    settings = Settings(
-        draws=DRAWS if draws is None else draws,
-        tune=tune,
-        chains=chains,
-        seed=as_seed(seed),
-        target_accept=target_accept,
-        field_draws=default_field_draws(design) if field_draws is None else field_draws,
-    )
-    fit = fit_design(
-        design, correlation, priors, settings, level, progress=progress, persist=draws is None
-    )
-    warn_of(fit.core.checks())
-    return fit
 
 
 def default_field_draws(design: Design) -> int:
@@ -178,12 +87,12 @@ def _refuse_oversize(design: Design, correlation: Correlation, settings: Setting
     visits = len(design.visits)
     kept = len(settings.kept) * settings.chains
     needed = BYTES_PER_SITE * visits + BYTES_PER_VALUE * kept * design.n_obs
-    if visits > _site_limit(correlation).sites or needed > MAX_BYTES:
+    if visits > site_limit(correlation).sites or needed > MAX_BYTES:
         what = "visits to sites" if design.visits.repeated else "sites"
         raise _too_large(f"{visits:,} {what}, keeping {kept:,} draws of the field,", needed)
 
 
-def _site_limit(correlation: Correlation) -> Limit:
+def site_limit(correlation: Correlation) -> Limit:
     most = MAX_SITES if correlation.nugget != 1 else int(MAX_BYTES / BYTES_PER_SITE)
     return Limit(most, lambda n: _too_large(f"{n:,} sites or more", n * BYTES_PER_SITE))
 

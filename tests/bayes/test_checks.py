@@ -121,3 +121,18 @@ def test_counts_of_the_wrong_shape_are_sent_to_a_fit_that_gets_their_se(fault, w
 
 def test_single_outcomes_have_no_family_check(bayes):
     assert "family" not in bayes.check().index
+
+
+def test_blocks_that_were_left_out_are_found_stored_and_mended():
+    design = {"size": 15, "covariate": "block", "random_sd": {"block": 1.5}, "trials": 8}
+    data = table(qb.simulate(field_sd=0, seed=1, **design))
+    with pytest.warns(qb.FitWarning, match="unmodelled_dependence"):
+        fit = qb.fit_bayes("y ~ x", data, trials="n", **QUICK | {"coords": XY})
+    fit.save("f.nc")
+    check = named(qb.load("f.nc"))["unmodelled_dependence"]
+    assert check == named(fit)["unmodelled_dependence"] and check.affects("x")
+    call = check.remedy.removeprefix("Try next: ")
+    assert call.startswith("qb.fit_bayes(") and "(1|block)" in call
+    mended = eval(f"{call[:-1]}, **QUICK)", {"qb": qb, "data": data, "QUICK": QUICK})
+    assert named(mended)["unmodelled_dependence"].passed
+    assert mended.summary().loc["x", "sd"] > 1.1 * fit.summary().loc["x", "sd"]

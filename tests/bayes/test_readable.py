@@ -196,7 +196,9 @@ def test_density_is_the_samplers(case):
         if len(hidden := axes[len(singular) :]):
             slope = hidden @ density(point).gradient
             precision = -derivative(lambda u: hidden @ density(u).gradient, point, hidden)
-            total += (slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision)[1]) / 2
+            total += (
+                slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision)[1]
+            ) / 2
         return total
 
     ours = remove_value_transforms(readable_model(model, priors)).compile_logp()

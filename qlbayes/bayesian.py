@@ -1,0 +1,133 @@
+"""The entry point of the Bayesian fit. It is above both fits, since it borrows a check of QL's."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from qlbayes.bayes.fit import DRAWS, default_field_draws, fit_design, site_limit
+from qlbayes.bayes.settings import Settings
+from qlbayes.data.dataset import Coords, Data
+from qlbayes.errors import DataError, FitError, as_seed, check_level, silenced
+from qlbayes.fitting.checks import Check, warn_of
+from qlbayes.model.description import Model
+from qlbayes.model.design import Roles, make_design
+from qlbayes.model.spare import spare_labels
+from qlbayes.ql import dependence
+from qlbayes.ql.core import QLCore
+from qlbayes.spatial.correlation import Correlation, as_correlation
+
+if TYPE_CHECKING:
+    from qlbayes.bayes.result import BayesFit
+
+
+def fit_bayes(
+    formula: str,
+    data: Data,
+    *,
+    coords: Coords = None,
+    correlation: Correlation | None = None,
+    trials: str | None = None,
+    offset: str | None = None,
+    groups: str | None = None,
+    event: object = None,
+    time: str | None = None,
+    family: str = "binomial",
+    link: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    tune: int = 400,
+    chains: int = 4,
+    target_accept: float = 0.9,
+    field_draws: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    level: float = 0.95,
+) -> "BayesFit":
+    """Fit ``link(mean) = X @ beta + a Gaussian field + random intercepts`` by NUTS.
+
+    Parameters
+    ----------
+    formula, data, coords, trials, offset, groups, event, time, family, link, level
+        As in `fit_ql`.
+    correlation : Exponential, Matern, Spherical or Independent, optional
+        Of the latent field. With one 0/1 value a site, an unknown nugget is fixed at 0.
+    priors : dict of PreliZ distributions, optional
+        For any term or parameter, such as ``"field_sd"``, ``"range"``, ``"nugget"`` or
+        ``"sd[block]"``, in the data's units.
+        Coefficients' priors are on the conditional scale. The defaults are printed with the fit.
+    draws : int, optional
+        Kept in each chain. By default 1,000, and the chains are then run again if need be: up to
+        eight times as long if R-hat or ESS fall short, and with shorter steps if any diverged.
+    tune, chains : int
+        Warm-up draws in each chain, and the number of chains.
+    target_accept : float
+        Raise it towards 1 if there are divergences.
+    field_draws : int, optional
+        How many draws of the field to keep, in all; they serve prediction and predictive
+        checks. By default 1,000, or 400 above 5,000 rows.
+    seed : int, optional
+        By default a fresh one, which is kept in ``fit.seed``.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    BayesFit
+        With `summary`, `check`, `predict`, `plot`, `save`, ``model`` and ``idata``.
+
+    Warns
+    -----
+    FitWarning
+        If a check fails.
+
+    Examples
+    --------
+    >>> import preliz as pz
+    >>> fit = qb.fit_bayes(
+    ...     "lime ~ dist", qb.datasets.load("meuse"), priors={"dist": pz.Normal(0, 10)},
+    ...     seed=1, progress=False,
+    ... )
+    >>> bool(fit.summary().loc["dist", "upper"] < 0)
+    True
+    """
+    check_level(level)
+    correlation = as_correlation(correlation)
+    roles = Roles(trials, offset, groups, event, time, family, link)
+    design = make_design(formula, data, coords, roles, site_limit(correlation))
+    settings = Settings(
+        draws=DRAWS if draws is None else draws,
+        tune=tune,
+        chains=chains,
+        seed=as_seed(seed),
+        target_accept=target_accept,
+        field_draws=default_field_draws(design) if field_draws is None else field_draws,
+    )
+    fit = fit_design(
+        design, correlation, priors, settings, level, progress=progress, persist=draws is None
+    )
+    fit.core.borrowed_checks = [
+        _dependence_check(fit.core.model, spare_labels(design, data, coords))
+    ]
+    warn_of(fit.core.checks())
+    return fit
+
+
+def _dependence_check(model: Model, spare: pd.DataFrame) -> Check:
+    """Whether the model leaves out a block, a time or a direction. `spare` has unused labels.
+
+    Answering takes several refits, so it is asked of the QL fit of the same model.
+    """
+    try:
+        with silenced():
+            checks = QLCore.fit(model, "reml", 0.95, spare=spare).quick_checks()
+    except (DataError, FitError):
+        return Check(
+            dependence.NAME,
+            True,
+            "It was not tested, since that needs a QL fit and these data have none.",
+            note="Nothing has looked for blocks, observers or times that the model leaves out.",
+        )
+    check = next(check for check in checks if check.name == dependence.NAME)
+    return replace(check, remedy=check.remedy.replace("qb.fit_ql(", "qb.fit_bayes(", 1))
