@@ -28,6 +28,7 @@ calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/sbc.py
+	$(BIN)/python benchmarks/bayes_checks.py
 	$(BIN)/python benchmarks/ql_against_bayes.py
 
 $(BIN)/python:

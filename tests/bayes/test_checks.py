@@ -125,7 +125,7 @@ def test_single_outcomes_have_no_family_check(bayes):
 
 def test_blocks_that_were_left_out_are_found_stored_and_mended():
     design = {"size": 15, "covariate": "block", "random_sd": {"block": 1.5}, "trials": 8}
-    data = table(qb.simulate(field_sd=0, seed=1, **design))
+    data = table(qb.simulate(field_sd=0, seed=1, **design)).drop(columns="probability")
     with pytest.warns(qb.FitWarning, match="unmodelled_dependence"):
         fit = qb.fit_bayes("y ~ x", data, trials="n", **QUICK | {"coords": XY})
     fit.save("f.nc")
