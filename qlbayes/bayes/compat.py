@@ -39,8 +39,8 @@ def run_nutpie(
     mean: np.ndarray,
     settings: Settings,
     *,
-    progress: bool,
-    cores: int,
+    progress: bool = False,
+    cores: int = 1,
 ) -> Run:
     """NUTS, from points that are standard normal about `mean`."""
     try:

@@ -18,7 +18,7 @@ import numpy as np
 from numba.typed import List
 
 from qlbayes.bayes import dials, likelihood, loops, stencils, unknowns
-from qlbayes.bayes.dials import NOISE, RIVAL, SD, STRETCH, Wiring, place
+from qlbayes.bayes.dials import CEDED, NOISE, RIVAL, SD, STRETCH, WIDENING, Wiring, place
 from qlbayes.bayes.loops import Conditionals, Descent, affine, affine_back, loop
 from qlbayes.bayes.stencils import KERNEL_SIZE, Found, Source
 from qlbayes.bayes.unknowns import IDENTITY, Unknowns, log_prior, natural
@@ -36,6 +36,7 @@ class Layer(NamedTuple):
     stencil: np.ndarray
     source: Source
     has_rival: bool
+    averaging: np.ndarray  # for an effect, the weights that turn its residuals into their mean
     # The sums over each node's rows of the pilot's weights, and of weight times working response.
     precision: np.ndarray
     response: np.ndarray
@@ -111,6 +112,8 @@ class _Built(NamedTuple):
     given: Conditionals
     descent: Descent
     residual: np.ndarray  # by node, the weighted sum of what earlier layers leave unexplained
+    mean_residual: float
+    z: np.ndarray  # with its mean widened
     values: np.ndarray
 
 
@@ -133,6 +136,12 @@ def _build(
     residual = layer.response.copy()
     for i in range(len(so_far)):
         residual[layer.node[i]] -= weights[i] * so_far[i]
+    mean_residual = 0.0
+    if len(layer.averaging):
+        mean_residual = loops.dot(layer.averaging, residual)
+        for i in range(n):
+            residual[i] -= dial[place(number, CEDED)] * mean_residual * layer.precision[i]
+        z = loops.widen(z, dial[place(number, WIDENING)])
     if number == 0:
         pull = affine(layer.finer_response, coefficients, layer.finer_columns)
     else:
@@ -157,7 +166,7 @@ def _build(
     values = descent.field
     if layer.has_rival:
         values = loops.accumulate(descent.steps, found.stencils, layer.stencil, layer.parents)
-    return _Built(found, given, descent, residual, values)
+    return _Built(found, given, descent, residual, mean_residual, z, values)
 
 
 @_inner
@@ -184,7 +193,9 @@ def _build_back(
         loops.accumulate_back(
             d_values, built.values, built.found.stencils, layer.stencil, layer.parents, d_stencils
         )
-    slopes = loops.descend_back(z, built.given, built.descent, d_field, d_steps, d_stencils, d_z)
+    slopes = loops.descend_back(
+        built.z, built.given, built.descent, d_field, d_steps, d_stencils, d_z
+    )
     d_dial[place(number, SD)] += slopes.sd
     d_dial[place(number, RIVAL)] += slopes.rival
     stencils.find_back(layer.source, dial[:KERNEL_SIZE], built.found, d_stencils, d_dial)
@@ -202,6 +213,13 @@ def _build_back(
         d_noise -= d_damping * damping * damping * layer.precision[i]
         d_residual[i] = d_residual[i] * layer.damping[i] + slopes.pull[i] * damping
     d_dial[place(number, NOISE)] += d_noise
+    if len(layer.averaging):
+        d_ceded = -loops.dot(d_residual, layer.precision)
+        d_dial[place(number, CEDED)] += d_ceded * built.mean_residual
+        for i in range(n):
+            d_residual[i] += d_ceded * dial[place(number, CEDED)] * layer.averaging[i]
+        widening = dial[place(number, WIDENING)]
+        d_dial[place(number, WIDENING)] += loops.widen_back(z, widening, d_z) + 1 / widening
     for i in range(len(d_so_far)):
         d_so_far[i] -= weights[i] * d_residual[layer.node[i]]
 
@@ -249,7 +267,7 @@ def _compile(version: str) -> Callable[..., Any]:
             z = point[start : start + len(layer.parents)]
             made = _build(layer, number, z, dial, coefficients, so_far, problem.weights)
             built.append(made)
-            log_density += made.descent.log_density
+            log_density += made.descent.log_density + np.log(dial[place(number, WIDENING)])
             for i in range(rows):
                 so_far[i] += made.values[layer.node[i]]
             for i in range(len(z)):
@@ -347,6 +365,7 @@ _NO_LAYER = Layer(  # gives an empty list of layers its type
     stencil=np.empty(0, np.uint32),
     source=INDEPENDENT,
     has_rival=False,
+    averaging=np.empty(0),
     precision=np.empty(0),
     response=np.empty(0),
     finer_precision=np.empty(0),

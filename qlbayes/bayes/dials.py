@@ -10,7 +10,8 @@ from qlbayes.bayes.unknowns import Unknowns, natural
 
 # The dials are one vector: the kernel's parameters, the stretch, then these for each layer.
 STRETCH = KERNEL_SIZE
-SD, NOISE, RIVAL = range(3)
+SD, NOISE, RIVAL, CEDED, WIDENING = range(5)
+EACH_LAYER = 5
 DIFFERENCE = 1e-5  # on the free scales; central differences then keep ten digits
 
 
@@ -28,6 +29,9 @@ class Wiring(NamedTuple):
     rest_power: np.ndarray
     noise: np.ndarray  # [a, b]: the share of layer b's variance that blurs the data on a node of a
     rival: np.ndarray  # [a, b]: the share that instead competes with a, having its correlation
+    common: np.ndarray  # [a, b]: the share that moves all levels of an effect a together
+    levels: np.ndarray  # of each layer
+    data_variance: np.ndarray  # of the pilot's observation of a typical node
     # The square of the stretch is ``level + sum(roughness * variance / range**spatial)``.
     level: float
     roughness: np.ndarray
@@ -36,8 +40,8 @@ class Wiring(NamedTuple):
 
 @loop
 def place(layer: int, dial: int) -> int:
-    """Where a layer's SD, NOISE or RIVAL is among the dials."""
-    return STRETCH + 1 + 3 * layer + dial
+    """Where one of a layer's dials is in the vector."""
+    return STRETCH + 1 + EACH_LAYER * layer + dial
 
 
 @loop
@@ -73,9 +77,19 @@ def set_dials(wiring: Wiring, values: np.ndarray) -> np.ndarray:
     dials[STRETCH] = np.sqrt(square)
     for layer in range(len(variance)):
         dials[place(layer, SD)] = np.sqrt(variance[layer] / square)
+        common = 0.0
         for later in range(layer + 1, len(variance)):
             dials[place(layer, NOISE)] += wiring.noise[layer, later] * variance[later] / square
             dials[place(layer, RIVAL)] += wiring.rival[layer, later] * variance[later] / square
+            common += wiring.common[layer, later] * variance[later] / square
+        # The data on the mean of an effect's levels are blurred by all that is common to them.
+        # So that share of their mean is ceded to later layers, and the mean's posterior is wider.
+        own = variance[layer] / square
+        blur = wiring.data_variance[layer] + dials[place(layer, NOISE)]
+        common *= wiring.levels[layer]
+        ceded = common / (common + own + blur)
+        dials[place(layer, CEDED)] = ceded
+        dials[place(layer, WIDENING)] = np.sqrt(1 + ceded * own / blur)
     return dials
 
 

@@ -18,7 +18,11 @@ from qlbayes.spatial.factors import sweep
 from qlbayes.spatial.kernel import Form, Kernel
 
 NEIGHBOURS = (20, 30, 44, 64)
-AIM = 0.02  # neighbours are added until the largest error in correlation is below this
+# Neighbours are added until the largest error in correlation is below these: at the posterior's
+# median, and over its bulk. There, the two parts of a field over time get half each.
+AIM = 0.02
+AIM_IN_BULK = 0.045
+BULK = [0.025, 0.975]  # quantiles of each parameter
 FULL_FACTOR = 70  # up to this many sites, each depends on all earlier ones
 PROBES = 40  # the error is measured between this many nodes and all others
 MAX_AXES = 2  # a gradient reads 4**axes rows of a table
@@ -36,7 +40,7 @@ class Approximation:
     priors: Priors
     fading: bool
     neighbours: int
-    metric: Kernel | None = None  # under which parents are nearest, if not plain distance
+    metric: Kernel | None = None  # by which parents are chosen, if not by plain distance
 
     @classmethod
     def first(cls, field: Field, priors: Priors, fading: bool) -> "Approximation":
@@ -48,7 +52,7 @@ class Approximation:
             return replace(first, neighbours=2 * FULL_FACTOR)  # enough, even with holes filled
         if sites.lattice is None:  # nothing is shared, so the size is known without the graph
             first.refuse_if_large(len(field.design.visits if first.over_visits else sites))
-        return first
+        return replace(first, metric=field.kernel(_medians(priors))) if first.spans_time else first
 
     @property
     def carries(self) -> bool:
@@ -57,8 +61,13 @@ class Approximation:
 
     @property
     def over_visits(self) -> bool:
-        """Whether its stencils span space and time together."""
+        """Whether its nodes are the visits."""
         return self.fading and not is_panel(self.field.design.visits)
+
+    @property
+    def spans_time(self) -> bool:
+        """Whether its stencils are solved over space and time together."""
+        return self.carries and self.over_visits
 
     @cached_property
     def graph(self) -> Graph:
@@ -81,13 +90,12 @@ class Approximation:
         ranges = [
             (name, slot) for slot, name in enumerate(self.field.range_names) if name in priors
         ]
-        over_time = self.carries and self.over_visits
-        count = len(ranges) + over_time
+        count = len(ranges) + self.spans_time
         if "angle" in priors or count > MAX_AXES:
             return None
         sites = self.field.design.sites
         axes = [table.range_axis(name, slot, priors[name], sites, count) for name, slot in ranges]
-        if over_time:
+        if self.spans_time:
             axes.append(table.carryover_axis(stencils.CARRYOVER, priors["carryover"]))
         return axes
 
@@ -123,7 +131,7 @@ class Approximation:
         patterns = graph.in_space.patterns
         times = len(graph) // len(graph.in_space)
         gap = np.zeros(times) if graph.gaps is None else self.source.gaps.searchsorted(graph.gaps)
-        count = len(patterns.pairs) * stencils.LANES
+        count = patterns.pairs[:, 0].size
         return (patterns.stencil[:, None] + count * gap).ravel().astype(np.uint32)
 
     def conditionals(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
@@ -152,15 +160,21 @@ class Approximation:
         worst = np.abs(implied - self.correlation(kernel, seen[:, None], probes)).max()
         return float(worst * (1 - kernel.lasting if self.fading else kernel.lasting))
 
-    def good_enough(self, kernel: Kernel) -> "Approximation":
-        """The cheapest one whose error at `kernel` is under `AIM`, or else the best."""
+    def good_enough(self, typical: Kernel, bulk: list[Kernel]) -> "Approximation":
+        """The cheapest one that meets the aims at these kernels, or else the best."""
+        aim_in_bulk = AIM_IN_BULK / (2 if self.field.design.visits.repeated else 1)
+
+        def shortfall(candidate: Approximation) -> float:
+            worst = max(candidate.error(kernel) for kernel in bulk)
+            return max(candidate.error(typical) / AIM, worst / aim_in_bulk)
+
         best = self
-        least = self.error(kernel)
-        for candidate in self._costlier(kernel):
-            if least < AIM:
+        least = shortfall(self)
+        for candidate in self._costlier(typical):
+            if least < 1:
                 break
             try:
-                error = candidate.error(kernel)
+                error = shortfall(candidate)
             except DataError:  # too large; the field's check will report what error is left
                 break
             if error < least:
@@ -189,28 +203,45 @@ class Approximation:
             )
 
     def _costlier(self, kernel: Kernel) -> Iterator["Approximation"]:
+        isotropic = len(set(kernel.ranges)) == 1
         for count in NEIGHBOURS:
-            if count > self.neighbours:
+            if count > self.neighbours and not self.spans_time:
                 yield replace(self, neighbours=count, metric=None)
-            if count >= self.neighbours and len(set(kernel.ranges)) > 1:
+            if count >= self.neighbours and (self.spans_time or not isotropic):
                 yield replace(self, neighbours=count, metric=kernel)
 
     def _tabulate(self, axes: list[table.Axis], solved: Graph) -> np.ndarray:
         patterns = solved.patterns
         dx, dy, steps = np.ascontiguousarray(patterns.lags.T)
         distinct_steps, which = np.unique(steps, return_inverse=True)
-        medians = {name: quantiles(prior, 0.5) for name, prior in self.priors.parameters.items()}
+        medians = _medians(self.priors)
         factors = np.empty((1, *patterns.pairs.shape[1:]))
 
         def solve(values: Values) -> np.ndarray:
             kernel = self.field.kernel({**medians, **values})
             faded = (kernel.carryover**distinct_steps)[which]
-            correlations = np.append(kernel(dx, dy) * faded, 0)
+            correlations = np.append(kernel(dx, dy) * faded, [0, 1])
             return stencils.condition(
                 correlations, patterns.pairs, solved.parents.shape[1], factors
             )
 
         return table.tabulate(axes, solve)
+
+
+def bulk_kernels(field: Field, draws: dict[str, np.ndarray]) -> list[Kernel]:
+    """The kernels of the draws at either end of each parameter's posterior."""
+    chosen = set()
+    for parameter in field.parameters:
+        ranked = np.argsort(draws[parameter.name], axis=None)
+        chosen |= {ranked[int(share * len(ranked))] for share in BULK}
+    return [
+        field.kernel({name: values.flat[draw] for name, values in draws.items()})
+        for draw in chosen or [0]
+    ]
+
+
+def _medians(priors: Priors) -> dict[str, float]:
+    return {name: float(quantiles(prior, 0.5)) for name, prior in priors.parameters.items()}
 
 
 @cache

@@ -51,16 +51,15 @@ def fit_design(
     from qlbayes.bayes.core import BayesCore
     from qlbayes.bayes.priors import make_priors
     from qlbayes.bayes.result import BayesFit
-    from qlbayes.bayes.sampler import Sampler
+    from qlbayes.bayes.sampler import make_sampling
 
     model = Model(design, correlation)
     chosen = make_priors(model, priors)
     cores = cores or min(settings.chains, cpu_count())
     with one_thread():
-        sampler = Sampler(model, chosen)
+        sample = make_sampling(model, chosen, progress=progress, cores=cores)
         while True:
-            sampled = sampler.run(settings, progress=progress, cores=cores)
-            core = BayesCore.of(model, level, chosen, settings, sampled)
+            core = BayesCore.of(model, level, chosen, settings, sample(settings))
             if not persist or (better := _better_settings(core)) == settings:
                 return BayesFit(core)
             settings = better

@@ -4,6 +4,7 @@ Nodes run from coarse to fine. They are the sites; or for a fading field, every 
 time if most of those were visited, and otherwise the visits.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from qlbayes.bayes.stencils import LANES
+from qlbayes.bayes.stencils import JITTER
 from qlbayes.data.lattice import Lattice
 from qlbayes.data.sites import Sites
 from qlbayes.data.visits import Visits
@@ -21,9 +22,8 @@ from qlbayes.spatial.ordering import find_neighbours
 # Nodes that share stencils are cheap, so gaps are filled up to this many nodes for each one seen.
 FILL_LATTICE = 1.25
 FILL_PANEL = 2
-# A visit one step of time away counts as this many times as far. That leaves about half of a
-# node's parents at its own time, which suits any carryover.
-FARTHER_EACH_STEP = 1.6
+LANES = 96  # at most so many stencils are solved together, so that the innermost loop vectorises
+CHUNK = 2_000  # nodes whose parents are chosen together
 _TIE_BREAK = np.array([1.0, 0.381966, 0.146]) * 1e-4  # ranks equal distances alike everywhere
 
 
@@ -33,7 +33,7 @@ class Patterns(NamedTuple):
     stencil: np.ndarray  # of each node
     lags: np.ndarray  # the distinct (dx, dy, steps of time) within the arrangements
     # (batch, entry, lane): the lag at each entry of the lower triangle of the parents and the
-    # node. It is one past the last lag where a parent is missing.
+    # node. Past the last lag come a missing parent, and the diagonal.
     pairs: np.ndarray
 
 
@@ -62,7 +62,9 @@ class Graph:
             examples, stencil = self._distinct(offsets)
         else:
             examples = stencil = np.arange(n)
-        members = members[np.resize(examples, -(-len(examples) // LANES) * LANES)]
+        batches = math.ceil(len(examples) / LANES)
+        lanes = 8 * math.ceil(len(examples) / batches / 8)  # whole vectors
+        members = members[np.resize(examples, batches * lanes)]
 
         later, earlier = np.tril_indices(m + 1)
         codes = members[:, later] * (n + 1) + members[:, earlier]
@@ -77,7 +79,8 @@ class Graph:
             lags = lags[examples]
         lag_of_pair = np.full(len(codes), len(lags), np.uint32)
         lag_of_pair[real] = lag
-        pairs = lag_of_pair[pair].reshape(-1, LANES, len(later)).transpose(0, 2, 1)
+        pairs = lag_of_pair[pair].reshape(batches, lanes, len(later)).transpose(0, 2, 1)
+        pairs[:, later == earlier] = len(lags) + 1
         return Patterns(stencil, lags, np.ascontiguousarray(pairs))
 
     def _distinct(self, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +128,12 @@ def fading_graph(visits: Visits, count: int, metric: Kernel | None, carries: boo
     count = min(count, len(order) - 1)
     parents = _nearest_earlier(scaled, group * len(visits.steps) + visits.time[order], count)
     if carries:
-        parents = _with_other_times(parents, scaled, group)
+        assert metric is not None
+        # A step of time as long as 0.1 spacings looks across many times, and 10 across few.
+        others = [_nearest_earlier(scaled * [1, 1, step], group, 2 * count) for step in (0.1, 10)]
+        pool = np.column_stack([parents, *others])
+        chunks = np.array_split(np.arange(len(pool)), math.ceil(len(pool) / CHUNK))
+        parents = np.vstack([_most_telling(points, c, pool[c], count, metric) for c in chunks])
     parents = np.sort(parents, axis=1).astype(np.uint32)
     return Graph(points, group, parents, np.argsort(order), in_space.spacing, in_space.on_lattice)
 
@@ -152,21 +160,40 @@ def _panel(visits: Visits, in_space: Graph, carries: bool) -> Graph:
     )
 
 
-def _with_other_times(same_time: np.ndarray, scaled: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """As many parents, chosen among those and the nearest at other times."""
-    n, count = same_time.shape
-    candidates = [same_time]
-    for step_length in (0.1, 10):  # in spacings: to look across many times, and across few
-        candidates.append(_nearest_earlier(scaled * [1, 1, step_length], group, 2 * count))
-    pool = np.sort(np.column_stack(candidates), axis=1)
-    pool[:, 1:][pool[:, 1:] == pool[:, :-1]] = n
-    lags = scaled[np.minimum(pool, n - 1)] - scaled[:, None]
-    # Half a spacing is added so that the same site long ago does not count as nearest.
-    remoteness = np.log(np.hypot(lags[..., 0], lags[..., 1]) + 0.5)
-    remoteness += np.abs(lags[..., 2]) * np.log(FARTHER_EACH_STEP)
-    remoteness[pool == n] = np.inf
-    best = np.argsort(remoteness.round(9), axis=1, kind="stable")[:, :count]
-    return np.take_along_axis(pool, best, axis=1)
+def _most_telling(
+    points: np.ndarray, nodes: np.ndarray, pool: np.ndarray, count: int, kernel: Kernel
+) -> np.ndarray:
+    """Parents from each node's `pool`, each of which most reduces the variance that is left.
+
+    Nearness alone cannot rank visits at different times. This is the greedy conditional selection
+    of Huan, Guinness, Katzfuss, Owhadi and Schäfer (2023): a pivoted Cholesky factor of the pool.
+    """
+    missing = len(points)
+    places = points[np.minimum(pool, missing - 1)]
+    each = np.arange(len(nodes))
+
+    def correlations(with_places: np.ndarray) -> np.ndarray:
+        dx, dy, steps = np.moveaxis(places - with_places[:, None], -1, 0)
+        return (pool < missing) * kernel(dx, dy) * kernel.carryover ** np.abs(steps)
+
+    # Of each candidate, given the parents so far: its covariance with the node, and its variance.
+    covariance = correlations(points[nodes])
+    variance = np.ones(pool.shape)
+    factor = np.zeros((len(nodes), count, pool.shape[1]))
+    is_open = pool < missing
+    parents = np.full((len(nodes), count), missing)
+    for k in range(count):
+        gain = np.where(is_open, covariance**2 / variance, -1)
+        best = gain.astype(np.float32).argmax(axis=1)  # rounding must not break a lattice's ties
+        parents[:, k] = np.where(is_open[each, best], pool[each, best], missing)
+        is_open &= pool != parents[:, k, None]
+        sd = np.sqrt(variance[each, best])[:, None]
+        explained = (factor[each, :k, best][:, None] @ factor[:, :k])[:, 0]
+        factor[:, k] = (correlations(places[each, best]) - explained) / sd
+        factor[:, k] *= is_open
+        covariance -= factor[:, k] * covariance[each, best][:, None] / sd
+        variance = np.maximum(variance - factor[:, k] ** 2, JITTER)
+    return parents
 
 
 def _scaled(points: np.ndarray, spacing: float, metric: Kernel | None) -> np.ndarray:

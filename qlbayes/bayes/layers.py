@@ -7,7 +7,7 @@ import numpy as np
 
 from qlbayes.bayes import dials, stencils
 from qlbayes.bayes.density import INDEPENDENT, Layer, Problem
-from qlbayes.bayes.field import Approximation
+from qlbayes.bayes.field import Approximation, bulk_kernels
 from qlbayes.bayes.likelihood import LOOPS, NO_LOOP
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.unknowns import Unknowns, make_unknowns, natural
@@ -57,6 +57,11 @@ class Pilot(NamedTuple):
     response: np.ndarray  # that observation, times its weight
     shift: np.ndarray  # the posterior mean of each z
 
+    @property
+    def mean(self) -> np.ndarray:
+        """Of NUTS's point."""
+        return np.concatenate([np.zeros(len(self.centre)), self.shift])
+
 
 @dataclass(frozen=True, eq=False)
 class Stack:
@@ -95,13 +100,27 @@ class Stack:
         numbered = enumerate(self.names, start=len(self.to_beta))
         return {name: natural(self.unknowns, k, free[k])[0] for k, name in numbered}
 
-    def refined(self, values: Values) -> "Stack":
-        """With enough neighbours for the field at these parameters."""
+    def parameters(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """By name, from draws of all the unknowns."""
+        return {name: values[..., k] for k, name in enumerate(self.names, len(self.to_beta))}
+
+    def eta(self, values: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        """The linear predictor by draw and row, from draws of the unknowns and the nodes."""
+        eta = values[:, : len(self.to_beta)] @ self.X.T + self.model.design.offset
+        for part, nodes in zip(self.parts, self._by_part(latent)):
+            eta += nodes[:, part.node]
+        return eta
+
+    def refined(self, draws: dict[str, np.ndarray]) -> "Stack":
+        """With enough neighbours for the field at these draws of the parameters."""
         if self.model.field is None:
             return self
-        kernel = self.model.field.kernel(values)
+        typical = self.model.field.kernel({name: np.median(d) for name, d in draws.items()})
+        bulk = bulk_kernels(self.model.field, draws)
         parts = [
-            part.using(part.approximation.good_enough(kernel)) if part.approximation else part
+            part.using(part.approximation.good_enough(typical, bulk))
+            if part.approximation
+            else part
             for part in self.parts
         ]
         return replace(self, parts=parts)
@@ -110,10 +129,7 @@ class Stack:
         """The field by visit and each effect by level, from the values of all nodes."""
         by_visit = []
         effects = {}
-        start = 0
-        for part in self.parts:
-            values = latent[..., start : start + len(part)]
-            start += len(part)
+        for part, values in zip(self.parts, self._by_part(latent)):
             if part.approximation:
                 by_visit.append(values[..., part.approximation.graph.node])
             else:
@@ -142,16 +158,22 @@ class Stack:
         )
         return problem, layers
 
+    def _by_part(self, latent: np.ndarray) -> list[np.ndarray]:
+        return np.split(latent, np.cumsum([len(part) for part in self.parts], dtype=int), axis=-1)
+
     def _wiring(self, values: Values, kernel: Kernel | None, weights: np.ndarray) -> dials.Wiring:
         parts, names = self.parts, self.names
         shape = len(parts), len(names)
         noise = np.zeros((len(parts), len(parts)))
         rival = np.zeros_like(noise)
+        common = np.zeros_like(noise)
         for first, later in zip(*np.triu_indices(len(parts), 1)):
             if parts[first].approximation and parts[later].approximation:
                 rival[first, later] = _rivalry(self.model, kernel)
             else:
-                noise[first, later] = _blurring(parts[first], parts[later], kernel, weights)
+                within, between = _mean_correlations(parts[first], parts[later], kernel, weights)
+                noise[first, later] = max(within - between, 0)
+                common[first, later] = 0 if parts[first].approximation else between
         fixed, origin = _kernel_slots(self.model, names)
         wiring = dials.Wiring(
             kernel=fixed,
@@ -163,6 +185,9 @@ class Stack:
             ).reshape(shape),
             noise=noise,
             rival=rival,
+            common=common,
+            levels=_plain([len(part) for part in parts]),
+            data_variance=_plain([len(part) / weights.sum() for part in parts]),
             level=1.0,
             roughness=np.zeros(len(parts)),
             spatial=np.array([0.5 if part.approximation else 0.0 for part in parts]),
@@ -197,6 +222,13 @@ class Stack:
             variance += dial[dials.place(number, dials.RIVAL)]
             finer = _absorb(part.approximation, kernel, variance, damping * precision)
 
+        averaging = np.zeros(0)
+        if wiring.common[number].any():
+            averaging = damping / (
+                1 + damping * precision * dial[dials.place(number, dials.SD)] ** 2
+            )
+            averaging /= averaging @ precision
+
         passed = np.zeros((0, 1))
         if number == 0:  # only the coefficients come before it, so their pull can be found now
             columns = [np.bincount(part.node, -pilot.weights * x, n) for x in self.X.T]
@@ -208,6 +240,7 @@ class Stack:
             stencil=stencil,
             source=source,
             has_rival=bool(wiring.rival[number].any()),
+            averaging=averaging,
             precision=precision,
             response=response,
             finer_precision=finer.precision,
@@ -306,11 +339,10 @@ def _rivalry(model: Model, kernel: Kernel | None) -> float:
     return float(np.mean(kernel.carryover ** np.abs(steps[rows[0]] - steps[rows[1]])))
 
 
-def _blurring(part: Part, later: Part, kernel: Kernel | None, weights: np.ndarray) -> float:
-    """The variance of the mean of `later` over a typical node of `part`, per unit of its own.
-
-    That is its mean correlation between rows of one node, less what all rows share.
-    """
+def _mean_correlations(
+    part: Part, later: Part, kernel: Kernel | None, weights: np.ndarray
+) -> tuple[float, float]:
+    """The mean correlation of `later` between rows of one node of `part`, and between any rows."""
     rng = np.random.default_rng(0)  # the coordinates do not depend on the user's seed
     by_node = np.argsort(part.node, kind="stable")
     cumulative = np.cumsum(weights[by_node])
@@ -325,7 +357,7 @@ def _blurring(part: Part, later: Part, kernel: Kernel | None, weights: np.ndarra
             return float(later.approximation.correlation(kernel, a, b).mean())
         return float(np.mean(a == b))
 
-    return max(correlation(one, other) - correlation(one, np.roll(other, 1)), 0.0)
+    return correlation(one, other), max(correlation(one, np.roll(other, 1)), 0.0)
 
 
 def _plain(values: object, dtype: type = float) -> np.ndarray:

@@ -42,6 +42,33 @@ def affine_back(d_result: np.ndarray, matrix: np.ndarray, d_vector: np.ndarray) 
 
 
 @loop
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@loop
+def widen(z: np.ndarray, factor: float) -> np.ndarray:
+    """`z` with its mean multiplied by `factor`, which is also the Jacobian."""
+    shift = (factor - 1) * z.sum() / len(z)
+    result = np.empty(len(z))
+    for i in range(len(z)):
+        result[i] = z[i] + shift
+    return result
+
+
+@loop
+def widen_back(z: np.ndarray, factor: float, d_result: np.ndarray) -> float:
+    """Turns `d_result` into the derivative in `z`, and gives that in `factor`."""
+    d_shift = d_result.sum() / len(z)
+    for i in range(len(z)):
+        d_result[i] += (factor - 1) * d_shift
+    return d_shift * z.sum()
+
+
+@loop
 def pass_up(values: np.ndarray, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """What each node receives if every node passes its value and its receipts to its parents."""
     n, m = parents.shape

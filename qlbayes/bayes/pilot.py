@@ -1,26 +1,33 @@
-"""A quick Gaussian approximation of the posterior, by variational inference.
+"""A quick Gaussian approximation of the posterior.
 
 It shapes the coordinates that NUTS moves in, and sizes the field's approximation. It is no part
 of the answer: a poor pilot makes sampling slower, not wrong.
 
-Two steps take turns. The unknowns maximise the log density averaged over a few fixed draws of z,
-which is the evidence lower bound. Then each row's likelihood is replaced by the normal one with
-the same expected slope and information (Opper and Archambeau 2009).
+It starts by variational inference, in which two steps take turns. The unknowns maximise the log
+density averaged over a few fixed draws of z, which is the evidence lower bound. Then each row's
+likelihood is replaced by the normal one with the same expected slope and information (Opper and
+Archambeau 2009). That underestimates the SDs of yes/no data, so a short chain has the last word.
 """
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import linalg, optimize
 
+from qlbayes.bayes import compat
 from qlbayes.bayes.density import Density
 from qlbayes.bayes.layers import Pilot, Stack
-from qlbayes.bayes.unknowns import IDENTITY, natural
+from qlbayes.bayes.settings import Settings
+from qlbayes.bayes.unknowns import IDENTITY, natural, to_free
 from qlbayes.model.design import Design
 
-ROUNDS = 5
-REFINE_AFTER = 3  # rounds; the range is then near enough to choose the number of neighbours
+ROUNDS = 3
+SCOUT = Settings(draws=40, tune=50, chains=1, seed=0, target_accept=0.8, field_draws=40)
 ITERATIONS = 15  # of L-BFGS in a round; the coordinates are nearly white, so few are needed
 MIRRORED_DRAWS = 2  # pairs of draws of z in the bound
+SETTLED = 0.1  # a gradient this small, in posterior SDs, ends the search
+# The means of so many z in each layer are fitted. Layers compete there; fitting all would overfit
+# the few draws, and inflate the SDs.
+COARSE = 24
 SPREAD_DRAWS = 24  # from which each row's posterior SD is estimated
 NUDGE = 0.05  # in posterior SDs, for the curvature by differences
 LEAST_WEIGHT = 1e-6  # so that every level has some
@@ -30,17 +37,27 @@ def find_pilot(stack: Stack) -> tuple[Stack, Pilot]:
     """The pilot, and the stack with enough neighbours for the pilot's field."""
     rng = np.random.default_rng(0)  # the coordinates do not depend on the user's seed
     pilot = _first_guess(stack)
-    for finished in range(1, ROUNDS + 1):
+    for _ in range(ROUNDS):
         pilot = _improve(stack, pilot, rng)
-        if finished == REFINE_AFTER:
-            stack = stack.refined(stack.values(pilot.centre))
-    bound = _Bound(stack, pilot, rng)
-    shift = bound.maximum(np.eye(len(pilot.centre)))[len(pilot.centre) :]
-    return stack, pilot._replace(root=bound.whitening() @ pilot.root, shift=shift)
+    if not stack.parts:  # nothing is latent
+        return stack, pilot
+
+    problem, layers = stack.steered(pilot)
+    run = compat.run_nutpie(lambda: Density(problem, layers, stack.model.family), pilot.mean, SCOUT)
+    values = run.values[0]
+    eta = stack.eta(values, run.latent[0])
+    weights, response = _as_normal(stack.model.design, eta.mean(axis=0), eta.std(axis=0))
+    centre = to_free(stack.unknowns, np.median(values, axis=0))
+    scouted = pilot._replace(centre=centre, weights=weights, response=response)
+    refined = stack.refined(stack.parameters(values))
+    bound = _Bound(refined, scouted, rng)
+    best = bound.maximum(hold_unknowns=True)
+    root = bound.whitening(best) @ scouted.root
+    return refined, scouted._replace(root=root, shift=best[len(centre) :])
 
 
 class _Bound:
-    """The evidence lower bound, as a function of the mean of NUTS's point."""
+    """The evidence lower bound, in the unknowns and in the means of the coarsest z."""
 
     def __init__(self, stack: Stack, pilot: Pilot, rng: np.random.Generator) -> None:
         self.density = Density(*stack.steered(pilot), stack.model.family)
@@ -49,6 +66,8 @@ class _Bound:
         self._rng = rng
         draws = [self.draw() for _ in range(MIRRORED_DRAWS)]
         self._draws = [*draws, *np.negative(draws)]
+        is_coarse = [np.arange(len(part)) < COARSE for part in stack.parts]
+        self._moving = np.flatnonzero(np.concatenate([np.ones(self._count), *is_coarse]))
 
     def draw(self) -> np.ndarray:
         """A point whose z are standard normal, and whose unknowns are 0."""
@@ -56,18 +75,17 @@ class _Bound:
         return np.concatenate([np.zeros(self._count), z])
 
     def __call__(self, mean: np.ndarray) -> tuple[float, np.ndarray]:
-        """The bound, less a constant, and its gradient."""
-        states = [self.density(mean + draw) for draw in self._draws]
-        value = sum(state.log_density for state in states) / len(states)
-        return value, np.mean([state.gradient for state in states], axis=0)
+        """The bound, less a constant, and its gradient, for this mean of NUTS's point."""
+        values, gradients = zip(*(self.density.with_gradient(mean + z) for z in self._draws))
+        return sum(values) / len(values), sum(gradients) / len(values)
 
-    def whitening(self) -> np.ndarray:
-        """A root of the inverse curvature in the unknowns, at 0; nowhere wider than the prior."""
+    @np.errstate(all="ignore")
+    def whitening(self, mean: np.ndarray) -> np.ndarray:
+        """A root of the inverse curvature in the unknowns; nowhere wider than the prior."""
         count = self._count
-        nudges = NUDGE * np.eye(count, self.density.size)
-        with np.errstate(all="ignore"):
-            slope = self(np.zeros(self.density.size))[1][:count]
-            curvature = np.array([slope - self(nudge)[1][:count] for nudge in nudges]) / NUDGE
+        nudged = mean + NUDGE * np.eye(count, self.density.size)
+        slope = self(mean)[1][:count]
+        curvature = np.array([slope - self(point)[1][:count] for point in nudged]) / NUDGE
         if not np.isfinite(curvature).all():
             return np.eye(count)
         precision, directions = np.linalg.eigh((curvature + curvature.T) / 2)
@@ -75,46 +93,46 @@ class _Bound:
         # The symmetric root keeps each coordinate close to one unknown.
         return directions / np.sqrt(np.maximum(np.abs(precision), of_prior)) @ directions.T
 
-    def maximum(self, whitening: np.ndarray) -> np.ndarray:
+    @np.errstate(all="ignore")
+    def maximum(self, *, hold_unknowns: bool = False) -> np.ndarray:
         """The best mean that a short search finds."""
-        count = self._count
+        moving = self._moving[self._count :] if hold_unknowns else self._moving
 
         def mean_at(position: np.ndarray) -> np.ndarray:
-            return np.concatenate([position[:count] @ whitening, position[count:]])
+            mean = np.zeros(self.density.size)
+            mean[moving] = position
+            return mean
 
-        start = np.zeros(self.density.size)
-        at_start = self(start)[0]
+        start = np.zeros(len(moving))
+        at_start = self(mean_at(start))[0]
 
         def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self(mean_at(position))
             if not np.isfinite(value + gradient.sum()):  # a steep bowl sends the search back
                 return 1e3 * position @ position, 2e3 * position
-            gradient[:count] = whitening @ gradient[:count]
-            return at_start - value, -gradient
+            return at_start - value, -gradient[moving]
 
-        options = {"maxiter": ITERATIONS, "gtol": 0.02}
-        with np.errstate(all="ignore"):
-            result = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
-        return mean_at(result.x)
+        options = {"maxiter": ITERATIONS, "gtol": SETTLED}
+        best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+        return mean_at(best.x)
 
 
+@np.errstate(all="ignore")
 def _improve(stack: Stack, pilot: Pilot, rng: np.random.Generator) -> Pilot:
     """One round of both steps."""
     bound = _Bound(stack, pilot, rng)
-    whitening = bound.whitening()
-    best = bound.maximum(whitening)
+    best = bound.maximum()
     state = bound.density(best)
-    squares = sum(
-        (bound.density(best + bound.draw()).eta - state.eta) ** 2 for _ in range(SPREAD_DRAWS)
-    )
+    squares = np.zeros(len(state.eta))
+    for _ in range(SPREAD_DRAWS):
+        squares += (bound.density(best + bound.draw()).eta - state.eta) ** 2
     weights, response = _as_normal(stack.model.design, state.eta, np.sqrt(squares / SPREAD_DRAWS))
     if not np.isfinite(weights @ response):
         return pilot
-    centre = pilot.centre + best[: len(pilot.centre)] @ pilot.root
-    centre = np.where(
-        stack.unknowns.transform == IDENTITY, state.values, centre
-    )  # with the stretch
-    return Pilot(centre, whitening @ pilot.root, weights, response, pilot.shift)
+    count = len(pilot.centre)
+    stretched = stack.unknowns.transform == IDENTITY
+    centre = np.where(stretched, state.values, pilot.centre + best[:count] @ pilot.root)
+    return Pilot(centre, bound.whitening(best) @ pilot.root, weights, response, best[count:])
 
 
 def _as_normal(design: Design, eta: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,9 +165,8 @@ def _first_guess(stack: Stack) -> Pilot:
     terms = len(design.terms)
     medians, slopes = np.transpose([natural(unknowns, k, unknowns.median[k]) for k in range(terms)])
     root_weights = np.sqrt(weights)
-    rows = np.vstack(
-        [root_weights[:, None] * stack.X * slopes, np.diag(1 / unknowns.width[:terms])]
-    )
+    of_data = root_weights[:, None] * stack.X * slopes
+    rows = np.vstack([of_data, np.diag(1 / unknowns.width[:terms])])
     left = (response - weights * (stack.X @ medians)) / root_weights
     Q, R = np.linalg.qr(rows)
     step = linalg.solve_triangular(R, Q[: design.n_obs].T @ left)

@@ -1,5 +1,6 @@
 """From a model and its priors to draws."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import metadata
 
@@ -8,6 +9,7 @@ from scipy import stats
 
 from qlbayes.bayes import compat
 from qlbayes.bayes.density import Density
+from qlbayes.bayes.field import bulk_kernels
 from qlbayes.bayes.layers import Stack
 from qlbayes.bayes.pilot import find_pilot
 from qlbayes.bayes.priors import Priors
@@ -16,7 +18,29 @@ from qlbayes.bayes.settings import Settings
 from qlbayes.errors import warn
 from qlbayes.model.description import Model
 
-BULK = [0.025, 0.5, 0.975]  # the quantiles of each parameter at which the field's error is measured
+
+def make_sampling(
+    model: Model, priors: Priors, *, progress: bool, cores: int
+) -> Callable[[Settings], Sampled]:
+    """A function from settings to draws: by nutpie, or by PyMC if nutpie has changed."""
+    sampler = None
+
+    def run(settings: Settings) -> Sampled:
+        nonlocal sampler
+        try:
+            sampler = sampler or Sampler(model, priors)
+            sampled = sampler.run(settings, progress=progress, cores=cores)
+        except compat.Changed as change:
+            from qlbayes.bayes.fallback import sample_with_pymc
+
+            warn(
+                f"This release of nutpie does not work as qlbayes expects ({change}). PyMC's own "
+                f"sampler is used, which is much slower. Upgrade qlbayes, or downgrade nutpie."
+            )
+            sampled = sample_with_pymc(model, priors, settings, progress)
+        return replace(sampled, parameters=_one_direction(sampled.parameters, priors))
+
+    return run
 
 
 class Sampler:
@@ -33,26 +57,13 @@ class Sampler:
         return Density(self._problem, self._layers, self.model.family)
 
     def run(self, settings: Settings, *, progress: bool, cores: int) -> Sampled:
-        """Draws by nutpie, or by PyMC if nutpie has changed."""
-        mean = np.concatenate([np.zeros(len(self.pilot.centre)), self.pilot.shift])
-        try:
-            run = compat.run_nutpie(self.density, mean, settings, progress=progress, cores=cores)
-        except compat.Changed as change:
-            from qlbayes.bayes.fallback import sample_with_pymc
-
-            warn(
-                f"This release of nutpie does not work as qlbayes expects ({change}). PyMC's own "
-                f"sampler is used, which is much slower. Upgrade qlbayes, or downgrade nutpie."
-            )
-            sampled = sample_with_pymc(self.model, self.priors, settings, progress)
-        else:
-            sampled = self._record(run)
-        return replace(sampled, parameters=_one_direction(sampled.parameters, self.priors))
-
-    def _record(self, run: compat.Run) -> Sampled:
+        """Draws by nutpie."""
         stack = self.stack
+        run = compat.run_nutpie(
+            self.density, self.pilot.mean, settings, progress=progress, cores=cores
+        )
         terms = len(stack.to_beta)
-        parameters = {name: run.values[..., terms + k] for k, name in enumerate(stack.names)}
+        parameters = stack.parameters(run.values)
         field, effects = stack.split(run.latent)
         names = dict.fromkeys(part.name for part in stack.approximations)
         return Sampled(
@@ -72,14 +83,7 @@ class Sampler:
         field = self.model.field
         if field is None:
             return 0.0
-        chosen = {0} if not field.parameters else set()
-        for parameter in field.parameters:
-            ranked = np.argsort(parameters[parameter.name], axis=None)
-            chosen |= set(ranked[(np.array(BULK) * len(ranked)).astype(int)])
-        kernels = [
-            field.kernel({name: values.flat[draw] for name, values in parameters.items()})
-            for draw in chosen
-        ]
+        kernels = bulk_kernels(field, parameters)
         return max(sum(part.error(k) for part in self.stack.approximations) for k in kernels)
 
 

@@ -17,7 +17,6 @@ from qlbayes.bayes.loops import loop
 FIRST_RANGE, SECOND_RANGE, ANGLE, CARRYOVER = range(4)
 KERNEL_SIZE = 4
 SLOT, FIRST_KNOT, KNOT_GAP, KNOTS = range(4)  # the columns of `Source.axes`
-LANES = 32  # stencils that are solved together, so that the innermost loop vectorises
 JITTER = 1e-9  # keeps smooth kernels and nearly equal sites invertible
 SHAPE_KNOTS = 512  # in each unit of sqrt(distance / range); a cubic then errs by less than JITTER
 
@@ -52,7 +51,7 @@ def find(source: Source, kernel: np.ndarray) -> Found:
     """The stencils at this vector of kernel parameters."""
     if len(source.table):
         in_space = _interpolate(source, kernel)
-        factors = np.empty((0, 0, LANES))
+        factors = np.empty((0, 0, 0))
         slopes = np.empty((0, KERNEL_SIZE))
     else:
         correlations, slopes = _correlations(source, kernel)
@@ -74,7 +73,7 @@ def find_back(
     if len(source.table):
         _interpolate_back(source, kernel, d_stencils, d_kernel)
         return
-    d_correlations = np.zeros(len(source.lags) + 1)
+    d_correlations = np.zeros(len(source.lags) + 2)
     _condition_back(source.pairs, found, d_stencils, d_correlations)
     for lag in range(len(source.lags)):
         for slot in range(KERNEL_SIZE):
@@ -193,12 +192,13 @@ def _interpolate_back(
 
 @loop
 def _correlations(source: Source, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``shape(h) * carryover**steps`` at each lag, then a spare 0; and its slopes."""
+    """``shape(h) * carryover**steps`` at each lag, then a 0 and a 1; and its slopes."""
     lags, shape, p = source.lags, source.shape, source.metric
     first, second = kernel[FIRST_RANGE], kernel[SECOND_RANGE]
     degree = np.pi / 180
     cos, sin = np.cos(kernel[ANGLE] * degree), np.sin(kernel[ANGLE] * degree)
-    correlations = np.zeros(len(lags) + 1)
+    correlations = np.zeros(len(lags) + 2)
+    correlations[-1] = 1
     slopes = np.zeros((len(lags), KERNEL_SIZE))
     for lag in range(len(lags)):
         along = (cos * lags[lag, 0] + sin * lags[lag, 1]) / first
@@ -247,9 +247,10 @@ def condition(
     whose last row is ``inv(L) k`` and then the step's SD. `factors` is filled with each L,
     packed by rows, with the reciprocal of its diagonal; if it has one entry, that is reused.
     """
-    stencils = np.empty((len(pairs) * LANES, m + 1))
-    work = np.empty((m + 1, LANES))
-    total = np.empty(LANES)
+    lanes = pairs.shape[2]
+    stencils = np.empty((len(pairs) * lanes, m + 1))
+    work = np.empty((m + 1, lanes))
+    total = np.empty(lanes)
     for batch in range(len(pairs)):
         low = factors[batch % len(factors)]
         for j in range(m + 1):
@@ -257,27 +258,38 @@ def condition(
             for k in range(j + 1):
                 other = k * (k + 1) // 2
                 lag = pairs[batch, row + k]
-                for s in range(LANES):
-                    total[s] = correlations[lag[s]] if k < j else 1 + JITTER
-                for q in range(k):
-                    for s in range(LANES):
-                        total[s] -= low[row + q, s] * low[other + q, s]
+                for s in range(lanes):
+                    total[s] = correlations[lag[s]]
+                _subtract_products(total, low[row : row + k], low[other : other + k])
                 if k < j:
-                    for s in range(LANES):
+                    for s in range(lanes):
                         low[row + k, s] = total[s] * low[other + k, s]
                 else:
-                    for s in range(LANES):
-                        low[row + k, s] = 1 / np.sqrt(max(total[s], JITTER))
+                    for s in range(lanes):
+                        low[row + k, s] = 1 / np.sqrt(max(total[s] + JITTER, JITTER))
         last = m * (m + 1) // 2
         for j in range(m + 1):
-            for s in range(LANES):
+            for s in range(lanes):
                 work[j, s] = low[last + j, s]
         _solve_upper(low, work, m)
-        for s in range(LANES):
+        for s in range(lanes):
             for j in range(m):
-                stencils[batch * LANES + s, j] = work[j, s]
-            stencils[batch * LANES + s, m] = -np.log(work[m, s])
+                stencils[batch * lanes + s, j] = work[j, s]
+            stencils[batch * lanes + s, m] = -np.log(work[m, s])
     return stencils
+
+
+@loop
+def _subtract_products(total: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """``total -= (a * b).sum(axis=0)``, four rows a pass, to write less often."""
+    whole = len(a) - len(a) % 4
+    for q in range(0, whole, 4):
+        for s in range(len(total)):
+            first = a[q, s] * b[q, s] + a[q + 1, s] * b[q + 1, s]
+            total[s] -= first + a[q + 2, s] * b[q + 2, s] + a[q + 3, s] * b[q + 3, s]
+    for q in range(whole, len(a)):
+        for s in range(len(total)):
+            total[s] -= a[q, s] * b[q, s]
 
 
 @loop
@@ -287,52 +299,53 @@ def _condition_back(
     """With ``a = inv(K) d_w - d_variance w``: ``d_k = a - d_variance w`` and ``d_K = -a w'``."""
     m = d_stencils.shape[1] - 1
     last = m * (m + 1) // 2
-    a, w = np.empty((m, LANES)), np.empty((m, LANES))
+    lanes = pairs.shape[2]
+    a, w = np.empty((m, lanes)), np.empty((m, lanes))
     for batch in range(len(pairs)):
         low = found.factors[batch]
-        for s in range(LANES):
+        for s in range(lanes):
             for j in range(m):
-                a[j, s] = d_stencils[batch * LANES + s, j]
-                w[j, s] = found.in_space[batch * LANES + s, j]
+                a[j, s] = d_stencils[batch * lanes + s, j]
+                w[j, s] = found.in_space[batch * lanes + s, j]
         _solve_lower(low, a, m)
         _solve_upper(low, a, m)
-        for s in range(LANES):
-            d_variance = d_stencils[batch * LANES + s, m] * low[last + m, s] ** 2 / 2
+        for s in range(lanes):
+            d_variance = d_stencils[batch * lanes + s, m] * low[last + m, s] ** 2 / 2
             for j in range(m):
                 a[j, s] -= d_variance * w[j, s]
                 d_correlations[pairs[batch, last + j, s]] += a[j, s] - d_variance * w[j, s]
         for j in range(m):
             for k in range(j):
                 lag = pairs[batch, j * (j + 1) // 2 + k]
-                for s in range(LANES):
+                for s in range(lanes):
                     d_correlations[lag[s]] -= a[j, s] * w[k, s] + a[k, s] * w[j, s]
 
 
 @loop
 def _solve_lower(low: np.ndarray, x: np.ndarray, m: int) -> None:
     """Replaces the first `m` rows of x by ``inv(L) x``, in each lane."""
-    total = np.empty(LANES)
+    lanes = x.shape[1]
+    total = np.empty(lanes)
     for j in range(m):
         row = j * (j + 1) // 2
-        for s in range(LANES):
+        for s in range(lanes):
             total[s] = x[j, s]
-        for k in range(j):
-            for s in range(LANES):
-                total[s] -= low[row + k, s] * x[k, s]
-        for s in range(LANES):
+        _subtract_products(total, low[row : row + j], x)
+        for s in range(lanes):
             x[j, s] = total[s] * low[row + j, s]
 
 
 @loop
 def _solve_upper(low: np.ndarray, x: np.ndarray, m: int) -> None:
     """Replaces the first `m` rows of x by ``inv(L') x``, in each lane."""
-    total = np.empty(LANES)
+    lanes = x.shape[1]
+    total = np.empty(lanes)
     for k in range(m - 1, -1, -1):
-        for s in range(LANES):
+        for s in range(lanes):
             total[s] = x[k, s]
         for j in range(k + 1, m):
             entry = j * (j + 1) // 2 + k
-            for s in range(LANES):
+            for s in range(lanes):
                 total[s] -= low[entry, s] * x[j, s]
-        for s in range(LANES):
+        for s in range(lanes):
             x[k, s] = total[s] * low[k * (k + 1) // 2 + k, s]

@@ -99,7 +99,13 @@ def _all_transformed(transform: int, x: np.ndarray) -> tuple[np.ndarray, np.ndar
     return values, slopes
 
 
-def to_free(transform: int, f: np.ndarray) -> np.ndarray:
+def to_free(unknowns: Unknowns, values: np.ndarray) -> np.ndarray:
+    """The inverse of `natural`, for all the unknowns."""
+    shares = (values - unknowns.origin) / unknowns.unit
+    return np.array([_untransformed(*pair) for pair in zip(unknowns.transform, shares)])
+
+
+def _untransformed(transform: int, f: np.ndarray) -> np.ndarray:
     """The x at which a transform gives `f`."""
     if transform == IDENTITY:
         return f
@@ -126,7 +132,7 @@ def _describe(prior: Any, is_range: bool) -> tuple[Any, ...]:
         result = logpdf(prior, origin + unit * values) + np.log(abs(unit) * slopes)
         return np.where(np.isfinite(result) & (result > IMPOSSIBLE), result, np.nan)
 
-    first, median, third = to_free(transform, (quartiles - origin) / unit)
+    first, median, third = _untransformed(transform, (quartiles - origin) / unit)
     width = abs(third - first) / 1.349  # a normal's quartiles lie this many SDs apart
     g = np.arange(-KNOT_REACH, KNOT_REACH + KNOT_GAP / 2, KNOT_GAP)
     x = median + width * np.sinh(g)
