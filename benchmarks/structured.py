@@ -30,7 +30,11 @@ MEANS = {
     "probit": special.ndtr,
     "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
 }
-LINKS = {"logit": special.logit, "probit": special.ndtri, "cloglog": lambda p: np.log(-np.log1p(-p))}
+LINKS = {
+    "logit": special.logit,
+    "probit": special.ndtri,
+    "cloglog": lambda p: np.log(-np.log1p(-p)),
+}
 
 
 @lru_cache(maxsize=8)
@@ -67,7 +71,11 @@ class Map:
 
     def field(self, reach: float, stretch: float = 1) -> np.ndarray:
         """The same at every time."""
-        root = lattice_factor(self.shape, reach, stretch) if self.sites is None else factor(self.sites, reach)
+        root = (
+            lattice_factor(self.shape, reach, stretch)
+            if self.sites is None
+            else factor(self.sites, reach)
+        )
         return np.tile(root @ self.rng.normal(size=len(root)), self.times)
 
     def patchy(self, reach: float = 3, stretch: float = 1) -> np.ndarray:
@@ -102,7 +110,9 @@ def blocks(rng: np.random.Generator, sd: float = 1.2, within: bool = False) -> M
 
 def rows(rng: np.random.Generator, sd: float = 1) -> Map:
     survey = Map(rng, (15, 17))
-    return survey.add(1, survey.field(3)).add(sd, survey.by_level("row")).with_x(survey.half_of("row"))
+    return (
+        survey.add(1, survey.field(3)).add(sd, survey.by_level("row")).with_x(survey.half_of("row"))
+    )
 
 
 def observers(rng: np.random.Generator, sd: float = 0.8) -> Map:
@@ -132,7 +142,9 @@ def streaks(rng: np.random.Generator, stretch: float = 6) -> Map:
 
 def plain(rng: np.random.Generator, sd: float, smooth: bool = False) -> Map:
     survey = Map(rng, (16, 16))
-    return survey.add(sd, survey.field(3)).with_x(survey.field(3) / 2 if smooth else survey.patchy())
+    return survey.add(sd, survey.field(3)).with_x(
+        survey.field(3) / 2 if smooth else survey.patchy()
+    )
 
 
 def villages(rng: np.random.Generator, count: int) -> Map:
@@ -171,7 +183,9 @@ class Trial:
             return data.assign(y=rng.poisson(mean)), effect
         link = self.options.get("link", "logit")
         z, weights = np.polynomial.hermite_e.hermegauss(60)
-        averaged = MEANS[link](eta[:, None] + np.sqrt(survey.variance) * z) @ weights / weights.sum()
+        averaged = (
+            MEANS[link](eta[:, None] + np.sqrt(survey.variance) * z) @ weights / weights.sum()
+        )
         trials = np.asarray(data.get("n", np.ones(len(data), int)))
         truth = np.polyfit(x, LINKS[link](averaged), 1, w=np.sqrt(trials))[0]
         return data.assign(y=rng.binomial(trials, MEANS[link](eta + survey.latent))), truth
@@ -191,7 +205,10 @@ class Trial:
         except (qb.FitError, qb.DataError) as error:
             return {"error": str(error)}
         row = core.answers(0.95).loc["x"]
-        result = {"rejects": bool(row["p"] < 0.05), "covers": bool(row["lower"] < truth < row["upper"])}
+        result = {
+            "rejects": bool(row["p"] < 0.05),
+            "covers": bool(row["lower"] < truth < row["upper"]),
+        }
         if checked:
             result["failed"] = [check.name for check in core.checks() if not check.passed]
         return result
@@ -203,14 +220,19 @@ STRUCTURES = {  # as it is named, and as it was fitted before
     "rows": (Trial(rows, "x + (1|row)"), Trial(rows)),
     "observers": (Trial(observers, "x + (1|observer)"), Trial(observers)),
     "years": (Trial(years, options={"time": "year"}), Trial(years)),
-    "revisits": (Trial(revisits, options={"time": "year"}), Trial(revisits, options={"groups": "year"})),
+    "revisits": (
+        Trial(revisits, options={"time": "year"}),
+        Trial(revisits, options={"groups": "year"}),
+    ),
     "streaks": (Trial(streaks, options=TURNED), Trial(streaks)),
 }
 ABSENT = {
     "blocks": Trial(lambda rng: blocks(rng, 0), "x + (1|block)"),
     "observers": Trial(lambda rng: observers(rng, 0), "x + (1|observer)"),
     "years": Trial(lambda rng: years(rng, 0), options={"time": "year"}),
-    "blocks, x varies within them": Trial(lambda rng: blocks(rng, 0, True), "x + (1|block)", moderate=0.7),
+    "blocks, x varies within them": Trial(
+        lambda rng: blocks(rng, 0, True), "x + (1|block)", moderate=0.7
+    ),
 }
 SOUND = {
     "no field": Trial(lambda rng: plain(rng, 0)),
@@ -244,15 +266,21 @@ FAMILIES = {
 }
 
 
-def run(name: str, trial: Trial, effect: float, checked: bool = False, count: int = 0) -> pd.DataFrame:
+def run(
+    name: str, trial: Trial, effect: float, checked: bool = False, count: int = 0
+) -> pd.DataFrame:
     """Each replicate's result. A finished run is kept, and not made again."""
     count = count or REPLICATES
     path = CHECKPOINTS / f"structured-{name}-{effect}-{FIRST_SEED}-{count}.json"
     if not path.exists():
-        results = joblib.Parallel()(joblib.delayed(trial.fit)(k, effect, checked) for k in range(count))
+        results = joblib.Parallel()(
+            joblib.delayed(trial.fit)(k, effect, checked) for k in range(count)
+        )
         CHECKPOINTS.mkdir(exist_ok=True)
         path.write_text(json.dumps(results))
-    return pd.DataFrame(json.loads(path.read_text()), columns=["rejects", "covers", "failed", "error"])
+    return pd.DataFrame(
+        json.loads(path.read_text()), columns=["rejects", "covers", "failed", "error"]
+    )
 
 
 def rate(values: pd.Series) -> str:
@@ -262,7 +290,11 @@ def rate(values: pd.Series) -> str:
 def size_and_coverage(name: str, trial: Trial) -> dict[str, object]:
     null, effect = run(name, trial, 0), run(name, trial, trial.moderate)
     failed = int(null["error"].notna().sum() + effect["error"].notna().sum())
-    row = {"design": name, "false positives": rate(null["rejects"]), "coverage": rate(effect["covers"])}
+    row = {
+        "design": name,
+        "false positives": rate(null["rejects"]),
+        "coverage": rate(effect["covers"]),
+    }
     row |= {"power": rate(effect["rejects"]), "failed fits": f"{failed} of {2 * len(null):,}"}
     print(row, flush=True)
     return row
@@ -282,7 +314,9 @@ def absent() -> None:
         row = {"absent": name, "false positives": rate(run(f"absent {name}", trial, 0)["rejects"])}
         if "within" in name:
             row["power"] = rate(run(f"absent {name}", trial, trial.moderate)["rejects"])
-            row["power if not named"] = rate(run(f"omitted {name}", Trial(trial.make), trial.moderate)["rejects"])
+            row["power if not named"] = rate(
+                run(f"omitted {name}", Trial(trial.make), trial.moderate)["rejects"]
+            )
         table.append(row)
         print(row, flush=True)
     publish("absent", table)
@@ -296,7 +330,9 @@ def checks() -> None:
         fails = maps["failed"].map(bool)
         row = {"design": name, "false positives": rate(maps["rejects"])}
         row["with all checks passed"] = rate(maps["rejects"].astype(bool) & ~fails)
-        row["fail `unmodelled_dependence`"] = rate(maps["failed"].map(lambda f: "unmodelled_dependence" in f))
+        row["fail `unmodelled_dependence`"] = rate(
+            maps["failed"].map(lambda f: "unmodelled_dependence" in f)
+        )
         table.append(row | {"fail any check": rate(fails)})
         print(table[-1], maps["failed"].explode().value_counts().to_dict(), flush=True)
     publish("checks", table)

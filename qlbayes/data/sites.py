@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree, distance_matrix
+from scipy.spatial import ConvexHull, KDTree
+from scipy.spatial.distance import pdist
 
 from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.errors import DataError, warn
@@ -50,7 +51,7 @@ class Sites:
             xy = self.xy[block] - self.xy[block.start]
             if len(xy) > 3:
                 xy = xy[ConvexHull(xy, qhull_options="QJ").vertices]
-            longest = max(longest, float(distance_matrix(xy, xy).max()))
+            longest = max(longest, float(pdist(xy).max(initial=0)))
         return longest
 
     @cached_property

@@ -59,7 +59,7 @@ class WorkingCovariance:
         if layout.rows_are_nodes:
             product = self._w * self._nodes.multiply(self._w * rows)
         else:
-            totals = layout.node_sums @ (self._w * rows)
+            totals = layout.node_sums(self._w * rows)
             shared = self._nodes.multiply(totals) - self.mean_noise[:, None] * totals
             product = self._row_noise[:, None] * rows + self._w * shared[layout.node]
         if layout.low_rank:
@@ -110,7 +110,7 @@ class WorkingCovariance:
         if self.layout.rows_are_nodes:
             return _scale_rows(1 / self.loadings, rows)
         weights = self.loadings / self._row_noise * self.mean_noise[self.layout.node]
-        return self.layout.node_sums @ _scale_rows(weights, rows)
+        return self.layout.node_sums(_scale_rows(weights, rows))
 
     @cached_property
     def mean_noise(self) -> np.ndarray:
@@ -162,14 +162,14 @@ class WorkingCovariance:
         return np.repeat([self.variances.of[name] for name in counts], list(counts.values()))
 
     @cached_property
-    def _U(self) -> sparse.csr_array:
+    def _U(self) -> Any:
         return _scale_rows(self.loadings, self.layout.Z)
 
     @cached_property
     def _H(self) -> Any:
         """The node means of U. With no field they stay sparse."""
         means = self.node_means(self._U)
-        return means.toarray() if self.layout.has_field else means
+        return _dense(means) if self.layout.has_field else means
 
     @cached_property
     def _H_solved(self) -> Any:
@@ -197,8 +197,9 @@ class WorkingCovariance:
         """The Cholesky factor of ``I + sqrt(S) gram sqrt(S)``."""
         roots = np.sqrt(self._level_variances)
         try:
-            return linalg.cho_factor(np.eye(len(gram)) + roots[:, None] * gram * roots)
-        except (linalg.LinAlgError, ValueError):
+            matrix = np.eye(len(gram)) + roots[:, None] * gram * roots
+            return linalg.cho_factor(matrix, check_finite=False)
+        except linalg.LinAlgError:
             raise singular() from None
 
     def _split(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

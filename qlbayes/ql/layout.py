@@ -7,6 +7,7 @@ other effect is a term of low rank.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from qlbayes.model.labels import same_partition
 MAX_LOW_RANK = 5_000  # levels outside the nodes; their dense matrix is factored again and again
 MAX_SITE_TIMES = 5_000_000  # cells of a table of sites by times, which products pass through
 MAX_TIMES = 1_000
+SMALL_MATRIX = 50_000  # entries, below which sparse algebra costs more than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,15 +85,25 @@ class Layout:
     def rank(self) -> int:
         return sum(self.low_rank.values())
 
+    def node_sums(self, values: Any) -> Any:
+        """The sums of each column over each node's rows."""
+        if self.has_field and not sparse.issparse(values):  # a visit's rows lie together
+            return np.add.reduceat(values, self._node_starts)
+        return self._node_indicators @ values
+
     @cached_property
-    def node_sums(self) -> sparse.csr_array:
-        """Sums over each node's rows, as a matrix."""
+    def _node_starts(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.node, prepend=-1))
+
+    @cached_property
+    def _node_indicators(self) -> sparse.csr_array:
         return indicators(self.node).T.tocsr()
 
     @cached_property
-    def Z(self) -> sparse.csr_array:
-        """By row, a 1 at its level of each effect of low rank."""
-        return sparse.hstack([indicators(self.codes[name]) for name in self.low_rank], "csr")
+    def Z(self) -> Any:
+        """By row, a 1 at its level of each effect of low rank. It is sparse unless it is small."""
+        matrix = sparse.hstack([indicators(self.codes[name]) for name in self.low_rank], "csr")
+        return matrix.toarray() if len(self.node) * self.rank <= SMALL_MATRIX else matrix
 
     @cached_property
     def pooled(self) -> np.ndarray:

@@ -18,11 +18,9 @@ from qlbayes.ql.working import (
 
 MOST_TURNS = 100
 PATIENCE = 15  # turns, after which the two updates are taken to be chasing each other
-# In standard errors. The looser is below an approximate solver's own error, and saves a large
-# dense problem several factors.
-TOLERANCE, LOOSE_TOLERANCE = 1e-3, 0.02
-LARGE = 1_200  # nodes
-STALE_LOADINGS = 0.05  # a change in them that is worth a new factor before the search has settled
+# In standard errors. The looser is still below an approximate solver's own error.
+TOLERANCE = {"exact": 0.01, "approximate": 0.02}
+FRESH_LOADINGS = 0.002  # a relative change in them that is not worth a new factor
 
 
 @dataclass(frozen=True)
@@ -67,9 +65,9 @@ def _alternate(start: Solution) -> Solution:
     point, gamma, peak = start.point, start.gamma, start.peak
     problem, follows_mean = point.problem, peak is not None
     design = problem.layout.design
-    is_cheap = problem.layout.node_count <= LARGE or not problem.layout.has_field
-    tolerance = TOLERANCE if problem.solver.exact and is_cheap else LOOSE_TOLERANCE
-    climber, damping, stale = Climber(tolerance), 1.0, 0.0
+    tolerance = TOLERANCE["exact" if problem.solver.exact else "approximate"]
+    climber = Climber(tolerance)
+    damping = 1.0
     for turn in range(1, MOST_TURNS + 1):
         better = climber.step(point, damping)
         step = better.step
@@ -77,8 +75,7 @@ def _alternate(start: Solution) -> Solution:
             design.y, design.trials, design.eta(gamma)
         ):
             step = Step.at(better.covariance, working_columns(design, gamma))  # never capped
-        settled = better is point and step.size < tolerance
-        if settled and stale < tolerance:
+        if better is point and step.size < tolerance:
             return replace(start, point=point, gamma=gamma, peak=peak)
         if turn % PATIENCE == 0:
             damping /= 2
@@ -86,9 +83,9 @@ def _alternate(start: Solution) -> Solution:
         if has_run_away(design, gamma):
             break
         loadings, columns, new_peak = data_at(design, gamma, follows_mean)
-        stale = float(np.abs(loadings - better.covariance.loadings).max())
-        if stale > (tolerance if step.size < 30 * tolerance else STALE_LOADINGS):
-            point, peak, stale = problem.point(better.theta, loadings, columns), new_peak, 0.0
+        if np.abs(loadings / better.covariance.loadings - 1).max() > FRESH_LOADINGS:
+            point = problem.point(better.theta, loadings, columns)
+            peak = new_peak
         else:
             point = Point(problem, better.theta, better.covariance, columns)
     raise not_converged()

@@ -21,7 +21,8 @@ def test_ql_population_is_the_inverse_logit(ql):
     assert found.attrs["prediction"] == "population"
 
 
-def test_ql_local_is_dense_kriging(ql, woods, monkeypatch):
+def test_ql_local_is_dense_kriging(woods, monkeypatch):
+    ql = qb.fit_ql("maple ~ hickory", woods, correlation=qb.Exponential(nugget=0.55))
     frame = pd.concat([table(woods), NEW])
     R = exponential(frame, ql.correlation.range, ql.correlation.nugget)
     mean = special.expit(with_intercept(frame.hickory) @ ql.summary()["estimate"].to_numpy())

@@ -1,6 +1,8 @@
 """Cholesky factors of the full matrix, one for each group."""
 
-from functools import cache, lru_cache
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -29,66 +31,85 @@ class Dense:
         self, kernel: Kernel, signal: float, noise: np.ndarray, site_noise: float = 0.0
     ) -> Covariance:
         """`site_noise` is shared by all visits to a site."""
-        visits, blocks = self._visits, self._visits.blocks
+        matrix = _Matrix(self._visits, self._matrices, kernel, signal, noise, site_noise)
+        return Covariance(
+            matrix.multiply, matrix.solve, lambda: matrix.logdet, logdet_near=matrix.logdet_near
+        )
 
-        @cache
-        def factors() -> list[np.ndarray]:
-            result = []
-            for matrix, block in zip(self._matrices(kernel), blocks):
-                matrix = signal * matrix
-                matrix.flat[:: len(matrix) + 1] += noise[block]
-                if site_noise:
-                    matrix[_same_site(visits.site[block])] += site_noise
-                factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-                if failed or factor.diagonal().min() < SMALLEST_PIVOT:
-                    raise singular()
-                result.append(factor)
-            return result
 
-        def multiply(b: np.ndarray) -> np.ndarray:
-            parts = [matrix @ b[block] for matrix, block in zip(self._matrices(kernel), blocks)]
-            product = signal * np.vstack(parts) + noise[:, None] * b
-            return product + site_noise * visits.site_totals(b) if site_noise else product
+@dataclass
+class _Matrix:
+    """``signal * K + diag(noise) + site_noise * [same site]``. Nothing is computed until needed."""
 
-        def solve(b: np.ndarray) -> np.ndarray:
-            pairs = zip(factors(), blocks)
-            return np.vstack([lapack.dpotrs(f, b[block], lower=True)[0] for f, block in pairs])
+    visits: Visits
+    matrices_of: Callable[[Kernel], list[np.ndarray]]  # K, for each group
+    kernel: Kernel
+    signal: float
+    noise: np.ndarray
+    site_noise: float
+    traces: dict[Kernel, float] = field(default_factory=dict)
 
-        @cache
-        def logdet() -> float:
-            return 2 * sum(np.log(factor.diagonal()).sum() for factor in factors())
+    def multiply(self, b: np.ndarray) -> np.ndarray:
+        product = self.noise[:, None] * b
+        for matrix, block in zip(self.matrices_of(self.kernel), self.visits.blocks):
+            product[block] += self.signal * (matrix @ b[block])
+        if self.site_noise:
+            product += self.site_noise * self.visits.site_totals(b)
+        return product
 
-        @cache
-        def inverses() -> list[np.ndarray]:
-            """One triangle of each, with zeros in the other."""
-            return [lapack.dpotri(factor, lower=True)[0].T for factor in factors()]
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        solved = np.empty(b.shape)
+        for factor, block in zip(self._factors, self.visits.blocks):
+            solved[block] = lapack.dpotrs(factor, b[block], lower=True)[0]
+        return solved
 
-        @cache
-        def diagonal() -> np.ndarray:
-            return np.concatenate([inverse.diagonal() for inverse in inverses()])
+    @cached_property
+    def logdet(self) -> float:
+        return 2 * sum(np.log(factor.diagonal()).sum() for factor in self._factors)
 
-        @cache
-        def trace_with(other: Kernel) -> float:
-            """tr(inv(C) K), for a kernel's matrix K."""
-            return 2 * sum(map(np.vdot, inverses(), self._matrices(other))) - diagonal().sum()
+    def logdet_near(
+        self, kernel: Kernel, signal: float, noise: np.ndarray, site_noise: float = 0.0
+    ) -> float:
+        """d log det C = tr(inv(C) dC), so one inverse serves every parameter."""
+        change = signal * self._trace_with(kernel) - self.signal * self._trace_with(self.kernel)
+        change += self._inverse_diagonal @ (noise - self.noise)
+        if site_noise != self.site_noise:
+            same_site = [_same_site(self.visits.site[block]) for block in self.visits.blocks]
+            triangles = sum(inverse[same].sum() for inverse, same in zip(self._inverses, same_site))
+            change += (site_noise - self.site_noise) * (
+                2 * triangles - self._inverse_diagonal.sum()
+            )
+        return self.logdet + change
 
-        @cache
-        def trace_within_sites() -> float:
-            parts = zip(inverses(), blocks)
-            triangles = sum(inverse[_same_site(visits.site[b])].sum() for inverse, b in parts)
-            return 2 * triangles - diagonal().sum()
+    @cached_property
+    def _factors(self) -> list[np.ndarray]:
+        factors = []
+        for kernel_matrix, block in zip(self.matrices_of(self.kernel), self.visits.blocks):
+            matrix = self.signal * kernel_matrix
+            matrix.flat[:: len(matrix) + 1] += self.noise[block]
+            if self.site_noise:
+                matrix[_same_site(self.visits.site[block])] += self.site_noise
+            factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+            if failed or factor.diagonal().min() < SMALLEST_PIVOT:
+                raise singular()
+            factors.append(factor)
+        return factors
 
-        def logdet_near(
-            new_kernel: Kernel, new_signal: float, new_noise: np.ndarray, new_site_noise: float = 0
-        ) -> float:
-            """d log det C = tr(inv(C) dC), so one inverse serves every parameter."""
-            change = new_signal * trace_with(new_kernel) - signal * trace_with(kernel)
-            change += diagonal() @ (new_noise - noise)
-            if new_site_noise != site_noise:
-                change += (new_site_noise - site_noise) * trace_within_sites()
-            return logdet() + change
+    @cached_property
+    def _inverses(self) -> list[np.ndarray]:
+        """One triangle of each, with zeros in the other."""
+        return [lapack.dpotri(factor, lower=True)[0].T for factor in self._factors]
 
-        return Covariance(multiply, solve, logdet, logdet_near=logdet_near)
+    @cached_property
+    def _inverse_diagonal(self) -> np.ndarray:
+        return np.concatenate([inverse.diagonal() for inverse in self._inverses])
+
+    def _trace_with(self, kernel: Kernel) -> float:
+        """tr(inv(C) K), for a kernel's matrix K."""
+        if kernel not in self.traces:
+            triangles = sum(map(np.vdot, self._inverses, self.matrices_of(kernel)))
+            self.traces[kernel] = 2 * triangles - self._inverse_diagonal.sum()
+        return self.traces[kernel]
 
 
 class _SiteMatrices:
