@@ -31,7 +31,7 @@ _COMMANDS = {
 _CORRELATIONS = {name.lower(): family for name, family in FAMILIES.items()}
 _ESTIMATE = "estimate"
 _MODEL = ("coords", "trials", "offset", "groups", "time", "event", "link", "level")
-_READING = ("degrees", "missing", "decimal", "encoding", "sheet")
+_READING = ("degrees", "crs", "missing", "decimal", "encoding", "sheet")
 _SAMPLING = ("draws", "tune", "chains", "target_accept", "seed")
 
 
@@ -132,10 +132,11 @@ def _add_fitting(add: Callable[..., Any], command: str) -> None:
 def _add_reading(add: Callable[..., Any]) -> None:
     add("--coords", nargs=2, metavar=("X", "Y"), help="the coordinate columns")
     add("--degrees", action=argparse.BooleanOptionalAction, help="X, Y are longitude, latitude")
+    add("--crs", help="the coordinate system, such as EPSG:27700, if the file does not say")
     add("--missing", action="append", metavar="CODE", help="another code for a missing value")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of a text file")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of numbers stored as text")
     add("--encoding", help="the code page of a text file")
-    add("--sheet", help="the sheet of a workbook")
+    add("--sheet", help="the sheet, layer, R table or zipped file to read")
 
 
 def _number(text: str) -> float | None:

@@ -75,7 +75,8 @@ def _weighted_answers(draws: np.ndarray, weights: np.ndarray, level: float) -> l
     """The columns `ANSWER`, each by term."""
     mean = weights @ draws
     sd = np.sqrt(weights @ (draws - mean) ** 2)
-    p = 2 * np.minimum(weights @ (draws > 0), weights @ (draws < 0))
+    in_tail = np.minimum(weights @ (draws > 0), weights @ (draws < 0))
+    p = 2 * np.maximum(in_tail, 1 / len(draws))  # the draws cannot show less than one of them
     tails = [(1 - level) / 2, (1 + level) / 2]
     lower, upper = np.quantile(draws, tails, axis=0, weights=weights, method="inverted_cdf")
     return [mean, sd, p, lower, upper]

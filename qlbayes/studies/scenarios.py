@@ -16,6 +16,7 @@ from qlbayes.model.design import Design, Roles
 from qlbayes.model.families import find_family
 from qlbayes.model.marginal import marginalise
 from qlbayes.model.outcomes import Components, Intercepts
+from qlbayes.model.quoting import backticked
 from qlbayes.ql.resampling import Resampler
 from qlbayes.spatial.correlation import (
     Correlation,
@@ -111,14 +112,10 @@ class Fitted:
         name = "simulated"
         if design.formula.plain_response:
             name = find_name(design.response, design.data.variables)
-        columns = {name: y}
+        formula = f"{backticked(name)} ~{design.formula.text.split('~', 1)[1]}"
+        data = design.data.assign({name: design.source.spread(y, design.rows)})
+        data = data.assign_attrs(formula=formula)
         roles = replace(design.roles, event=None)
-        if roles.trials is None and design.trials.max() > 1:  # they were part of the response
-            roles = replace(roles, trials="simulated_trials")
-            columns["simulated_trials"] = design.trials
-        maps = {key: design.source.spread(values, design.rows) for key, values in columns.items()}
-        formula = f"`{name}` ~{design.formula.text.split('~', 1)[1]}"
-        data = design.data.assign(maps).assign_attrs(formula=formula)
         return Replicate(data, formula, roles, self.model.correlation, self.truth)
 
 

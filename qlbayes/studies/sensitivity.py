@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from qlbayes.data.rows import writable
 from qlbayes.errors import DataError, FitError, warn
 from qlbayes.fitting.core import ANSWER
 from qlbayes.fitting.fit import Fit
@@ -153,7 +154,7 @@ def _dimension(name: str, is_ql: bool) -> str:
     """An option's dimension: its name, unless a variable of the result has that."""
     if name in (*ANSWER, "term", "failure", "significant", "checks_passed"):
         return "metric" if is_ql else f"beta[{name}]"
-    return name
+    return writable(name)
 
 
 def _around_estimate(fit: Any) -> dict[str, list[Any]]:

@@ -11,6 +11,7 @@ import xarray as xr
 from qlbayes.errors import DataError, as_seed, check_choice
 from qlbayes.model.families import Family, find_family
 from qlbayes.model.outcomes import Components, Intercepts, thresholded
+from qlbayes.model.quoting import backticked
 from qlbayes.spatial.correlation import (
     Correlation,
     Exponential,
@@ -314,5 +315,4 @@ def _formula(survey: Survey, random_sd: Mapping[str, float]) -> str:
     """The true model's. Times need no term, since ``time=`` gives each an intercept."""
     columns = dict(zip(("col", "row"), survey.rows.coords))
     names = [columns.get(label, label) for label in random_sd if label != "time"]
-    quoted = [name if name.isidentifier() else f"`{name}`" for name in names]
-    return " + ".join(["y ~ x", *(f"(1|{name})" for name in quoted)])
+    return " + ".join(["y ~ x", *(f"(1|{backticked(name)})" for name in names)])
