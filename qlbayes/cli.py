@@ -134,7 +134,12 @@ def _add_reading(add: Callable[..., Any]) -> None:
     add("--degrees", action=argparse.BooleanOptionalAction, help="X, Y are longitude, latitude")
     add("--crs", help="the coordinate system, such as EPSG:27700, if the file does not say")
     add("--missing", action="append", metavar="CODE", help="another code for a missing value")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of numbers stored as text")
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark of numbers stored as text",
+    )
     add("--encoding", help="the code page of a text file")
     add("--sheet", help="the sheet, layer, R table or zipped file to read")
 
@@ -179,8 +184,7 @@ def _fit(args: argparse.Namespace) -> None:
             f'Give --formula, such as "a ~ b". The data have: {", ".join(map(str, data))}.'
         )
     options = _given(args, _MODEL)
-    if any(name in OUTCOMES for name in args.family or ()):
-        options["family"] = _family(args, list(OUTCOMES))
+    options["family"] = _family(args, list(OUTCOMES), "binomial")
     options["correlation"] = _correlation(args)
     progress = sys.stderr.isatty()
 
@@ -214,14 +218,14 @@ def _output_path(args: argparse.Namespace) -> Path | None:
     return out
 
 
-def _family(args: argparse.Namespace, names: list[str]) -> str:
-    """The ``--family`` that is among `names`: the last given, or else the first of them."""
+def _family(args: argparse.Namespace, names: list[str], default: str) -> str:
+    """The last ``--family`` that is among `names`."""
     given = [name for name in args.family or () if name in names]
-    return given[-1] if given else names[0]
+    return given[-1] if given else default
 
 
 def _correlation(args: argparse.Namespace) -> Correlation:
-    family = _family(args, list(_CORRELATIONS))
+    family = _family(args, list(_CORRELATIONS), "exponential")
     parameters = _given(args, ["range", "nugget"])
     if "angle" in args:
         parameters["angle"] = args.angle

@@ -2,7 +2,7 @@
 
 QL states only those two moments, so a distribution has to be chosen. Yes/no outcomes come from
 a thresholded Gaussian field, and counts from a Poisson with a lognormal mean. Either way the
-outcomes are less or more correlated than the field, so its parts are solved for.
+outcomes' covariance is not that of the Gaussian parts, so those are solved for.
 """
 
 from dataclasses import dataclass, replace
@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from qlbayes.errors import DataError
+from qlbayes.model.components.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.model.design import Design
-from qlbayes.model.outcomes import Components, thresholded
+from qlbayes.model.outcomes import Components, Intercepts, thresholded
 from qlbayes.ql.core import QLCore
 from qlbayes.spatial.correlation import Correlation, kernel_of
 from qlbayes.spatial.kernel import Kernel
@@ -24,7 +26,7 @@ LOG_STRETCH = 2  # the field's range is sought within exp(2) times that of the o
 
 
 class Curve(NamedTuple):
-    """The correlation of two outcomes, against the covariance of their Gaussian parts."""
+    """The covariance of two Pearson residuals, against that of their Gaussian parts."""
 
     gaussian: np.ndarray
     outcomes: np.ndarray
@@ -34,6 +36,13 @@ class Curve(NamedTuple):
 
     def of_gaussians(self, outcomes: float) -> float:
         return float(np.interp(outcomes, self.outcomes, self.gaussian))
+
+
+class Part(NamedTuple):
+    """A component: rows with the same code share it."""
+
+    codes: np.ndarray
+    size: float  # the covariance that it gives their Pearson residuals
 
 
 @dataclass(frozen=True)
@@ -48,25 +57,86 @@ class Resampler:
         """Like the fit's outcomes, or with another `correlation` in place of the fitted one."""
         design = core.design
         correlation = correlation or core.correlation
-        nugget = correlation.nugget or 0
-        kernel = kernel_of(correlation) if nugget < 1 else None
-        shared = {"field": 1 - nugget, "site noise": nugget * (correlation.site_share or 0)}
+        if core.method == "lin-clayton" and not design.family.bounded and correlation.nugget != 1:
+            raise DataError(
+                "The paper's method gives correlated counts no more than Poisson variance, and no "
+                'field of means does that. To simulate from the fit, use method="reml".'
+            )
+        parts = _fitted_parts(core, correlation)
         mean = design.family.mean(core.eta())
-        curve = _threshold_curve(mean)
-        field = 0.0
-        if kernel is not None:
-            kernel, field = _field_behind(design, kernel, shared["field"], curve)
-        noise = 0.0
-        if design.replicated:
-            at_one_site = curve.of_gaussians(shared["field"] + shared["site noise"])
-            noise = max(at_one_site - field, 0)
-        return cls(design, Components(design.visits, design.visit, kernel, field, noise))
+        if design.family.bounded:
+            curve = _threshold_curve(mean)
+        else:
+            curve = _lognormal_curve(mean, sum(part.size for part in parts.values()))
+
+        kernel = None
+        variances = {FIELD: 0.0}
+        if parts[FIELD].size > 0:
+            fitted = kernel_of(correlation)
+            if core.kernel is not None:
+                fitted = replace(
+                    fitted, lasting=core.kernel.lasting, carryover=core.kernel.carryover
+                )
+            kernel, variances[FIELD] = _field_behind(design, fitted, parts[FIELD].size, curve)
+        # Two rows that share a part also share those that it is nested in, and the curve bends.
+        for name in sorted(parts.keys() - {FIELD}, key=lambda k: (parts[k].codes.max(), k)):
+            outer = [k for k in variances if _is_nested(parts[name].codes, parts[k].codes)]
+            together = curve.of_gaussians(sum(parts[k].size for k in [name, *outer]))
+            variance = together - sum(variances[k] for k in outer)
+            variances[name] = max(variance, 0) if parts[name].size > 0 else 0.0
+        if design.family.bounded:  # crossed parts can ask for more than a trial's whole variance
+            total = max(sum(variances.values()), 1)
+            variances = {name: variance / total for name, variance in variances.items()}
+
+        field = variances.pop(FIELD)
+        noise = variances.pop(SITE_NOISE)
+        others = tuple(Intercepts(parts[name].codes, size) for name, size in variances.items())
+        return cls(design, Components(design.visits, design.visit, kernel, field, noise, others))
 
     def draw(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Outcomes whose marginal linear predictor is `eta`."""
-        design = self.design
-        chance = thresholded(design.family.mean(eta), self.components, rng)
-        return rng.binomial(design.trials.astype(int), chance)
+        family = self.design.family
+        trials = self.design.trials
+        if family.bounded:
+            chance = thresholded(family.mean(eta), self.components, rng)
+            return rng.binomial(trials.astype(int), chance)
+        centre = eta - self.components.variance / 2  # since E exp(Z) = exp(variance / 2)
+        return family.draw(trials, centre + self.components.draw(rng), rng)
+
+
+def _fitted_parts(core: QLCore, correlation: Correlation) -> dict[str, Part]:
+    """By component, the covariance that it gives two typical Pearson residuals."""
+    design = core.design
+    shared = core.shared()
+    parts = {}
+    row_noise = shared.pop(core.components.row_noise_name or "", 0.0)
+    for effect in core.model.effects:
+        if effect.name in shared:
+            parts[effect.name] = Part(effect.codes, shared[effect.name])
+    # The nugget is all that is not the field, and `site_share` divides what the effects leave.
+    nugget = correlation.nugget or 0
+    left = max(nugget * core.variance() - sum(part.size for part in parts.values()), 0)
+    site_share = (correlation.site_share or 0) if design.replicated else 0
+    parts[FIELD] = Part(design.site, (1 - nugget) * core.variance())
+    parts[SITE_NOISE] = Part(design.site, site_share * left)
+    if design.family.bounded:  # the mean fixes a trial's variance, so only correlations are free
+        return {name: Part(codes, size / core.variance()) for name, (codes, size) in parts.items()}
+    return parts | {OWN: Part(np.arange(design.n_obs), row_noise)}
+
+
+def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether each level of `inner` lies within one level of `outer`."""
+    return len(np.unique(inner * (outer.max() + 1) + outer)) == inner.max() + 1
+
+
+def _lognormal_curve(mean: np.ndarray, largest: float) -> Curve:
+    """Counts whose log means have covariance v have ``mean_i * mean_j * (exp(v) - 1)``.
+
+    For typical Pearson residuals that is the average mean times exp(v) - 1. The curve reaches
+    well past the `largest` covariance that is wanted.
+    """
+    v = np.linspace(0, 2 * np.log1p(largest / mean.mean()), CURVE_POINTS)
+    return Curve(v, mean.mean() * np.expm1(v))
 
 
 def _threshold_curve(mean: np.ndarray) -> Curve:
@@ -80,15 +150,15 @@ def _threshold_curve(mean: np.ndarray) -> Curve:
 
 
 def _field_behind(
-    design: Design, kernel: Kernel, share: float, curve: Curve
+    design: Design, kernel: Kernel, size: float, curve: Curve
 ) -> tuple[Kernel, float]:
-    """The Gaussian kernel and variance whose outcomes come nearest to ``share * kernel``.
+    """The Gaussian kernel and variance whose outcomes come nearest to ``size * kernel``.
 
     That is by least squares, over the classes of distance of the semivariogram.
     """
     pairs = Pairs(design.sites, design.site_trials)
     apart = (pairs.count > 0) & (pairs.distance > 0)
-    wanted = share * pairs.average(kernel)[apart]
+    wanted = size * pairs.average(kernel)[apart]
 
     def stretched(log_stretch: float) -> Kernel:
         return replace(kernel, ranges=tuple(r * np.exp(log_stretch) for r in kernel.ranges))

@@ -27,13 +27,14 @@ FEW_FIELD_DRAWS = 10  # where only the coefficients are wanted
 
 @dataclass(frozen=True)
 class Request:
-    """What a fit needs beside its design. The last three are for Bayes alone."""
+    """What a fit needs beside its design. Priors, settings and cores are for Bayes alone."""
 
     correlation: Correlation
     level: float
     priors: Mapping[str, Any] | None = None
     settings: Settings | None = None
     cores: int | None = 1  # since the fits themselves run side by side
+    checked: bool = True  # whether the checks will be read
 
 
 def sampler_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -100,7 +101,8 @@ def _plain(design: Design, request: Request) -> Estimated:
 
 
 def _by_ql(method: str, design: Design, request: Request) -> Estimated:
-    return SpatialFit(QLFit(QLCore.fit(Model(design, request.correlation), method, request.level)))
+    model = Model(design, request.correlation)
+    return SpatialFit(QLFit(QLCore.fit(model, method, request.level, checked=request.checked)))
 
 
 def _by_bayes(design: Design, request: Request) -> Estimated:

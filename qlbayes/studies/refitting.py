@@ -83,9 +83,10 @@ class Refitter:
     def tipping_point(self, bracket: Bracket) -> float:
         """The value of the option at which the term's p-value is 1 - level."""
         level = self.request.level
+        unchecked = replace(self, request=replace(self.request, checked=False))
 
         def margin(value: float) -> float:
-            answers = self._fit(bracket.cell | {bracket.option: value}).answers(level)
+            answers = unchecked._fit(bracket.cell | {bracket.option: value}).answers(level)
             p = max(answers.loc[bracket.term, "p"], np.finfo(float).tiny)
             return float(np.log(p / (1 - level)))
 

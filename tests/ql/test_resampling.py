@@ -1,0 +1,63 @@
+"""Drawn outcomes against the fit's own means and covariances, by dense averages over pairs."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import qlbayes as qb
+from qlbayes.ql.resampling import Resampler
+
+DESIGNS = {
+    "blocks": ({"size": 15, "random_sd": {"block": 1.2}, "field_sd": 1}, {}),
+    "trials": (
+        {"size": 12, "trials": 6, "link": "cloglog", "correlation": qb.Exponential(2, 0.4)},
+        {"trials": "n", "link": "cloglog"},
+    ),
+    "counts": (
+        {
+            "size": 7,
+            "time": 4,
+            "family": "poisson",
+            "intercept": 1.5,
+            "random_sd": {"observer": 0.3},
+            "correlation": qb.Exponential(2, 0.3),
+        },
+        {"time": "time", "family": "poisson"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_outcomes_have_the_fitted_moments(name):
+    truth, options = DESIGNS[name]
+    data = qb.simulate(effect=0.4, seed=1, **truth)
+    core = qb.fit_ql(data.formula, data, **options).core
+    design, eta, rng = core.design, core.eta(), np.random.default_rng(1)
+    resampler = Resampler.of(core)
+    y = np.array([resampler.draw(eta, rng) for _ in range(2000)])
+    residuals = (y / design.trials - design.family.mean(eta)) / design.family.sd(eta)
+    assert abs(residuals.mean()) < 0.05
+    drawn = residuals.T @ residuals / len(y)
+
+    shared = core.shared()
+    xy, steps = design.sites.xy[design.site], design.visits.steps[design.visits.time[design.visit]]
+    field = core.kernel.matrix(xy, xy) * core.kernel.over_time(steps[:, None] - steps)
+    effects = [core.model.site_noise, *core.model.effects]
+    same = {each.name: each.codes[:, None] == each.codes for each in effects}
+    fitted = shared["field"] * field + sum(shared.get(k, 0) * pairs for k, pairs in same.items())
+    if design.family.bounded:
+        fitted /= core.variance()
+    own = 1 - np.diag(fitted) if design.family.bounded else 1
+    fitted += np.diag(own / design.trials)
+    distance = np.linalg.norm(xy[:, None] - xy, axis=-1)
+    itself = np.eye(design.n_obs, dtype=bool)
+    for pairs in [itself, distance == 1, distance == 3, *(p & ~itself for p in same.values())]:
+        if pairs.any():
+            assert_allclose(drawn[pairs].mean(), fitted[pairs].mean(), rtol=0.1, atol=0.015)
+
+
+def test_the_papers_counts_cannot_be_drawn():
+    data = qb.simulate(size=8, family="poisson", seed=1)
+    options = {"correlation": qb.Exponential(range=1), "method": "lin-clayton"}
+    with pytest.raises(qb.DataError, match='method="reml"'):
+        qb.fit_ql("y ~ x", data, family="poisson", **options).bootstrap()
