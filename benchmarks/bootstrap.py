@@ -9,10 +9,11 @@ import xarray as xr
 from common import CHECKPOINTS, publish
 
 import qlbayes as qb
+from qlbayes.ql.bootstrap import advice
 from qlbayes.running import Failure, Runner, child_seed
 from qlbayes.studies.checkpoint import Checkpoint
 
-MAPS = 200  # of each design
+MAPS = 80  # of each design
 REPLICATES = 19  # the fewest that give a 95% interval, so that more maps can be afforded
 SEED = 1
 SIZE = (15, 17)
@@ -64,7 +65,7 @@ def one_map(key: tuple[int, int]) -> dict[str, float]:
         lower, upper = table.loc["x", ["lower", "upper"]]
         result[name] = float(lower <= design.effect <= upper)
         result[f"{name} width"] = upper - lower
-    result["noted"] = float("bootstrap()" in str(fit))
+    result["noted"] = float(bool(advice(fit.core)))
     return result
 
 

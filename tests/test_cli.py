@@ -89,3 +89,26 @@ def test_exported_text_cannot_be_a_spreadsheet_formula(woods):
     )
     found = pd.read_csv("o.csv")
     assert found["term"][1] == "'=1+1;'@A1" and np.isclose(found["estimate"][1], -0.297, atol=1e-3)
+
+
+def test_every_model_option_reaches_the_fit(capsys):
+    data = qb.simulate(size=7, family="poisson", time=2, random_sd={"observer": 0.5}, seed=1)
+    table(data).to_csv("f.csv", index=False)
+    command = ["ql", "f.csv", "--coords", "col", "row", "--json", "--formula", data.formula]
+    options = "--time time --family poisson --family matern --link log --range 3:1 --angle 30"
+    assert main([*command, *options.split()]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    correlation = qb.Matern(range=(3, 1), angle=30)
+    fit = qb.fit_ql(data.formula, data, family="poisson", time="time", correlation=correlation)
+    assert printed["summary"][1]["se"] == pytest.approx(fit.summary().loc["x", "se"])
+    assert "observer" in [row["component"] for row in printed["components"]["ql"]]
+
+
+def test_bootstrap_is_printed_and_written(capsys):
+    options = "--family independent --bootstrap 19 --seed 1 --out o.csv"
+    assert main(["ql", "lansing", *options.split()]) == 0
+    assert "Bootstrap intervals, from 19 replicates" in capsys.readouterr().out
+    written = pd.read_csv("o.csv")
+    assert np.allclose(
+        written["bootstrap_lower"] + written["bootstrap_upper"], 2 * written.estimate
+    )

@@ -2,7 +2,8 @@
 
 A small map shows only part of a strong field's variance, and how much differs from map to map.
 That scales every coefficient by an unknown factor, which matters for a large one. Maps drawn
-from the fit share the fault, so their ``t* = (estimate* - estimate) / se*`` measures it.
+from the fit share the fault, so their ``t* = (estimate* - estimate) / se*`` measures it. Just where
+the fault is worst the fitted field is too weak, so each map has its own plausible field.
 
 The interval is ``estimate +- c * se``, where c is a quantile of |t*|. This symmetric form has a
 smaller error in its coverage than that with equal tails (Hall 1988).
@@ -16,12 +17,17 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.errors import DataError, FitError, check_count, warn
+from qlbayes.model.components.effect import FIELD
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.resampling import Resampler
 from qlbayes.running import Failure, Runner, child_seed
 
 MOST_DRAWS = 10  # for one replicate; if none of them can be fitted, few maps of this kind can
 MANY_REDRAWN = 0.1  # of the maps; fewer cannot move a quantile of |t*| far
+
+# When the printed fit points here. Both were chosen on other maps than docs/measurements.md has.
+LARGE_T = 4  # |estimate| / se
+LEAST_SCALE_ERROR = 0.05  # in standard errors
 
 
 class Replicate(NamedTuple):
@@ -40,7 +46,8 @@ def bootstrap(
     if rank > replicates:
         needed = math.ceil(round(level / (1 - level), 9))
         raise DataError(f"A {100 * level:g}% interval needs at least {needed} replicates.")
-    results = runner.run(_Refit(core, Resampler.of(core), seed), range(replicates), "Bootstrap")
+    Resampler.of(core)  # refuses now what cannot be simulated
+    results = runner.run(_Refit(core, seed), range(replicates), "Bootstrap")
     if failures := [result for result in results if isinstance(result, Failure)]:
         raise FitError(
             f"{len(failures)} of {replicates} replicates could not be fitted. {failures[0].reason}"
@@ -71,12 +78,35 @@ def bootstrap(
     return table
 
 
+def advice(core: QLCore) -> list[str]:
+    """A note for the printed fit, if some term's usual interval may be too short.
+
+    The unknown factor differs from 1 by about ``field's share * range / map's extent``. That
+    times |t| is the error which it makes, in standard errors. Under the log link a field moves
+    only the intercept, so there is no such factor.
+    """
+    design = core.design
+    kernel = core.kernel
+    if kernel is None or core.method != "reml" or not design.family.bounded:
+        return []
+    share = core.shared()[FIELD] / core.variance()
+    relative_error = share * max(kernel.ranges) / design.sites.extent
+    answers = core.answers(core.level).drop("Intercept", errors="ignore")
+    t = (answers["estimate"] / answers["se"]).abs()
+    terms = t.index[(t > LARGE_T) & (t * relative_error > LEAST_SCALE_ERROR)]
+    if terms.empty:
+        return []
+    return [
+        f"Note: for a large effect under a field ({', '.join(terms)}), the interval above can be "
+        f"too short and the estimate too far from zero. To report its size, use .bootstrap()."
+    ]
+
+
 @dataclass(frozen=True)
 class _Refit:
     """Draws a map and fits it. The user's map had a fit, so one that has none is drawn again."""
 
     core: QLCore
-    resampler: Resampler
     seed: int
 
     def __call__(self, replicate: int) -> Replicate:
@@ -84,12 +114,12 @@ class _Refit:
         design = self.core.design
         reason = "Its outcomes were all the same."
         for redrawn in range(MOST_DRAWS):
-            y = self.resampler.draw(self.core.eta(), rng)
+            y = Resampler.plausible(self.core, rng).draw(self.core.eta(), rng)
             if not y.any() or (design.family.bounded and (y == design.trials).all()):
                 continue
             try:
                 inference = self.core.refit(y).inference
-            except FitError as error:
+            except (FitError, np.linalg.LinAlgError) as error:
                 reason = str(error)
                 continue
             return Replicate(inference.beta, inference.se(np.eye(len(design.terms))), redrawn)

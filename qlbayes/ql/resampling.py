@@ -16,7 +16,7 @@ from qlbayes.model.components.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.model.design import Design
 from qlbayes.model.outcomes import Components, Intercepts, thresholded
 from qlbayes.ql.core import QLCore
-from qlbayes.spatial.correlation import Correlation, kernel_of
+from qlbayes.spatial.correlation import Correlation, kernel_of, ranges_of
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.pairs import Pairs
 
@@ -53,8 +53,34 @@ class Resampler:
     components: Components
 
     @classmethod
-    def of(cls, core: QLCore, correlation: Correlation | None = None) -> "Resampler":
-        """Like the fit's outcomes, or with another `correlation` in place of the fitted one."""
+    def plausible(cls, core: QLCore, rng: np.random.Generator) -> "Resampler":
+        """Like the fit's outcomes, with its estimated ranges drawn from their uncertainty.
+
+        One map cannot tell a field from a stronger one of longer range: it fixes only how fast
+        the semivariogram rises (Zhang 2004). So the ranges are stretched by a lognormal factor,
+        and the field's variance moves with them, to keep the semivariogram at the fitted range.
+        """
+        field = core.model.field
+        errors = core.estimate.errors
+        if field is None or not {"nugget", *field.range_names} <= set(errors):
+            return cls.of(core)
+        fitted = core.correlation
+        ranges = np.array(ranges_of(fitted))
+        log_sd = np.mean(np.array([errors[name] for name in field.range_names]) / ranges)
+        shortest, longest = field.range_bounds
+        log_bounds = np.log([shortest / ranges.max(), longest / ranges.min()])
+        stretch = np.exp(np.clip(log_sd * rng.normal(), *log_bounds))
+        rise, stretched_rise = 1 - fitted.shape(np.array([1, 1 / stretch]))
+        nugget = fitted.nugget or 0
+        growth = nugget + (1 - nugget) * rise / stretched_rise
+        stretched = tuple(ranges * stretch) if len(ranges) == 2 else ranges[0] * stretch
+        return cls.of(core, fitted.replace(range=stretched, nugget=nugget / growth), growth)
+
+    @classmethod
+    def of(
+        cls, core: QLCore, correlation: Correlation | None = None, growth: float = 1.0
+    ) -> "Resampler":
+        """Like the fit's outcomes; or with this `correlation`, and `growth` times the variance."""
         design = core.design
         correlation = correlation or core.correlation
         if core.method == "lin-clayton" and not design.family.bounded and correlation.nugget != 1:
@@ -62,7 +88,7 @@ class Resampler:
                 "The paper's method gives correlated counts no more than Poisson variance, and no "
                 'field of means does that. To simulate from the fit, use method="reml".'
             )
-        parts = _fitted_parts(core, correlation)
+        parts = _fitted_parts(core, correlation, growth * core.variance())
         mean = design.family.mean(core.eta())
         if design.family.bounded:
             curve = _threshold_curve(mean)
@@ -104,8 +130,8 @@ class Resampler:
         return family.draw(trials, centre + self.components.draw(rng), rng)
 
 
-def _fitted_parts(core: QLCore, correlation: Correlation) -> dict[str, Part]:
-    """By component, the covariance that it gives two typical Pearson residuals."""
+def _fitted_parts(core: QLCore, correlation: Correlation, variance: float) -> dict[str, Part]:
+    """By component, the covariance that it gives two typical Pearson residuals of this variance."""
     design = core.design
     shared = core.shared()
     parts = {}
@@ -115,12 +141,12 @@ def _fitted_parts(core: QLCore, correlation: Correlation) -> dict[str, Part]:
             parts[effect.name] = Part(effect.codes, shared[effect.name])
     # The nugget is all that is not the field, and `site_share` divides what the effects leave.
     nugget = correlation.nugget or 0
-    left = max(nugget * core.variance() - sum(part.size for part in parts.values()), 0)
+    left = max(nugget * variance - sum(part.size for part in parts.values()), 0)
     site_share = (correlation.site_share or 0) if design.replicated else 0
-    parts[FIELD] = Part(design.site, (1 - nugget) * core.variance())
+    parts[FIELD] = Part(design.site, (1 - nugget) * variance)
     parts[SITE_NOISE] = Part(design.site, site_share * left)
     if design.family.bounded:  # the mean fixes a trial's variance, so only correlations are free
-        return {name: Part(codes, size / core.variance()) for name, (codes, size) in parts.items()}
+        return {name: Part(codes, size / variance) for name, (codes, size) in parts.items()}
     return parts | {OWN: Part(np.arange(design.n_obs), row_noise)}
 
 

@@ -309,4 +309,5 @@ class QLFit(Fit):
         if factors := [term for term, k in design.term_columns.items() if len(k) > 1]:
             joint = pd.DataFrame({term: self.wald(term) for term in factors}).T
             blocks += ["Joint tests:", joint.astype({"df_num": int}).rename_axis("term")]
-        return [*blocks, *self._component_blocks(), check_lines(self.core.checks())]
+        blocks += [*self._component_blocks(), check_lines(self.core.checks())]
+        return [*blocks, *bootstrap.advice(self.core)]

@@ -188,9 +188,9 @@ def simulate(
         columns["n"] = n
     if exposure is not None:
         columns |= {"exposure": np.exp(offset), "log_exposure": offset}
-    columns |= {name: labels[name] + 1 for name in ("block", "observer") if name in labels}
-    data = survey.rows.to_dataset(columns, np.arange(len(y)), time=survey.time)
-    return data.assign_attrs(attrs)
+    stored = {name: labels[name] + 1 for name in ("block", "observer") if name in labels}
+    data = survey.rows.to_dataset(columns | stored, np.arange(len(y)), time=survey.time)
+    return data.assign({name: data[name].astype(int) for name in stored}).assign_attrs(attrs)
 
 
 class Line(NamedTuple):

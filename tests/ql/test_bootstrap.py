@@ -48,3 +48,13 @@ def test_maps_without_a_fit_are_drawn_again_and_counted():
     with pytest.warns(qb.FitWarning, match="drawn again"):
         table = fit.bootstrap(replicates=19, seed=1, **HERE)
     assert table.attrs["redrawn"] > 5 and np.isfinite(table).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("options", "noted"),
+    [({"effect": 2.5}, True), ({"effect": 0}, False), ({"effect": 1, "family": "poisson"}, False)],
+)
+def test_the_printed_fit_points_to_it_for_a_large_effect_under_a_field(options, noted):
+    data = qb.simulate(covariate="smooth", seed=1, **options)
+    fit = qb.fit_ql("y ~ x", data, family=options.get("family", "binomial"))
+    assert (".bootstrap()" in str(fit)) == noted

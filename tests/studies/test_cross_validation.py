@@ -102,3 +102,12 @@ def test_a_fold_with_all_the_events_is_scored_and_explained():
     predicted = result["probability"].values.ravel()
     assert_allclose(predicted[frame.y == 1], 0.5 / 97)
     assert result["brier"].item() == pytest.approx(np.mean((frame.y - predicted) ** 2))
+
+
+def test_a_time_that_is_left_out_is_predicted_from_the_others():
+    data = qb.simulate(size=7, time=3, lasting=0.9, field_sd=2, seed=1)
+    options = {"time": "time", "link": "probit"}
+    result = qb.cross_validate("y ~ x", data, leave_out="time", methods="ql", **options, **HERE)
+    expected = qb.fit_ql("y ~ x", data.sel(time=[1, 2]), **options).predict(data.sel(time=[3]))
+    held_out = result["probability"].sel(estimator="ql", time=[3])
+    assert_allclose(held_out, expected["probability"].transpose(*held_out.dims), atol=1e-5)

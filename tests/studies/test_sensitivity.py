@@ -53,3 +53,14 @@ def test_power_scaling_agrees_with_a_refit():
     assert scaled["estimate"].sel(power=1) == pytest.approx(fit.summary().loc["x", "mean"])
     assert scaled["estimate"].sel(power=1) > refit["estimate"].item() + 0.1
     assert scaled["reliable"].values.tolist()[1:] == [True, True, False]
+
+
+def test_angle_link_and_formula_are_refits():
+    data = qb.simulate(size=10, effect=1, random_sd={"block": 1}, seed=1)
+    fit = qb.fit_ql(data.formula, data)
+    result = qb.sensitivity(fit, angle=[30], link=["logit", "probit"], formula=["y ~ x"], **HERE)
+    turned = qb.Exponential(range=(None, None), angle=30)
+    expected = qb.fit_ql("y ~ x", data, link="probit", correlation=turned).summary()
+    assert_allclose(result["se"].sel(link="probit").squeeze(), expected["se"])
+    with pytest.raises(qb.DataError, match="does not take the link"):
+        qb.sensitivity(fit, link=["log"])

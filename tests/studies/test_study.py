@@ -150,3 +150,25 @@ def test_local_processes_work_from_an_unguarded_script():
         "assert a.estimate[0].equals(b.estimate[0]) and (b.estimate[1] != os.getpid()).all()\n"
     )
     subprocess.run([sys.executable, "s.py"], check=True, capture_output=True)
+
+
+def test_named_methods_are_told_the_true_structure():
+    def told(data):
+        options = {"family": "poisson", "offset": "log_exposure", "time": "time"}
+        return qb.fit_ql("y ~ x + (1|observer)", data, **options)
+
+    scenario = {"family": "poisson", "exposure": (1, 4), "time": 2, "random_sd": {"observer": 0.5}}
+    options = {"replicates": 2, "workers": 1, **scenario, **SMALL}
+    result = qb.study(**options)
+    assert result["estimator"].values.tolist() == ["glm", "ql"]
+    assert_allclose(result["se"].sel(estimator=["ql"]), qb.study(methods=[told], **options)["se"])
+
+
+def test_a_checkpoint_from_a_fit_knows_its_random_intercepts():
+    data = qb.simulate(size=9, family="poisson", random_sd={"block": 0.5}, seed=1)
+    fit = qb.fit_ql(data.formula, data, family="poisson")
+    result = qb.study(fit, effect=0.5, replicates=2, seed=1, checkpoint="c", **HERE)
+    assert (result["truth"] == 0.5).all() and result["estimate"].notnull().all()
+    other = qb.fit_ql("y ~ x", data, family="poisson")
+    with pytest.raises(qb.DataError, match="random intercepts"):
+        qb.study(other, effect=0.5, replicates=2, checkpoint="c", **HERE)
