@@ -69,7 +69,7 @@ def test_bad_input_is_one_message_before_sampling(arguments, message, capsys, mo
     assert out == "" and message in err and err.count("\n") == 1
 
 
-def test_exported_text_cannot_be_a_spreadsheet_formula(woods):
+def test_exported_text_cannot_be_a_spreadsheet_formula(woods, ql):
     table(woods).rename(columns={"hickory": "=1+1;@A1"}).to_csv("f.csv")
     assert (
         main(
@@ -88,7 +88,8 @@ def test_exported_text_cannot_be_a_spreadsheet_formula(woods):
         == 0
     )
     found = pd.read_csv("o.csv")
-    assert found["term"][1] == "'=1+1;'@A1" and np.isclose(found["estimate"][1], -0.297, atol=1e-3)
+    assert found["term"][1] == "'=1+1;'@A1"
+    assert found["estimate"][1] == pytest.approx(ql.summary().loc["hickory", "estimate"])
 
 
 def test_every_model_option_reaches_the_fit(capsys):
