@@ -68,8 +68,8 @@ class Refitter:
         refitter = cls(core.design, estimator, request, points)
         for name, values in varied.items():
             for value in values:
-                refitter._check(core, name, value)
-        if "shape" in varied and refitter._design({"shape": None}).differs_from(core.design):
+                refitter.check(core, name, value)
+        if "shape" in varied and refitter.design_with({"shape": None}).differs_from(core.design):
             raise DataError(
                 "On the fit's own grid these points do not give the fit's data. Vary shape only "
                 "for a fit to the unchanged result of qb.from_points."
@@ -77,7 +77,7 @@ class Refitter:
         return refitter
 
     def __call__(self, cell: Cell) -> Refit:
-        fit = self._fit(cell)
+        fit = self.fit(cell)
         return Refit(fit.answers(self.request.level), bool(fit.passed()))
 
     def tipping_point(self, bracket: Bracket) -> float:
@@ -86,19 +86,20 @@ class Refitter:
         unchecked = replace(self, request=replace(self.request, checked=False))
 
         def margin(value: float) -> float:
-            answers = unchecked._fit(bracket.cell | {bracket.option: value}).answers(level)
+            answers = unchecked.fit(bracket.cell | {bracket.option: value}).answers(level)
             p = max(answers.loc[bracket.term, "p"], np.finfo(float).tiny)
             return float(np.log(p / (1 - level)))
 
         high = min(bracket.high, LARGEST_P) if bracket.option == "p" else bracket.high
         return optimize.brentq(margin, bracket.low, high, xtol=1e-6, rtol=1e-3)
 
-    def _check(self, core: Any, name: str, value: Any) -> None:
+    def check(self, core: Any, name: str, value: Any) -> None:
+        """Refuse a value that could not work in any combination."""
         if _changes_design(name, value):
             if name == "link":
                 find_family(self.design.family.name, value)
             elif name == "formula":
-                self._design({name: value})
+                self.design_with({name: value})
         elif self.estimator == "bayes":
             from qlbayes.bayes.priors import make_priors
 
@@ -114,10 +115,11 @@ class Refitter:
             elif not isinstance(value, Correlation):
                 check_choice("family of correlation", str(value).lower(), CORRELATIONS)
 
-    def _fit(self, cell: Cell) -> Estimated:
+    def fit(self, cell: Cell) -> Estimated:
+        """The fit with these changes."""
         of_design = {name: value for name, value in cell.items() if _changes_design(name, value)}
         others = {name: value for name, value in cell.items() if name not in of_design}
-        design = self._design(of_design)
+        design = self.design_with(of_design)
         if self.estimator == "bayes":
             priors = {**(self.request.priors or {}), **others}
             return ESTIMATORS["bayes"](design, replace(self.request, priors=priors))
@@ -125,7 +127,8 @@ class Refitter:
         request = replace(self.request, correlation=self._correlation(others))
         return ESTIMATORS[estimator](design, request)
 
-    def _design(self, changes: Cell) -> Design:
+    def design_with(self, changes: Cell) -> Design:
+        """The design with another shape, link or formula."""
         design = self.design
         if not changes:
             return design

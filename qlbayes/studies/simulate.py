@@ -305,10 +305,10 @@ def _log_exposure(exposure: Any, count: int, rng: np.random.Generator) -> np.nda
     """Uniform between the logarithms of the least and the most."""
     if exposure is None:
         return np.zeros(count)
-    least, most = exposure if np.shape(exposure) == (2,) else (exposure, exposure)
-    if not (isinstance(least, Real) and isinstance(most, Real) and 0 < least <= most < np.inf):
+    ends = np.asarray(exposure if np.ndim(exposure) else (exposure, exposure))
+    if not (ends.shape == (2,) and ends.dtype.kind in "iuf" and 0 < ends[0] <= ends[1] < np.inf):
         raise DataError(f"exposure must be above 0, or (least, most); got {exposure!r}.")
-    return rng.uniform(np.log(float(least)), np.log(float(most)), count)
+    return rng.uniform(*np.log(ends), size=count)
 
 
 def _formula(survey: Survey, random_sd: Mapping[str, float]) -> str:
