@@ -59,6 +59,8 @@ def suspected_code(values: np.ndarray, gap: float = 0.5) -> float | None:
 
 
 def _is_usual_code(values: np.ndarray) -> np.ndarray:
+    if np.ndim(values) == 0:
+        return np.asarray(values in USUAL_CODES or abs(values) > HUGE)
     return np.isin(values, USUAL_CODES) | (np.abs(values) > HUGE)
 
 

@@ -89,7 +89,7 @@ def _stated_crs(data: xr.Dataset, names: Sequence[str]) -> Any:
     if len(names) != 2:
         return None
     crs = grid_mapping_crs(data)
-    marked = any("crs" in variable.attrs for variable in data.coords.values())
+    marked = any("crs" in variable.attrs for variable in data.coords.variables.values())
     if crs is None and not marked and "crs" in data.attrs:
         try:
             crs = as_crs(data.attrs["crs"])
@@ -136,10 +136,8 @@ def _declare_crs(data: xr.Dataset, names: Sequence[str], crs: Any) -> None:
 
 def declared_degrees(data: xr.Dataset, names: Sequence[str]) -> bool:
     """Whether the coordinates' CF attributes say that they are longitude and latitude."""
-    said = [
-        f"{data[name].attrs.get('units', '')} {data[name].attrs.get('standard_name', '')}".lower()
-        for name in names
-    ]
+    attributes = [data.variables[name].attrs for name in names]
+    said = [f"{one.get('units', '')} {one.get('standard_name', '')}".lower() for one in attributes]
     if not names or not all("degree" in text or "itude" in text for text in said):
         return False
     if len(names) < 2 or any(word in said[0] for word in ("north", "_n", "latitude")):
@@ -177,7 +175,9 @@ def warn_if_named_like_degrees(data: xr.Dataset, names: Sequence[str]) -> None:
     """Names alone never decide that coordinates are degrees."""
     words = {word for name in names for word in _words(name)}
     named = len(names) == 2 and words & _LONGITUDE and words & _LATITUDE
-    undeclared = not any({"units", "standard_name"} & set(data[name].attrs) for name in names)
+    undeclared = not any(
+        {"units", "standard_name"} & set(data.variables[name].attrs) for name in names
+    )
     if not (named and undeclared):
         return
     longitude_first = names if _words(names[0]) & _LONGITUDE else names[::-1]

@@ -78,11 +78,13 @@ def as_rows(
     data = unlocated_rows(located.frame, as_names(located.coords))
     names = resolve_coords(located.coords, data.data_vars)
     source = data.encoding[SOURCE_ROWS]
+    data = data.set_coords(names)
     for name, axis in zip(names, "XY"):
-        column = clean(pd.Series(data[name].values))
+        variable = data.variables[name]  # changed in place, since assigning aligns everything
+        column = clean(pd.Series(variable.values))
         numbers = as_numbers(column, name, lambda bad: listed(source.name, source.values[bad]))
-        values = column.to_numpy() if column.dtype.kind == "i" else numbers
-        data.coords[name] = (source.dims, values, {"axis": axis})
+        variable.values = column.to_numpy() if column.dtype.kind == "i" else numbers
+        variable.attrs = {"axis": axis}
     if located.crs is not None:
         declare(data, names, None, located.crs)
     declare(data, names, degrees, crs)
@@ -94,7 +96,8 @@ def unlocated_rows(frame: pd.DataFrame, from_index: Sequence[str] = ()) -> xr.Da
     word = "line" if frame.index.name == "line" else "row"
     if any(name in frame.index.names and name not in frame for name in from_index):
         frame = frame.reset_index()
-    frame = frame.rename(columns=tidy)
+    if any(tidy(name) != name for name in frame.columns):
+        frame = frame.rename(columns=tidy)
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise DataError(f"Two columns are called {twice!r}. Rename or remove one.")
@@ -103,10 +106,10 @@ def unlocated_rows(frame: pd.DataFrame, from_index: Sequence[str] = ()) -> xr.Da
     dim = "site"
     while dim in frame.columns:
         dim += "_"
-    variables = {name: _variable(clean(frame[name]), dim) for name in frame.columns}
+    variables = {name: _variable(clean(column), dim) for name, column in frame.items()}
     data = xr.Dataset(variables, {dim: np.arange(len(frame))})
     labels = frame.index.to_flat_index().to_numpy()
-    data.encoding[SOURCE_ROWS] = xr.DataArray(labels, {dim: data[dim]}, name=word)
+    data.encoding[SOURCE_ROWS] = xr.DataArray(labels, data.coords, [dim], word)
     return data
 
 
@@ -126,14 +129,19 @@ def to_lattice(data: xr.Dataset) -> xr.Dataset:
     names = find_coords(data, None)
     if len(names) < 2:
         return data
-    grid = find_lattice(np.column_stack([data[name].values for name in names]).astype(float))
+    points = np.column_stack([data.variables[name].values for name in names])
+    grid = find_lattice(points.astype(float))
     if grid is None or np.bincount(grid.flat).max() > 1:
         return data
-    coords = {name: _axis_values(grid, axis, data[name]) for axis, name in enumerate(names)}
+    coords = {
+        name: _axis_values(grid, axis, name, data.variables[name])
+        for axis, name in enumerate(names)
+    }
     dims = names[::-1]
     variables = {
         name: (dims, _on_cells(grid, variable.values), variable.attrs)
-        for name, variable in data.data_vars.items()
+        for name, variable in data.variables.items()
+        if name not in data.coords
     }
     result = xr.Dataset(variables, coords, data.attrs)
     source = data.encoding.get(SOURCE_ROWS)
@@ -156,13 +164,13 @@ def _on_cells(grid: Lattice, values: np.ndarray) -> np.ndarray:
     return cells
 
 
-def _axis_values(grid: Lattice, axis: int, given: xr.DataArray) -> xr.Variable:
+def _axis_values(grid: Lattice, axis: int, name: str, given: xr.Variable) -> xr.Variable:
     """One axis of the lattice: the user's own values, with absent rows filled in."""
     values = grid.origin[axis] + grid.step[axis] * np.arange(grid.shape[axis])
     values[grid.index[:, axis]] = given.values
     if given.dtype.kind == "i" and np.allclose(values, np.rint(values), rtol=0, atol=1e-6):
         values = np.rint(values).astype(given.dtype)
-    return xr.Variable([given.name], values, given.attrs)
+    return xr.Variable([name], values, given.attrs)
 
 
 def as_dataset(data: Data, coords: Coords) -> xr.Dataset:
@@ -198,9 +206,10 @@ def subset(data: xr.Dataset, names: Sequence[str], layers: Sequence[str]) -> xr.
             data = data.assign_coords({dim: np.arange(data.sizes[dim])})
     keep = {find_name(name, data.variables) for name in names}
     data = with_band_attributes(data, keep)
-    used_dims = {dim for name in keep for dim in data[name].dims} or set(data.dims)
+    used_dims = {dim for name in keep for dim in data.variables[name].dims} or set(data.dims)
     part = data.drop_vars([name for name in data.variables if name not in {*keep, *data.dims}])
-    part = part.drop_dims([dim for dim in part.dims if dim not in used_dims])
+    if unused_dims := [dim for dim in part.dims if dim not in used_dims]:
+        part = part.drop_dims(unused_dims)
     part = decode(part.compute().copy(deep=True))
     part.encoding = dict(data.encoding)
     return part

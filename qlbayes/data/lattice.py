@@ -77,9 +77,10 @@ def _regular_axis(values: np.ndarray) -> _Axis | None:
     step = centred @ (levels - levels[0]) / (centred @ centred)
     origin = levels[0] + np.mean(levels - levels[0] - step * index)
     error = np.abs(levels - origin - step * index).max()
-    rounding = 0.75 * _resolution(levels, step)  # half a unit, and the fitted line's own error
-    if error > max(SLACK * step, min(rounding, ROUNDED_SLACK * step)):
-        return None
+    if error > SLACK * step:
+        rounding = 0.75 * _resolution(levels, step)  # half a unit, and the fitted line's own error
+        if error > min(rounding, ROUNDED_SLACK * step):
+            return None
     return _Axis(float(origin), float(step), index[which])
 
 

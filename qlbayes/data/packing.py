@@ -34,7 +34,8 @@ def decode(data: xr.Dataset, missing: Missing = (), *, from_file: bool = False) 
         elif len(codes) and variable.dtype.kind in "OUS":
             coded = is_coded_cell(pd.Series(variable.values.ravel()), codes).to_numpy()
             result[name] = variable.where(~coded.reshape(variable.shape))
-    return result.set_coords(list(data.coords))
+    lost = set(data.coords) - set(result.coords)
+    return result.set_coords(lost) if lost else result
 
 
 def is_packed(variable: xr.Variable) -> bool:
@@ -130,8 +131,10 @@ def _numbers(attribute: object) -> list[float]:
     """The numbers in an attribute, which GDAL gives as text such as ``{0,100}``."""
     if isinstance(attribute, str):
         return [float(word) for word in re.findall(r"[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?", attribute)]
-    values = pd.to_numeric(pd.Series(np.ravel(np.asarray(attribute))), errors="coerce")
-    return [float(value) for value in values.dropna()]
+    values = np.ravel(np.asarray(attribute))
+    if values.dtype.kind not in "biuf":
+        values = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(dtype=float)
+    return [float(value) for value in values[~np.isnan(values)]]
 
 
 def _warn_if_attributes_may_be_stale(name: str, variable: xr.Variable) -> None:

@@ -52,21 +52,25 @@ class Rows:
         coords = find_coords(data, None) if located else ()
         names = list(dict.fromkeys([*coords, *names]))
         spanning = (*coords, *layers) if located else names
-        allowed = {str(dim) for name in spanning for dim in data[name].dims}
+        allowed = {str(dim) for name in spanning for dim in data.variables[name].dims}
         if not located and not allowed:
             allowed = set(map(str, data.dims))
         data = _without_other_dims(data, names, allowed)
-        in_order = [dim for name in reversed(names) for dim in data[name].dims] + [*data.dims]
+        in_order = [dim for name in reversed(names) for dim in data.variables[name].dims] + [
+            *data.dims
+        ]
         dims = tuple(sorted(allowed, key=in_order.index))
         sizes = {dim: data.sizes[dim] for dim in dims}
-        columns = {name: _column(data[name].variable, sizes) for name in names}
-        table = pd.DataFrame(columns, pd.RangeIndex(np.prod(list(sizes.values()), dtype=int)))
-        rows = cls(data, coords, dims, table)
-        for name in names:
-            refuse_unread_cells(table[name], name, rows.locate)
-        for name in coords:
-            table[name] = as_numbers(table[name], name, rows.locate)
-        return rows
+        columns = {name: _column(data.variables[name], sizes) for name in names}
+        index = pd.RangeIndex(np.prod(list(sizes.values()), dtype=int))
+
+        def locate(which: np.ndarray) -> str:
+            return cls(data, coords, dims, pd.DataFrame(columns, index)).locate(which)
+
+        for name, column in columns.items():
+            refuse_unread_cells(column, name, locate)
+        numbers = {name: as_numbers(columns[name], name, locate) for name in coords}
+        return cls(data, coords, dims, pd.DataFrame(columns | numbers, index))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -183,7 +187,7 @@ def _output_names(names: Sequence[str], taken: Sequence[str]) -> dict[str, str]:
 def _without_other_dims(data: xr.Dataset, names: Sequence[str], allowed: set[str]) -> xr.Dataset:
     """Drop dimensions of length 1, such as a raster's band, and refuse longer ones."""
     for name in names:
-        for dim in set(data[name].dims) - allowed:
+        for dim in set(data.variables[name].dims) - allowed:
             if data.sizes[dim] > 1:
                 raise DataError(
                     f"{name!r} has an extra dimension, {dim!r}. Pick one slice with "
@@ -199,7 +203,9 @@ def _column(variable: xr.Variable, sizes: dict[str, int]) -> pd.Series:
     values = np.asarray(variable.values)
     if values.dtype.kind == "S":
         values = values.astype(str)
-    values = xr.Variable(variable.dims, values).set_dims(sizes).values.ravel()
+    if variable.dims != tuple(sizes):
+        values = xr.Variable(variable.dims, values).set_dims(sizes).values
+    values = values.ravel()
     column = pd.Series(values, dtype=object if values.dtype.kind in "OUT" else None)
     levels = variable.attrs.get("levels", getattr(variable.dtype, "categories", None))
     if levels is not None:

@@ -102,15 +102,18 @@ def as_numbers(column: pd.Series, name: str, locate: Locate) -> np.ndarray:
             f"Column {name!r} holds {column.dtype} values. Convert them to plain numbers "
             f"(for dates, such as days since the first) or to text."
         )
-    refuse_unread_cells(column, name, locate)
-    values = np.asarray(pd.to_numeric(_plain(column), errors="coerce"), dtype=float)
     remedy = "Correct those cells, or leave them empty if the value is unknown."
-    text = np.isnan(values) & column.notna().to_numpy()
-    if text.any():
-        raise DataError(
-            f"Column {name!r} should hold numbers, but has {quote(column[text])} at "
-            f"{locate(text)}. {remedy}"
-        )
+    if is_numeric(column) and isinstance(column.dtype, np.dtype):
+        values = np.array(column.values, dtype=float)
+    else:
+        refuse_unread_cells(column, name, locate)
+        values = np.asarray(pd.to_numeric(_plain(column), errors="coerce"), dtype=float)
+        text = np.isnan(values) & column.notna().to_numpy()
+        if text.any():
+            raise DataError(
+                f"Column {name!r} should hold numbers, but has {quote(column[text])} at "
+                f"{locate(text)}. {remedy}"
+            )
     if np.isinf(values).any():
         raise DataError(f"Column {name!r} is infinite at {locate(np.isinf(values))}. {remedy}")
     return values

@@ -8,6 +8,7 @@ import ast
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,11 @@ class Formula:
     def parse(cls, text: str) -> "Formula":
         if not isinstance(text, str) or "~" not in text:
             raise DataError(f"The formula needs a response, a ~ and terms; got {text!r}. {EXAMPLE}")
+        return cls._parse(text)
+
+    @classmethod
+    @lru_cache(maxsize=64)  # a study parses one formula thousands of times
+    def _parse(cls, text: str) -> "Formula":
         masked = Masked.of(text)
         fixed, intercepts = split_random_terms(masked)
         fixed = re.sub(r"(?<![\w.])as\.factor\(", "factor(", fixed)

@@ -62,9 +62,11 @@ class Survey:
     def _of(cls, formula: Formula, roles: Roles, source: Rows) -> "Survey":
         names = used_columns(formula, roles)
         table = source.named(names)
-        faults = table.isna()
+        faults = {name: pd.isna(table[name].values) for name in names}
         variables = [name for name in names if find_name(name, source.table) not in source.dims]
-        unobserved = faults[variables].all(axis=1) & (len(source.dims) > 1)
+        unobserved = np.full(len(table), len(source.dims) > 1)
+        for name in variables:
+            unobserved &= faults[name]
         faults["no position"] = ~source.placed
         if formula.total_name is not None:
             source = _with_totals(formula, source)
@@ -72,17 +74,19 @@ class Survey:
             table = source.named(used_columns(formula, roles))
         if roles.trials:
             no_events = table[formula.response_columns[0]] == 0
-            faults["no trials"] = (table[roles.trials] == 0) & no_events
-        rows = np.flatnonzero(~faults.any(axis=1))
+            faults["no trials"] = ((table[roles.trials] == 0) & no_events).to_numpy()
+        rows = np.flatnonzero(~np.any(list(faults.values()), axis=0))
         if not len(rows):
-            culprits = faults.columns[faults.all() if faults.all().any() else faults.any()]
+            culprits = [cause for cause, where in faults.items() if where.all()]
+            culprits = culprits or [cause for cause, where in faults.items() if where.any()]
             raise DataError(
                 f"No row is complete: values are missing in {', '.join(culprits)}. Fill them in, "
                 f"or leave those columns out of the formula."
             )
-        counts = faults[~unobserved].sum()
+        counts = {cause: np.sum(where & ~unobserved) for cause, where in faults.items()}
         left_out = {str(cause): int(count) for cause, count in counts.items() if count}
-        return cls(formula, roles, source, rows, table.iloc[rows], left_out, int(unobserved.sum()))
+        complete = table if len(rows) == len(table) else table.iloc[rows]
+        return cls(formula, roles, source, rows, complete, left_out, int(unobserved.sum()))
 
     @property
     def n_left_out(self) -> int:
@@ -104,7 +108,7 @@ class Survey:
         for name in filter(None, [*measured, roles.trials, roles.offset, roles.time]):
             stored_as = find_name(name, source.table)
             if is_numeric(self.table[name]) and stored_as not in source.coords:
-                refuse_packed_codes(name, source.data[stored_as].variable)
+                refuse_packed_codes(name, source.data.variables[stored_as])
                 refuse_codes(self.table[name].to_numpy(dtype=float), name, self.locate)
         warn_of_bare_dates(formula, self.table)
         for caution in formula.cautions:
