@@ -1,0 +1,135 @@
+"""The working covariance against the dense matrix of all single trials, under every solver."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import XY
+from numpy.testing import assert_allclose
+from scipy import linalg
+
+import qlbayes as qb
+from qlbayes.model.components.effect import FIELD, OWN
+from qlbayes.model.description import Model
+from qlbayes.model.design import Roles, make_design
+from qlbayes.ql.covariance import IteratedCovariance, Variances, WorkingCovariance
+from qlbayes.ql.layout import Layout
+from qlbayes.spatial.solvers import Dense, Diagonal
+from qlbayes.spatial.solvers.banded import Banded
+from qlbayes.spatial.solvers.fft import Fourier
+from qlbayes.spatial.solvers.over_time import OverTime
+from qlbayes.spatial.solvers.vecchia import Vecchia
+
+SHAPES = {
+    qb.Exponential: lambda h: np.exp(-h),
+    qb.Matern: lambda h: (1 + np.sqrt(3) * h) * np.exp(-np.sqrt(3) * h),
+    qb.Spherical: lambda h: np.where(h < 1, 1 - 1.5 * h + 0.5 * h**3, 0),
+}
+SOLVERS = {
+    "dense": Dense,
+    "FFT": lambda sites, _: Fourier(sites),
+    "Vecchia": lambda sites, kernel: Vecchia(sites, kernel, len(sites)),
+    "banded": Banded,
+}
+VALUES = {"lasting": 0.4, "carryover": 0.6}
+ALONG, ACROSS, ANGLE = 6, 2, 30
+
+
+def survey(repeats, most_trials):
+    rng = np.random.default_rng(repeats)
+    time, col, row = np.indices((repeats, 7, 6)).reshape(3, -1)
+    frame = pd.DataFrame({"col": 1.5 * col, "row": row, "year": np.array([0, 1, 2, 4.5])[time]})
+    frame = frame[rng.random(len(frame)) > 0.15].reset_index(drop=True)
+    frame["n"] = rng.integers(1, most_trials + 1, len(frame))
+    frame["y"] = rng.binomial(frame["n"], 0.4)
+    frame["a"] = rng.integers(0, 4, len(frame))  # varies within a site
+    return frame.assign(b=frame["col"] // 3, c=frame["row"] // 2)
+
+
+def dense(frame, family, loadings, variances, over_time):
+    """The covariance of the single trials, and the matrix that takes their means by row."""
+    row = np.repeat(np.arange(len(frame)), frame["n"])
+    trials, w = frame.iloc[row], loadings[row]
+
+    def gap(name):
+        return trials[name].to_numpy()[:, None] - trials[name].to_numpy()
+
+    def same(*names):
+        return np.all([gap(name) == 0 for name in names], axis=0)
+
+    shared = np.zeros((len(row), len(row)))
+    if family is not None:
+        lag = (gap("col") + 1j * gap("row")) * np.exp(-1j * np.radians(ANGLE))
+        field = SHAPES[family](np.hypot(lag.real / ALONG, lag.imag / ACROSS))
+        shared += variances[FIELD] * field * (0.4 + 0.6 * 0.6 ** abs(gap("year") * over_time))
+    levels = {"site noise": XY, "visit noise": (*XY, "year"), "b:c": ("b", "c")}
+    for name in variances.keys() - {FIELD, OWN}:
+        shared += variances[name] * same(*levels.get(name, [name]))
+    matrix = shared * np.outer(w, w) + np.diag(1 + w**2 * (variances[OWN] - 1))
+    return matrix, (row == np.arange(len(frame))[:, None]) / frame["n"].to_numpy()[:, None]
+
+
+def compare(formula, family, solver, repeats, most_trials, time=None, kind=WorkingCovariance):
+    frame = survey(repeats, most_trials)
+    design = make_design(formula, frame, XY, Roles(trials="n", time=time))
+    request = family(range=(ALONG, ACROSS), angle=ANGLE) if family else qb.Independent()
+    model = Model(design, request)
+    layout, rng = Layout.of(model), np.random.default_rng(1)
+    kernel = model.field.kernel(VALUES if time else {}) if family else None
+    names = [*layout.codes, OWN, *[FIELD] * bool(family)]
+    variances = dict(zip(names, rng.uniform(0.1, 0.9, len(names))))
+    loadings = rng.uniform(0.05, 1, design.n_obs)
+    made = solver(design.sites, kernel) if family else Diagonal()
+    if time and family:
+        made = Dense(design.visits, kernel) if solver is Dense else OverTime(design.visits, made)
+    covariance = kind(layout, made, loadings, Variances(kernel, variances))
+
+    rows = design.source.table.iloc[design.rows]
+    if "year" not in rows:
+        rows = rows.assign(year=0)
+    matrix, means = dense(rows.astype({"n": int}), family, loadings, variances, bool(time))
+    of_means, count = means @ matrix @ means.T, design.n_obs
+    b = rng.normal(size=(count + len(layout.pooled), 3))
+    assert_allclose(covariance.multiply(b)[:count], of_means @ b[:count], atol=1e-6)
+    assert_allclose(covariance.solve(b)[:count], linalg.solve(of_means, b[:count]), atol=1e-4)
+    if kind is IteratedCovariance or isinstance(made, Fourier):
+        return
+
+    def logdet(variances):
+        matrix = dense(rows.astype({"n": int}), family, loadings, variances, bool(time))[0]
+        return np.linalg.slogdet(matrix)[1]
+
+    assert covariance.logdet == pytest.approx(logdet(variances), abs=1e-5)
+    for name in names:
+        nudged = variances | {name: variances[name] + 1e-5}
+        ours = covariance.at(Variances(kernel, nudged)).logdet_near(covariance) - covariance.logdet
+        assert ours == pytest.approx(logdet(nudged) - logdet(variances), rel=1e-3)
+
+
+@pytest.mark.parametrize(("repeats", "most_trials"), [(1, 1), (1, 4), (3, 3)])
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1|a) + (1|b/c)"])
+@pytest.mark.parametrize(
+    ("family", "solver"),
+    [
+        (qb.Exponential, "dense"),
+        (qb.Matern, "dense"),
+        (qb.Exponential, "FFT"),
+        (qb.Spherical, "FFT"),
+        (qb.Exponential, "Vecchia"),
+        (qb.Spherical, "banded"),
+        (None, "dense"),
+    ],
+)
+def test_a_turned_field_and_random_intercepts(family, solver, formula, repeats, most_trials):
+    compare(formula, family, SOLVERS[solver], repeats, most_trials)
+
+
+@pytest.mark.parametrize("most_trials", [1, 3])
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1|a)"])
+@pytest.mark.parametrize("solver", ["dense", "FFT", "Vecchia"])
+def test_a_field_over_uneven_times(solver, formula, most_trials):
+    kind = WorkingCovariance if solver == "dense" else IteratedCovariance
+    compare(formula, qb.Exponential, SOLVERS[solver], 4, most_trials, "year", kind)
+
+
+def test_many_levels_by_conjugate_gradients():
+    compare("y ~ (1|a) + (1|b/c)", qb.Exponential, SOLVERS["FFT"], 2, 2, kind=IteratedCovariance)
