@@ -21,8 +21,8 @@ from qlbayes.ql.estimate import as_the_paper_has_it, estimate
 from qlbayes.ql.inference import Inference, two_sided
 from qlbayes.ql.range_check import range_check
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.reml import Point
 from qlbayes.ql.residual_check import residual_check
+from qlbayes.ql.search import Solution
 from qlbayes.ql.sizes import Sizes
 from qlbayes.running import one_thread
 from qlbayes.spatial.correlation import Correlation
@@ -59,8 +59,7 @@ class QLCore(Core):
         check_choice("method", method, METHODS)
         with one_thread():  # the matrices are too small to gain from threads
             result, solution = estimate(model, method)
-            point = solution.point if solution else None
-            searched = _searched_checks(model, result, point, spare) if checked else []
+            searched = _searched_checks(model, result, solution, spare) if checked else []
         return cls(model, level, method, result, searched)
 
     def refit(self, y: np.ndarray) -> Self:
@@ -163,8 +162,9 @@ class QLCore(Core):
 
 
 def _searched_checks(
-    model: Model, result: Estimate, point: Point | None, spare: pd.DataFrame | None
+    model: Model, result: Estimate, solution: Solution | None, spare: pd.DataFrame | None
 ) -> list[Check]:
     gamma = result.gamma_on(model.design)
+    point = solution.point if solution else None
     spare = pd.DataFrame() if spare is None else spare
-    return [range_check(model, result, point), dependence_check(model, gamma, point, spare)]
+    return [range_check(model, result, solution), dependence_check(model, gamma, point, spare)]

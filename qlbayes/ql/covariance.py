@@ -32,6 +32,13 @@ class Variances:
     of: Mapping[str, float]  # by component, at a loading of 1
 
 
+def own_variance(own: float, squared_loadings: np.ndarray) -> np.ndarray:
+    """What no other trial shares: ``1 + w^2 (own - 1)``."""
+    # A loading passes 1 only outside a sample of the map. There, too, this must stay above 0.
+    squares = squared_loadings if own >= 1 else np.minimum(squared_loadings, 1)
+    return 1 - squares + squares * own
+
+
 class WorkingCovariance:
     """``V = B + U S U'``: B holds the nodes' components, and U S U' the effects of low rank."""
 
@@ -42,10 +49,7 @@ class WorkingCovariance:
         self.solver = solver
         self.loadings = loadings
         self.variances = variances
-        own = variances.of[OWN]
-        # A loading passes 1 only outside a sample of the map. There, too, own must stay above 0.
-        squares = loadings**2 if own >= 1 else np.minimum(loadings**2, 1)
-        self.own = 1 - squares + squares * own
+        self.own = own_variance(variances.of[OWN], loadings**2)
         self._row_noise = self.own / layout.design.trials
         self._w = loadings[:, None]
 

@@ -1,11 +1,15 @@
 """Whether the answer changes over the ranges that the data allow."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from qlbayes.errors import FitError
 from qlbayes.fitting.checks import Check
 from qlbayes.model.description import Model
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.reml import Point, climb
+from qlbayes.ql.search import Solution, alternate
 
 WELL_KNOWN = 0.5  # the SE of a log range, below which the SEs' own corrections cover it
 ALLOWED = 1.92  # the fall in log likelihood at the ends of a 95% interval
@@ -15,8 +19,8 @@ RANGES_TRIED = 4
 MOST_REACH = 1.5
 
 
-def range_check(model: Model, estimate: Estimate, point: Point | None) -> Check:
-    """`point` is where the likelihood's search ended, if there was one."""
+def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> Check:
+    """`solution` is where the likelihood's search ended, if there was one."""
     field = model.field
     if field is None:
         return Check("range", True, "The model has no spatial part.")
@@ -39,11 +43,11 @@ def range_check(model: Model, estimate: Estimate, point: Point | None) -> Check:
     beyond = max(ranges.values()) > field.extent
     if max(errors, default=0) < WELL_KNOWN and not beyond:
         return Check("range", True, figure)
-    if point is None:
+    if solution is None:
         remedy = 'It lies beyond the study area. Fit it again with method="reml".'
         return Check("range", not beyond, figure, remedy)
 
-    reach, at_range = _rival_reach(model, estimate, point)
+    reach, at_range = _rival_reach(model, estimate, solution)
     terms = model.design.terms
     affected = tuple(t for t, r in zip(terms, reach) if r > MOST_REACH and t in model.design.slopes)
     if not affected:
@@ -66,8 +70,11 @@ def _rounded(model: Model, length: float) -> float | tuple[float, float]:
     return (length, length) if isinstance(model.correlation.range, tuple) else length
 
 
-def _rival_reach(model: Model, estimate: Estimate, best: Point) -> tuple[np.ndarray, np.ndarray]:
+def _rival_reach(
+    model: Model, estimate: Estimate, solution: Solution
+) -> tuple[np.ndarray, np.ndarray]:
     """By term, how far the intervals at other allowed ranges reach, and at which range."""
+    best = solution.point
     problem, back = best.problem, best.problem.layout.design.basis.back
     is_range, sites = problem.unknowns.is_range, model.design.sites
     rows = np.eye(len(model.design.terms))
@@ -79,6 +86,12 @@ def _rival_reach(model: Model, estimate: Estimate, best: Point) -> tuple[np.ndar
     inference = estimate.inference
     plug_in = np.sqrt(np.diag(inference.back @ inference.plug_in @ inference.back.T))
     half_width = inference.half_width(rows, 0.95) / plug_in
+    is_slope = np.isin(model.design.terms, model.design.slopes)
+
+    def reach_of(point: Point, gamma: np.ndarray, fall: float) -> np.ndarray:
+        moved = np.abs(back @ (gamma + point.step.change - solution.gamma - best.step.change))
+        return (moved + np.sqrt(2 * fall) * se(point)) / se(best) / half_width
+
     reach, at_range = np.zeros(len(rows)), np.zeros(len(rows))
     for length in np.geomspace(sites.spacing, max(sites.extent / 2, sites.spacing), RANGES_TRIED):
         shift = np.log(length) - best.theta[is_range].mean()
@@ -87,10 +100,17 @@ def _rival_reach(model: Model, estimate: Estimate, best: Point) -> tuple[np.ndar
         if rival is None or rival.loss > best.loss + 10 * ALLOWED:  # past what climbing could mend
             continue
         rival = climb(rival, tolerance=0.3, most_steps=4)
-        moved = np.abs(back @ (rival.step.change - best.step.change))
         # The rival has used up part of the allowed fall, as in a profile-likelihood interval.
         left = ALLOWED - max(rival.loss - best.loss, 0)
-        far = (moved + np.sqrt(2 * max(left, 0)) * se(rival)) / se(best) / half_width
-        further = (far > reach) & (left > 0)
-        reach, at_range = np.where(further, far, reach), np.where(further, length, at_range)
+        if left <= 0:
+            continue
+        far = reach_of(rival, solution.gamma, left)
+        if far[is_slope].max() > MOST_REACH:  # one scoring step can overshoot, so find the root
+            try:
+                root = alternate(replace(solution, point=rival))
+            except FitError:  # this range gives no answer at all
+                continue
+            far = reach_of(root.point, root.gamma, left)
+        at_range = np.where(far > reach, length, at_range)
+        reach = np.maximum(far, reach)
     return reach, at_range

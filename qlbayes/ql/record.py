@@ -7,7 +7,7 @@ import numpy as np
 from qlbayes.model.components.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.model.description import Model
 from qlbayes.model.design import Design
-from qlbayes.ql.covariance import Variances, WorkingCovariance
+from qlbayes.ql.covariance import Variances, WorkingCovariance, own_variance
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.solving import exact_covariance
@@ -50,7 +50,7 @@ def mean_square(design: Design, loadings: np.ndarray) -> float:
 def typical_variances(variances: dict[str, float], squared_loading: float) -> dict[str, float]:
     """By component, the variance of a Pearson residual with this squared loading."""
     typical = {name: squared_loading * value for name, value in variances.items()}
-    typical[OWN] += 1 - squared_loading
+    typical[OWN] = float(own_variance(variances[OWN], np.array(squared_loading)))
     return typical
 
 

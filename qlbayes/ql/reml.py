@@ -17,7 +17,7 @@ from qlbayes.errors import FitError
 from qlbayes.ql.covariance import WorkingCovariance
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.unknowns import Unknowns
-from qlbayes.ql.working import Step
+from qlbayes.ql.working import Step, not_converged
 from qlbayes.spatial.solvers import Solver
 
 H = 1e-5  # the step in theta that gives R_k; near the cube root of the rounding error
@@ -133,6 +133,8 @@ class Point:
         longest = problem.unknowns.longest_steps[free]
         lower = np.maximum((problem.lower - self.theta)[free], -longest)
         upper = np.minimum((problem.upper - self.theta)[free], longest)
+        if not np.isfinite(curvature).all():
+            raise not_converged()
         values, vectors = np.linalg.eigh(curvature)
         # A direction that the data say nothing of, such as the range of no field, stays still.
         roots = np.sqrt(np.maximum(values, 1e-4))

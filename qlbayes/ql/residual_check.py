@@ -54,7 +54,7 @@ def residual_check(model: Model, estimate: Estimate) -> Check:
         "residual_correlation",
         bool(clearest.z <= limit or abs(clearest.correlation) <= NEGLIGIBLE),
         f"The clearest correlation left in the whitened residuals is {clearest.correlation:.2f}, "
-        f"at distance {clearest.distance:.3g} (z = {clearest.z:.1f}; at most {limit:.1f} wanted).",
+        f"at distance {clearest.distance:.3g} (z = {clearest.z:.2f}; at most {limit:.2f} wanted).",
         "The correlation model misses part of the pattern. Estimate the range and nugget, try a "
         "range for each axis or qb.Matern(), or add a trend.",
     )

@@ -45,7 +45,7 @@ def solve(start: Solution) -> Solution:
     """The estimates. As a last resort the longest range is halved until there is a root."""
     while True:
         try:
-            return _alternate(start)
+            return alternate(start)
         except FitError:
             problem, is_range = start.point.problem, start.point.problem.unknowns.is_range
             upper = problem.upper - np.log(2) * is_range
@@ -60,7 +60,7 @@ def solve(start: Solution) -> Solution:
             start = replace(start, point=point, cut_short=True)
 
 
-def _alternate(start: Solution) -> Solution:
+def alternate(start: Solution) -> Solution:
     """A Newton step in theta, then a scoring step, until neither moves."""
     point, gamma, peak = start.point, start.gamma, start.peak
     problem, follows_mean = point.problem, peak is not None

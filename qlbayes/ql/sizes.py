@@ -92,7 +92,7 @@ class Sizes:
         total = sum(self.shared.values())
         rows = {}
         for name, covariance in self.shared.items():
-            values = [covariance, *_variance_interval(covariance, self.error(name), level)]
+            values = [covariance, *_variance_interval(name, covariance, self.error(name), level)]
             # The latent variance of all components together, divided as the covariance is.
             others = total - covariance
             sds = [
@@ -139,10 +139,11 @@ def _error_and_ends(name: str, value: float, error: float | None, level: float) 
     return [error, value / factor, value * factor]
 
 
-def _variance_interval(value: float, error: float, level: float) -> list[float]:
+def _variance_interval(name: str, value: float, error: float, level: float) -> list[float]:
     """Satterthwaite's, which is skewed as a variance is; Wald's, from 0, if 0 is within reach."""
     half = special.ndtri((1 + level) / 2) * error
-    if not value > error:
+    # A field can trade its variance for the nugget's, so for it 0 is sooner within reach.
+    if not value > (half if name == FIELD else error):
         return [0.0 if np.isfinite(error) else np.nan, value + half]
     df = 2 * (value / error) ** 2
     return list(value * df / special.chdtri(df, [(1 - level) / 2, (1 + level) / 2]))

@@ -38,7 +38,11 @@ class Label:
 def suspect_labels(model: Model, spare: pd.DataFrame, with_axes: bool) -> list[Label]:
     """Unused columns, the groups, covariates with few values, and a lattice's axes."""
     design = model.design
-    columns = {str(name): spare[name] for name in spare}
+    # Of two columns with the same levels the first is named, so measurements go last.
+    measured = [
+        name for name in spare if spare[name].dtype.kind == "f" and (spare[name] % 1 > 0).any()
+    ]
+    columns = {str(name): spare[name] for name in sorted(spare, key=measured.__contains__)}
     if design.roles.groups:
         columns[design.roles.groups] = design.table[design.roles.groups]
     columns |= {name: design.table[name] for name in design.formula.covariates}

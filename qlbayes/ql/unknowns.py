@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from qlbayes.model.components.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.model.components.field import Field
@@ -45,6 +45,7 @@ class FreeVariance:
 class Unknowns:
     field: Field | None
     variances: list[FreeVariance]
+    shortest_range: float = 0.0  # where that is above the field's own bound
 
     @classmethod
     def of(
@@ -62,7 +63,8 @@ class Unknowns:
                 for name in fed:
                     fed[name] *= request.nugget
                 fed[FIELD] = 1 - request.nugget
-        return cls(field, [FreeVariance(name, fed, least[name]) for name, fed in feeds.items()])
+        variances = [FreeVariance(name, fed, least[name]) for name, fed in feeds.items()]
+        return cls(field, variances, _shortest_range(field))
 
     def with_effect(self, name: str, floor: float) -> "Unknowns":
         """With one more variance, at the end of theta."""
@@ -84,7 +86,8 @@ class Unknowns:
         return {p.name: float(_scale(p).natural(t)) for p, t in zip(self.of_field, theta)}
 
     def variance_values(self, theta: np.ndarray) -> np.ndarray:
-        return np.maximum(np.exp(theta[len(self.of_field) :]) - self._floors, 0)
+        values = np.exp(theta[len(self.of_field) :]) - self._floors
+        return np.where(values > 1e-12 * self._floors, values, 0.0)  # 0 at the bound, exactly
 
     def at(self, theta: np.ndarray) -> Variances:
         components: dict[str, float] = {}
@@ -112,6 +115,8 @@ class Unknowns:
             for v in self.variances
         ]
         lower, upper = np.transpose([*shape, *variances])
+        if self.shortest_range:
+            lower[self.is_range] = np.minimum(np.log(self.shortest_range), upper[self.is_range] - 1)
         return lower, upper
 
     @cached_property
@@ -135,3 +140,18 @@ class Unknowns:
 
 def _scale(parameter: Parameter) -> Scale:
     return _SHARE if parameter.scale is LOGIT else parameter.scale
+
+
+def _shortest_range(field: Field | None) -> float:
+    """With one trial a site, a field that neighbours hardly share cannot be told from a nugget.
+
+    Left free, it takes up the outcomes' own variance, and then claims to predict them. So the
+    range is at least that at which nearest neighbours have a correlation of 1 / e.
+    """
+    if field is None or field.design.replicated:
+        return 0.0
+    request = field.request
+    if request.nugget is not None or request.range is not None:
+        return 0.0
+    in_ranges = optimize.brentq(lambda h: request.shape(np.array(h)) - np.exp(-1), 1e-9, 3)
+    return field.design.sites.spacing / in_ranges

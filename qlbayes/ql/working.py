@@ -66,6 +66,8 @@ class Step:
         change = inverse @ (solved[:, :-1].T @ r)
         weighted = solved[:, -1] - solved[:, :-1] @ change
         squares = float((r - D @ change) @ weighted)
+        if not np.isfinite([*change, squares]).all():
+            raise not_converged()
         return cls(solved[:, :-1], inverse, change, weighted, squares)
 
     @property

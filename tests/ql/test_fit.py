@@ -19,7 +19,7 @@ from helpers import (
     with_intercept,
 )
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import qlbayes as qb
 

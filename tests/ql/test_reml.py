@@ -31,7 +31,12 @@ def lansing(woods):
 
 
 def blocks(family):
-    options = {"family": family, "covariate": "smooth", "effect": 0.6, "field_sd": 1}
+    options = {
+        "family": family,
+        "covariate": "smooth",
+        "effect": 0.6,
+        "field_sd": 2 if family == "binomial" else 1,
+    }
     frame = table(qb.simulate(size=15, random_sd={"block": 1}, seed=3, **options))
     return qb.fit_ql("y ~ x + (1|block)", frame, coords=XY, family=family), frame, "x", "y"
 
@@ -63,7 +68,9 @@ def test_estimates_and_corrections_match_a_dense_computation(case, woods):
     assert np.abs(gls @ r / np.sqrt(np.diag(phi))).max() < 0.01  # the quasi-score is zero
 
     steps = 1e-6 * np.eye(len(ours))
-    dR, dphi, dgls, _ = zip(*([(b - a) / 1e-6 for a, b in zip(here, parts(ours + h))] for h in steps))
+    dR, dphi, dgls, _ = zip(
+        *([(b - a) / 1e-6 for a, b in zip(here, parts(ours + h))] for h in steps)
+    )
     moved = np.array([d @ P @ r for d in dR])
     information = moved @ P @ moved.T / 2
     gradient = optimize.approx_fprime(ours, loss, 1e-6)
@@ -81,7 +88,9 @@ def test_a_balanced_trial_has_the_t_test_of_its_block_means():
     rng = np.random.default_rng(0)
     block = np.repeat(np.arange(10), 30)
     frame = pd.DataFrame({"col": np.arange(300), "row": 0, "block": block, "x": block % 2})
-    effects = np.repeat(rng.normal(size=5), 2)  # the same in both arms, so that the means are too
+    effects = np.repeat(
+        2 * rng.normal(size=5), 2
+    )  # the same in both arms, so that the means are too
     frame["y"] = np.concatenate([np.arange(30) < 30 * special.expit(e) for e in effects]) * 1
     fit = qb.fit_ql("y ~ x + (1|block)", frame, coords=XY, correlation=qb.Independent())
     means, share = frame.groupby("block")["y"].mean(), frame["y"].mean()
@@ -94,7 +103,9 @@ def test_a_balanced_trial_has_the_t_test_of_its_block_means():
 @pytest.mark.parametrize("family", [qb.Exponential, qb.Matern, qb.Spherical])
 def test_the_answer_does_not_change_as_the_map_turns(family):
     truth = qb.Exponential(range=(8, 1.5), angle=30)
-    frame = table(qb.simulate(size=15, scattered=True, correlation=truth, field_sd=3, effect=1, seed=4))
+    frame = table(
+        qb.simulate(size=15, scattered=True, correlation=truth, field_sd=3, effect=1, seed=4)
+    )
     place = (frame["col"] + 1j * frame["row"]) * np.exp(1j * np.radians(70))
     turned = frame.assign(col=np.real(place), row=np.imag(place))
     model = family(range=(None, None), angle=None)
@@ -209,7 +220,9 @@ def test_random_intercepts_are_near_glmmtmb():
     assert 0.07 < vireo.summary()["p"].iloc[1] < 0.15
     assert_allclose(vireo.core.sizes(0.95)["sd"], [0.69, 1.31], rtol=0.1)
     formula = "count ~ pforest + (1|route)"
-    birds = qb.fit_ql(formula, shared("ovenbird"), coords=("long", "lat"), family="poisson", **apart)
+    birds = qb.fit_ql(
+        formula, shared("ovenbird"), coords=("long", "lat"), family="poisson", **apart
+    )
     assert_allclose(birds.summary().loc["pforest", ["estimate", "se"]], [2.525, 0.225], atol=0.06)
 
 
