@@ -55,7 +55,7 @@ class Inference:
         """With Kackar and Harville's (1984) added variance, and the slopes for Satterthwaite's df.
 
         The estimate is G' r, with ``G = inv(R) D inv(D' inv(R) D)``. Its variance has the slope
-        ``G' R_k G`` in parameter k. Estimating the parameters adds ``sum W_kl (R_k G)' P (R_l G)``,
+        ``G' R_k G`` in parameter k. Estimating the parameters adds ``sum W_kl (R_k G)' Q (R_l G)``,
         where W is their covariance. `information` is on theta; here variances are on the log scale.
         """
         unknowns, step = point.problem.unknowns, point.step

@@ -1,10 +1,10 @@
 """The restricted pseudo-likelihood: Gaussian REML on the Pearson residuals.
 
-With the symbols of `working`, and ``P = inv(R) - inv(R) D inv(D' inv(R) D) D' inv(R)``,
+With the symbols of `working`, and ``Q = inv(R) - inv(R) D inv(D' inv(R) D) D' inv(R)``,
 
-    loss        = (log det R + log det(D' inv(R) D) + r' P r) / 2
-    gradient_k  = (tr(P R_k) - r' P R_k P r) / 2,       with R_k = dR / d theta_k
-    information = r' P R_k P R_l P r / 2                 (Gilmour, Thompson and Cullis 1995)
+    loss        = (log det R + log det(D' inv(R) D) + r' Q r) / 2
+    gradient_k  = (tr(Q R_k) - r' Q R_k Q r) / 2,       with R_k = dR / d theta_k
+    information = r' Q R_k Q R_l Q r / 2                 (Gilmour, Thompson and Cullis 1995)
 """
 
 from dataclasses import dataclass, replace
@@ -96,7 +96,7 @@ class Point:
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        """By parameter, R_k times the columns inv(R) D and P r."""
+        """By parameter, R_k times the columns inv(R) D and Q r."""
         solved = np.column_stack([self.step.solved, self.step.weighted])
         here = self.covariance.multiply(solved)
         return np.array([(there.multiply(solved) - here) / H for there in self._nudged])
@@ -115,7 +115,7 @@ class Point:
         return (of_logdet - of_restriction - of_squares) / 2
 
     def projected(self, b: np.ndarray) -> np.ndarray:
-        """P b, accurate enough for quadratic forms."""
+        """Q b, accurate enough for quadratic forms."""
         solved = self.step.solved
         return self.covariance.solve(b, rough=True) - solved @ (
             self.step.covariance @ (solved.T @ b)
