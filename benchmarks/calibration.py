@@ -10,8 +10,11 @@ from common import CHECKPOINTS, publish
 from scipy import special, stats
 
 import qlbayes as qb
+from qlbayes.model.description import Model
+from qlbayes.model.design import Roles, make_design
 from qlbayes.model.families import find_family
 from qlbayes.model.marginal import outcome_correlation
+from qlbayes.ql.core import QLCore
 
 REPLICATES = 1000
 USUAL = {"range": 3, "field_sd": 2}
@@ -67,6 +70,20 @@ def oracle(data: xr.Dataset, design: dict[str, Any]) -> dict[str, float]:
     raise qb.FitError("The oracle did not converge.")
 
 
+def unchecked(data: xr.Dataset, method: str) -> dict[str, float]:
+    """A QL fit's answer, without the time that its checks take."""
+    design = make_design("y ~ x", data, None, Roles(trials="n" if "n" in data else None))
+    core = QLCore.fit(Model(design, qb.Exponential()), method, 0.95, checked=False)
+    return core.answers(0.95).loc["x"].to_dict()
+
+
+METHODS = {
+    "logistic": "logistic",
+    "lin-clayton": partial(unchecked, method="lin-clayton"),
+    "ql": partial(unchecked, method="reml"),
+}
+
+
 def run(number: int, design: dict[str, Any], effect: float, methods: dict[str, Any]) -> xr.Dataset:
     folder = CHECKPOINTS / f"calibration-{number}-{effect}"
     return qb.study(
@@ -91,7 +108,7 @@ def main() -> None:
     for number, (name, design) in enumerate((DESIGNS | HARDER).items()):
         # The paper's recipe has no nugget, which several trials at a site need.
         methods = ["logistic", *["lin-clayton"] * ("trials" not in design), "ql"]
-        null = run(number, design, 0, {method: method for method in methods})
+        null = run(number, design, 0, {method: METHODS[method] for method in methods})
         row: dict[str, object] = {"design": name}
         for title, method in [
             ("plain logistic", "logistic"),
@@ -103,7 +120,9 @@ def main() -> None:
         if name in DESIGNS:
             rough = "covariate" not in design
             known = {"oracle": partial(oracle, design=design)} if rough else {}
-            effect = run(number, design, 0.4 if "trials" in design else 1, {"ql": "ql", **known})
+            effect = run(
+                number, design, 0.4 if "trials" in design else 1, {"ql": METHODS["ql"], **known}
+            )
             row["coverage"], row["power"] = (
                 percent(effect, "coverage", "ql"),
                 percent(effect, "rejection", "ql"),
@@ -113,7 +132,7 @@ def main() -> None:
         rows.append(row | {"failed fits": f"{failed} of {fits:,}"})
         print(rows[-1], flush=True)
     strong = USUAL | {"covariate": "smooth", "intercept": -1.5}
-    result = run(len(rows), strong, 2, {"ql": "ql"})
+    result = run(len(rows), strong, 2, {"ql": METHODS["ql"]})
     failed = int((result.failure != "").sum())
     row = {
         "design": "smooth covariate, effect 2 per SD",

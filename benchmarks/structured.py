@@ -23,6 +23,7 @@ from qlbayes.model.design import Roles, make_design
 from qlbayes.ql.core import QLCore
 
 REPLICATES = 1000
+CHECKED_REPLICATES = 300
 FIRST_SEED = 0  # constants were tried on seeds from 100,000
 XY = ("col", "row")
 MEANS = {
@@ -326,7 +327,7 @@ def checks() -> None:
     table = []
     unnamed = {f"{name}, not named": trials[1] for name, trials in STRUCTURES.items()}
     for name, trial in (unnamed | SOUND).items():
-        maps = run(name, trial, 0, checked=True, count=REPLICATES // 2).dropna(subset="rejects")
+        maps = run(name, trial, 0, checked=True, count=CHECKED_REPLICATES).dropna(subset="rejects")
         fails = maps["failed"].map(bool)
         row = {"design": name, "false positives": rate(maps["rejects"])}
         row["with all checks passed"] = rate(maps["rejects"].astype(bool) & ~fails)

@@ -45,7 +45,7 @@ class Finding:
     what: str
     gain: float  # twice the rise in restricted log likelihood
     chance: float  # of so large a gain, if the suspect is innocent
-    widening: dict[str, float]  # by term, the ratio of its SEs
+    widening: dict[str, float]  # by term, its estimate's true SE over the reported one
     call: str
 
     @property
@@ -71,7 +71,7 @@ def dependence_check(
         NAME,
         False,
         f"The residuals {worst.what} (twice the gain in log likelihood is {worst.gain:.1f}). "
-        f"Allowing for that multiplies the SE of {term} by {worst.widening[term]:.2f} (at most "
+        f"Then the SE of {term} should be {worst.widening[term]:.2f} times as large (at most "
         f"{MOST_WIDENING} wanted).",
         f"Try next: {worst.call}",
         terms=tuple(dict.fromkeys(term for finding in guilty for term in finding.terms)),
@@ -173,6 +173,10 @@ class _Inquiry:
         # A variance at its bound of 0 halves the chance. With only an intercept to report, every
         # label is aligned, so the number of them counts.
         tries = tested if self._model.design.slopes == ["Intercept"] else 1
+        if label.is_recorded and _holds_a_term(layout.design, codes):
+            # A term with one value for each of the survey's own units is replicated only by
+            # them. There the burden of proof is on leaving them out, so only the SE counts.
+            tries = 0
         what = f"share a level within each {label.name}"
         return _compare(start, climb(start, TOLERANCE), 1, tries / 2, what, label.call(self._asked))
 
@@ -240,11 +244,21 @@ def _compare(null: Point, best: Point, df: int, factor: float, what: str, call: 
     """The chance is `factor` times the upper tail of chi-square on `df`."""
     design = best.problem.layout.design
     back = design.basis.back
-    before, after = (np.diag(back @ point.step.covariance @ back.T) for point in (null, best))
+    # The present estimate is G' r. Its variance under the larger model is G' R G.
+    weights = null.step.solved @ null.step.covariance @ back.T
+    before = np.diag(back @ null.step.covariance @ back.T)
+    after = np.sum(weights * best.covariance.multiply(weights), axis=0)
     ratios = np.sqrt(after / np.maximum(before, 1e-300))
     gain = max(2 * (null.loss - best.loss), 0.0)
     widening = {term: float(r) for term, r in zip(design.terms, ratios) if term in design.slopes}
     return Finding(what, gain, factor * float(special.chdtrc(df, gain)), widening, call)
+
+
+def _holds_a_term(design: Design, codes: np.ndarray) -> bool:
+    """Whether some covariate has one value within each level."""
+    first = np.unique(codes, return_index=True)[1]
+    constant = (design.X[first][codes] == design.X).all(axis=0)
+    return bool(constant[np.ptp(design.X, axis=0) > 0].any())
 
 
 def _streaking(design: Design, weights: np.ndarray) -> complex:

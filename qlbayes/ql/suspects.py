@@ -27,6 +27,7 @@ class Label:
     name: str
     codes: np.ndarray  # each row's level
     is_time: bool
+    is_recorded: bool  # as a label in its own right, not as a covariate or a coordinate
 
     def call(self, model: Model) -> str:
         design = model.design
@@ -45,6 +46,7 @@ def suspect_labels(model: Model, spare: pd.DataFrame, with_axes: bool) -> list[L
     columns = {str(name): spare[name] for name in sorted(spare, key=measured.__contains__)}
     if design.roles.groups:
         columns[design.roles.groups] = design.table[design.roles.groups]
+    recorded = set(columns) - set(measured)
     columns |= {name: design.table[name] for name in design.formula.covariates}
     if with_axes and design.sites.lattice is not None:
         table = design.source.table.iloc[design.rows]
@@ -53,7 +55,7 @@ def suspect_labels(model: Model, spare: pd.DataFrame, with_axes: bool) -> list[L
     for name, column in columns.items():
         if could_be_label(column):
             codes = pd.factorize(column, use_na_sentinel=False)[0]
-            labels.append(Label(name, codes, _is_time(name, column)))
+            labels.append(Label(name, codes, _is_time(name, column), name in recorded))
     return labels
 
 
