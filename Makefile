@@ -15,6 +15,7 @@ test: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 notebooks: $(VENV)/.dev
@@ -26,6 +27,7 @@ bench: $(VENV)/.bench
 
 calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/structured.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/sbc.py
 	$(BIN)/python benchmarks/bayes_checks.py

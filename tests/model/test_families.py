@@ -1,0 +1,67 @@
+"""Each family and link against SciPy, and against quadrature."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+from qlbayes.model.families import find_family
+from qlbayes.model.marginal import conditional, latent_sd_for
+from qlbayes.model.random_terms import split_random_terms
+
+MEANS = {
+    ("binomial", "logit"): special.expit,
+    ("binomial", "probit"): stats.norm.cdf,
+    ("binomial", "cloglog"): stats.gumbel_l.cdf,
+    ("poisson", "log"): np.exp,
+}
+ETA = np.array([-5, -1.2, 0, 0.4, 1.5])
+
+
+@pytest.mark.parametrize("names", MEANS)
+def test_moments_and_density(names):
+    family, mean = find_family(*names), MEANS[names](ETA)
+    n = np.array([1, 3, 5, 2, 4]) if family.bounded else np.ones(5)
+    y = np.array([0, 2, 1, 2, 3])
+    law = stats.binom(n, mean) if family.bounded else stats.poisson(mean)
+    assert_allclose(family.eta(mean), ETA, atol=1e-9)
+    assert_allclose(family.sd(ETA) ** 2 * n, law.var())
+    assert_allclose(family.slope(ETA), (MEANS[names](ETA + 1e-7) - mean) / 1e-7, rtol=1e-5)
+    assert_allclose(family.log_density(y, n, ETA), law.logpmf(y))
+    assert_allclose(
+        family.pearson_residuals(y, n, ETA).mean * np.sqrt(n), (y - law.mean()) / law.std()
+    )
+
+
+@pytest.mark.parametrize("sd", [0.3, 1.5, 3])
+@pytest.mark.parametrize("names", MEANS)
+def test_marginal_means_and_the_way_back(names, sd):
+    family = find_family(*names)
+    many = np.append(ETA, np.linspace(-5, 3, 200))  # so that they are interpolated too
+    for eta, ours in zip(ETA, family.marginal(many, sd)):
+        exact = integrate.quad(
+            lambda z, e=eta: MEANS[names](e + sd * z) * stats.norm.pdf(z), -12, 16
+        )
+        assert family.mean(ours) == pytest.approx(exact[0], rel=1e-5)
+    assert_allclose(conditional(family, family.marginal(ETA, sd), sd), ETA, atol=0.01)
+
+
+def test_latent_sds_have_their_closed_forms():
+    lognormal = np.sqrt(np.log1p(2 / 5))  # a covariance of 2 at a mean of 5
+    assert latent_sd_for(find_family("poisson"), np.log(5), 2) == pytest.approx(lognormal, rel=1e-3)
+    share = np.sin(np.pi / 2 * 0.3)  # Sheppard's formula, at a probability of a half
+    probit = latent_sd_for(find_family("binomial", "probit"), 0, 0.3)
+    assert probit == pytest.approx(np.sqrt(share / (1 - share)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "fixed", "intercepts"),
+    [
+        ("y ~ x + (1|a) + (1 | b:c)", "y~x", [("a",), ("b", "c")]),
+        ("y ~ (1|a/b) + x - 1", "y~1+x-1", [("a",), ("a", "b")]),
+        ("y ~ I(a | b) + (1|`odd (name|)`)", "y~I(a|b)", [("odd (name|)",)]),
+    ],
+)
+def test_random_terms_are_taken_out(formula, fixed, intercepts):
+    rest, found = split_random_terms(formula)
+    assert (rest.replace(" ", ""), found) == (fixed, intercepts)

@@ -1,0 +1,137 @@
+"""Checks fail when the answer is wrong, and following a remedy mends it."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import XY, table
+from scipy import special
+
+import qlbayes as qb
+from qlbayes.ql import search
+
+NAME = "unmodelled_dependence"
+
+
+def failed(fit):
+    checks = fit.check()
+    return set(checks.index[~checks["passed"]])
+
+
+def survey(**options):
+    return table(qb.simulate(seed=1, **options)).drop(columns="probability")
+
+
+def follow(fit, data):
+    """The fit that the remedy names."""
+    call = fit.check().loc[NAME, "detail"].split("Try next: ")[1]
+    return call, eval(call, {"qb": qb, "data": data})
+
+
+STREAKED = qb.Exponential(range=(9, 1), angle=45)
+
+
+def streaks():
+    stripes = qb.simulate(size=20, correlation=STREAKED, field_sd=3, seed=2)["probability"]
+    return survey(covariate=(stripes.values > 0.5) * 1.0, correlation=STREAKED, field_sd=3)
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "remedy"),
+    [
+        (lambda: survey(size=18, covariate="block", random_sd={"block": 2}), {}, r"\(1\|block\)"),
+        (lambda: survey(covariate="row", random_sd={"row": 2}), {}, r"\(1\|row\)"),
+        (lambda: survey(covariate="col", random_sd={"col": 2}), {}, r"\(1\|col\)"),
+        (lambda: survey(covariate="observer", random_sd={"observer": 2}), {}, r"\(1\|observer\)"),
+        (lambda: survey(size=7, time=8, covariate="time", random_sd={"time": 1.5}), {}, "time="),
+        (lambda: survey(size=8, time=5, lasting=1, field_sd=3), {"groups": "time"}, "time="),
+        (streaks, {}, "angle=None"),
+    ],
+    ids=["blocks", "rows", "columns", "observers", "years", "revisits", "streaks"],
+)
+def test_what_was_left_out_is_found_and_its_remedy_works(make, options, remedy):
+    data = make()
+    with pytest.warns(qb.FitWarning, match=NAME):
+        fit = qb.fit_ql("y ~ x", data, coords=XY, **options)
+    call, mended = follow(fit, data)
+    assert re.search(remedy, call) and NAME not in failed(mended)
+    if "angle" not in remedy:  # there the better weights win back what the streaks cost
+        assert mended.summary().loc["x", "se"] > 1.1 * fit.summary().loc["x", "se"]
+    fit.save("fit.nc")
+    assert qb.load("fit.nc").check().equals(fit.check())
+
+
+def test_a_covariate_with_one_value_a_year_is_enough():
+    data = survey(size=8, time=8, covariate="trend", random_sd={"time": 1.5}).drop(columns="time")
+    fit = qb.fit_ql("y ~ x", data, coords=XY)
+    call, mended = follow(fit, data)
+    assert "(1|x)" in call and mended.summary().loc["x", "df"] < 12
+
+
+def test_the_comparison_withholds_only_the_affected_term():
+    data = survey(size=18, covariate="block", random_sd={"block": 2})
+    data["z"] = np.random.default_rng(0).normal(size=len(data))
+    (check,) = (c for c in qb.fit_ql("y ~ x + z", data, coords=XY).core.checks() if not c.passed)
+    assert check.affects("x") and not check.affects("z")
+
+
+def test_identifiers_and_hundreds_of_unused_columns_raise_no_alarm():
+    rng, alarms = np.random.default_rng(0), 0
+    for seed in range(5):
+        data = table(qb.simulate(size=14, effect=0.5, seed=seed))
+        noise = {f"v{k}": rng.integers(0, rng.integers(3, 30), len(data)) for k in range(200)}
+        noise |= {"id": [f"p{k}" for k in data.index], "score": data["y"] * rng.integers(1, 4, 196)}
+        alarms += NAME in failed(qb.fit_ql("y ~ x", data.join(pd.DataFrame(noise)), coords=XY))
+    assert alarms == 0
+
+
+def test_separate_fields_with_the_same_coordinates_raise_no_alarm():
+    fields = [table(qb.simulate(size=10, seed=k)).assign(field=k) for k in range(3)]
+    assert not failed(qb.fit_ql("y ~ x", pd.concat(fields), coords=XY, groups="field"))
+
+
+def test_an_unidentified_range_is_a_note():
+    fit = qb.fit_ql("y ~ x", qb.simulate(field_sd=0, covariate="noise", effect=1, seed=1))
+    assert not failed(fit) and "Note, range" in repr(fit)
+
+
+def test_a_range_that_decides_the_answer_fails_and_its_remedy_shows_it():
+    for seed in range(40):
+        data = qb.simulate(size=12, covariate="gradient", field_sd=1, seed=seed)
+        fit = qb.fit_ql("y ~ x", data)
+        if "range" in failed(fit):
+            rival = re.search(r"correlation=(qb.*\)) beside", fit.check().loc["range", "detail"])[1]
+            other = qb.fit_ql("y ~ x", data, correlation=eval(rival, {"qb": qb}))
+            assert other.summary().loc["x", "se"] > 1.3 * fit.summary().loc["x", "se"]
+            return
+    pytest.fail("the check never failed")
+
+
+def test_a_range_cut_short_names_the_true_cause(woods, monkeypatch):
+    alternate = search.alternate
+
+    def no_root_at_long_ranges(start):
+        if start.point.problem.upper[0] > np.log(4):
+            raise qb.FitError("no root")
+        return alternate(start)
+
+    monkeypatch.setattr(search, "alternate", no_root_at_long_ranges)
+    detail = qb.fit_ql("maple ~ hickory", woods).check().loc["range", "detail"]
+    assert "has no root" in detail and "SEs may be too small" in detail
+
+
+def test_many_trials_are_never_told_to_ignore_their_sites():
+    data = qb.simulate(size=11, trials=5000, intercept=-5.5, field_sd=0.6, seed=1)
+    fit = qb.fit_ql("y ~ x", data, trials="n")
+    assert not failed(fit) and "Independent" not in repr(fit)
+    plain = qb.fit_ql("y ~ x", data, trials="n", correlation=qb.Independent())
+    assert "Use the default correlation" in plain.check().loc["residual_correlation", "detail"]
+    assert fit.summary().loc["x", "se"] > plain.summary().loc["x", "se"]
+
+
+def test_a_strong_skewed_effect_under_a_strong_field_has_a_root():
+    rough = qb.simulate(size=20, correlation=qb.Exponential(range=6), field_sd=1, seed=6)
+    x = np.exp(0.7 * special.logit(rough["probability"].values))
+    data = qb.simulate(covariate=x, intercept=-4, effect=3, field_sd=4, seed=7)
+    assert not qb.fit_ql("y ~ x", data).core.estimate.cut_short
