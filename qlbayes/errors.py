@@ -1,8 +1,8 @@
 """The errors and the warning that users catch, and checks of plain arguments."""
 
 import difflib
+import inspect
 import secrets
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -41,7 +41,7 @@ def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the user's line, however deep the call."""
     if _SILENCED.get():
         return
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("qlbayes.", "contextlib")):
         frame = frame.f_back

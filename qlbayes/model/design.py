@@ -236,7 +236,7 @@ class Design:
             ("coordinates", np.sort(self.sites.xy, axis=0), np.sort(other.sites.xy, axis=0)),
             ("coordinates", self.sites.xy - self.sites.xy[0], other.sites.xy - other.sites.xy[0]),
             ("times", self.visits.steps[self.visits.time], other.visits.steps[other.visits.time]),
-            ("labels", self._label_codes(), other._label_codes()),
+            ("labels", self.label_codes(), other.label_codes()),
             ("responses", self.y, other.y),
             ("trials", self.trials, other.trials),
             ("offsets", self.offset, other.offset),
@@ -247,7 +247,8 @@ class Design:
                 return f"data (the {what} differ)"
         return None
 
-    def _label_codes(self) -> np.ndarray:
+    def label_codes(self) -> np.ndarray:
+        """Each row's site and levels, whatever the order of the formula."""
         in_order = sorted(self.labels, key=lambda labels: labels.name)
         return np.column_stack([self.site, *(labels.codes for labels in in_order)])
 

@@ -48,7 +48,7 @@ class Survey:
         source = select(data, coords, names, _layers(formula, roles))
         _check_coordinates(formula, source)
         survey = cls._of(formula, given, source)
-        survey._check_values()
+        survey.check_values()
         return survey
 
     @classmethod
@@ -96,7 +96,7 @@ class Survey:
         """Point at some of the complete rows."""
         return self.source.locate(self.rows[which])
 
-    def _check_values(self) -> None:
+    def check_values(self) -> None:
         formula = self.formula
         source = self.source
         degrees = declared_degrees(source.data, source.coords)

@@ -61,10 +61,10 @@ class WorkingCovariance:
         layout = self.layout
         rows, contrasts = self._split(b)
         if layout.rows_are_nodes:
-            product = self._w * self._nodes.multiply(self._w * rows)
+            product = self._w * self.nodes.multiply(self._w * rows)
         else:
             totals = layout.node_sums(self._w * rows)
-            shared = self._nodes.multiply(totals) - self.mean_noise[:, None] * totals
+            shared = self.nodes.multiply(totals) - self.mean_noise[:, None] * totals
             product = self._row_noise[:, None] * rows + self._w * shared[layout.node]
         if layout.low_rank:
             totals = layout.Z.T @ (self._w * rows)
@@ -75,7 +75,7 @@ class WorkingCovariance:
         """inv(V) b. A `rough` one is good only for quadratic forms."""
         rows, contrasts = self._split(b)
         means = self.node_means(rows)
-        solve_nodes = (rough and self._nodes.rough) or self._nodes.solve
+        solve_nodes = (rough and self.nodes.rough) or self.nodes.solve
         solved = self._from_nodes(rows, means, solve_nodes(means))
         if self.layout.low_rank:  # Woodbury's identity
             roots = np.sqrt(self._level_variances)[:, None]
@@ -84,13 +84,13 @@ class WorkingCovariance:
                 self._capacitance, roots * totals, check_finite=False
             )
             spread = self._w * (self.layout.Z @ effects)
-            solved -= self._from_nodes(spread, self._H @ effects, self._H_solved @ effects)
+            solved -= self._from_nodes(spread, self._H @ effects, self.H_solved @ effects)
         return self._join(solved, contrasts / self.own[self.layout.pooled, None])
 
     @cached_property
     def logdet(self) -> float:
         """Of the covariance of all single trials, up to a constant."""
-        total = self._logdet_within_nodes() + self._nodes.log_determinant()
+        total = self._logdet_within_nodes() + self.nodes.log_determinant()
         if self.layout.low_rank:
             total += 2 * np.log(self._capacitance[0].diagonal()).sum()
         return total
@@ -98,14 +98,14 @@ class WorkingCovariance:
     def logdet_near(self, base: "WorkingCovariance") -> float:
         """`logdet` to first order, from the factors that a covariance very like it has made."""
         if self._node_recipe_is(base):
-            of_nodes = base._nodes.log_determinant()
-        elif base._nodes.logdet_near is not None:
-            of_nodes = base._nodes.logdet_near(*self._node_recipe)
+            of_nodes = base.nodes.log_determinant()
+        elif base.nodes.logdet_near is not None:
+            of_nodes = base.nodes.logdet_near(*self._node_recipe)
         else:
-            of_nodes = self._nodes.log_determinant()
+            of_nodes = self.nodes.log_determinant()
         total = self._logdet_within_nodes() + of_nodes
         if self.layout.low_rank:
-            gram = base._gram if self._node_recipe_is(base) else self._gram_from(base._H_solved)
+            gram = base.gram if self._node_recipe_is(base) else self._gram_from(base.H_solved)
             total += 2 * np.log(self._factor(gram)[0].diagonal()).sum()
         return total
 
@@ -142,7 +142,7 @@ class WorkingCovariance:
         return ours.kernel == theirs.kernel and all(ours.of[k] == theirs.of[k] for k in names)
 
     @cached_property
-    def _nodes(self) -> Covariance:
+    def nodes(self) -> Covariance:
         """The covariance of the node means, without the effects of low rank."""
         return self.solver.at(*self._node_recipe)
 
@@ -176,17 +176,17 @@ class WorkingCovariance:
         return _dense(means) if self.layout.has_field else means
 
     @cached_property
-    def _H_solved(self) -> Any:
-        return self._nodes.solve(self._H)
+    def H_solved(self) -> Any:
+        return self.nodes.solve(self._H)
 
     @cached_property
-    def _gram(self) -> np.ndarray:
+    def gram(self) -> np.ndarray:
         """U' inv(B) U."""
-        return self._gram_from(self._H_solved)
+        return self._gram_from(self.H_solved)
 
     def _gram_from(self, J: Any) -> np.ndarray:
         """The same from a J near inv(nodes) H, in a form whose error is of second order."""
-        gram = _dense(J.T @ (2 * self._H - self._nodes.multiply(J)))
+        gram = _dense(J.T @ (2 * self._H - self.nodes.multiply(J)))
         if not self.layout.rows_are_nodes:
             sums = self.node_means(self._U)
             within = self._U.T @ _scale_rows(1 / self._row_noise, self._U)
@@ -195,7 +195,7 @@ class WorkingCovariance:
 
     @cached_property
     def _capacitance(self) -> tuple[np.ndarray, bool]:
-        return self._factor(self._gram)
+        return self._factor(self.gram)
 
     def _factor(self, gram: np.ndarray) -> tuple[np.ndarray, bool]:
         """The Cholesky factor of ``I + sqrt(S) gram sqrt(S)``."""

@@ -10,14 +10,17 @@ from qlbayes.model.components.effect import FIELD, OWN
 from qlbayes.model.description import Model
 from qlbayes.model.marginal import conditional
 from qlbayes.model.targets import Targets
-from qlbayes.ql.covariance import WorkingCovariance
+from qlbayes.ql.covariance import Variances, WorkingCovariance
 from qlbayes.ql.inference import Inference
+from qlbayes.ql.layout import Layout
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.sizes import Sizes
+from qlbayes.ql.solving import exact_covariance
 from qlbayes.ql.working import scaled_loadings, working_columns
 from qlbayes.spatial.kriging import Points, krige
 
 HELD_WITHIN = 0.9  # a linear prediction may go this share of the way to the end of its range
+NEWTON_STEPS = 30  # for a row's own latent value; each moves it by at most 1
 INSIDE = 1e-12  # how near to 0 or 1 the end of an interval is shown
 
 
@@ -47,10 +50,13 @@ def local(
     model: Model, estimate: Estimate, sizes: Sizes, targets: Targets, level: float
 ) -> Prediction:
     """The population average, plus the kriged residual and the effects of known levels."""
+    if not model.family.bounded:
+        return _local_count(model, estimate, sizes, targets, level)
     family, design, inference = model.family, model.design, estimate.inference
     eta = targets.X @ inference.beta + targets.offset
     loadings = scaled_loadings(design, eta, estimate.peak)
-    best = _best_linear(model, estimate, sizes, targets)
+    columns = working_columns(design, estimate.gamma_on(design), capped=estimate.peak is None)
+    best = _best_linear(model, estimate.covariance(model), columns, targets)
     shift = best.columns[:, -1]
 
     # Universal kriging: the coefficients' error counts as far as the neighbours do not cancel it.
@@ -60,7 +66,7 @@ def local(
 
     mean, spread = family.mean(eta), family.sd(eta)
     linear = mean + spread * loadings * shift
-    highest = mean + HELD_WITHIN * (1 - mean) if family.bounded else np.inf
+    highest = mean + HELD_WITHIN * (1 - mean)
     held = np.clip(linear, mean * (1 - HELD_WITHIN), highest)
     lower, upper = _latent_interval(
         model, sizes, eta, best, from_beta / np.maximum(weights, 1e-100), level
@@ -76,14 +82,62 @@ def local(
     return Prediction(columns, {"description": description, "clipped": clipped})
 
 
-def _best_linear(model: Model, estimate: Estimate, sizes: Sizes, targets: Targets) -> Local:
-    design, variances = model.design, estimate.variances
-    covariance = estimate.covariance(model)
-    layout, count = covariance.layout, design.n_obs
-    columns = working_columns(design, estimate.gamma_on(design), capped=estimate.peak is None)
+def _local_count(
+    model: Model, estimate: Estimate, sizes: Sizes, targets: Targets, level: float
+) -> Prediction:
+    """Counts are too skewed for a linear prediction, so theirs is made on the log scale.
+
+    The components get the latent variances that would give the counts their covariance. Each
+    row then stands for a normal value of its latent part, by Laplace's approximation.
+    """
+    family, design, inference = model.family, model.design, estimate.inference
+    fitted = max(sum(sizes.shared.values()), INSIDE)
+    sd = sizes.latent_sd(fitted + _doubt(sizes))
+    latent = {name: sd**2 * value / fitted for name, value in sizes.shared.items()}
+    row_noise = sd**2 - sum(v for name, v in latent.items() if name != sizes.row_noise_name)
+    variances = Variances(estimate.parameters(model).kernel, latent | {OWN: 1 + row_noise})
+
+    centre = conditional(family, design.eta(estimate.gamma_on(design)), sd)
+    mode = np.zeros(design.n_obs)
+    for _ in range(NEWTON_STEPS):
+        weights = family.working_weights(centre + mode)
+        residuals = family.pearson_residuals(design.y, design.trials, centre + mode).mean
+        pseudo = weights * mode + residuals  # the latent value, in units of its noise
+        mode += np.clip(sd**2 * weights * pseudo / (1 + (sd * weights) ** 2) - mode, -1, 1)
+    covariance = exact_covariance(Layout.of(model), weights, variances)
+    columns = np.column_stack([design.basis.columns * weights[:, None], pseudo])
+    best = _best_linear(model, covariance, columns, targets)
+
+    eta = targets.X @ inference.beta + targets.offset
+    middle = conditional(family, eta, sd) + best.columns[:, -1]
+    cancelled = best.columns[:, :-1] @ np.linalg.inv(design.basis.back)
+    variance = best.variance + inference.se(targets.X - cancelled) ** 2
+    half = special.ndtri((1 + level) / 2) * np.sqrt(variance)
+    mean = family.mean(middle + best.variance / 2)  # of a lognormal
+    result = {
+        family.words.mean_column: mean,
+        "sd": mean * np.sqrt(np.expm1(variance)),
+        "lower": family.mean(middle - half),
+        "upper": np.maximum(family.mean(middle + half), mean),
+    }
+    description = "the local value: the population average times the kriged factor"
+    return Prediction(result, {"description": description, "clipped": 0})
+
+
+def _doubt(sizes: Sizes) -> float:
+    """The standard error of the components' covariance, up to a quarter of the whole variance."""
+    errors = np.nan_to_num([sizes.error(name) for name in sizes.shared])
+    return float(min(np.linalg.norm(np.minimum(errors, sizes.dispersion)), sizes.dispersion / 4))
+
+
+def _best_linear(
+    model: Model, covariance: WorkingCovariance, columns: np.ndarray, targets: Targets
+) -> Local:
+    design, layout, variances = model.design, covariance.layout, covariance.variances.of
+    count = design.n_obs
     predicted = np.zeros((len(targets.rows), columns.shape[1]))
     variance = np.zeros(len(targets.rows))
-    if sizes.row_noise_name:
+    if model.family.one_trial_shows_noise:
         variance += max(variances[OWN] - 1, 0)
 
     effects = [e for e in [model.site_noise, *model.effects] if e.name in layout.codes]
@@ -131,9 +185,7 @@ def _latent_interval(
     """
     family = model.family
     fitted = sum(sizes.shared.values())
-    doubt = np.sqrt(np.nansum([min(sizes.error(name), 1 + fitted) ** 2 for name in sizes.shared]))
-    doubt = min(doubt, sizes.dispersion / 4)
-    total = max(fitted + doubt, INSIDE)
+    total = max(fitted + _doubt(sizes), INSIDE)
     sd = sizes.latent_sd(total)
     per_unit = sd * np.sqrt(sizes.squared_loading / total)  # of the link, for one of `best`
 
@@ -143,7 +195,7 @@ def _latent_interval(
     error = np.sqrt(sd**2 * unexplained + (stretch * eta_error) ** 2)
     middle = centre + per_unit * best.columns[:, -1]
     half = special.ndtri((1 + level) / 2) * error
-    highest = 1 - INSIDE if family.bounded else np.inf
+    highest = 1 - INSIDE
     return np.clip(family.mean(middle - half), INSIDE, highest), np.clip(
         family.mean(middle + half), INSIDE, highest
     )

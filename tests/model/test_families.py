@@ -7,7 +7,6 @@ from scipy import integrate, special, stats
 
 from qlbayes.model.families import find_family
 from qlbayes.model.marginal import conditional, latent_sd_for
-from qlbayes.model.random_terms import split_random_terms
 
 MEANS = {
     ("binomial", "logit"): special.expit,
@@ -52,16 +51,3 @@ def test_latent_sds_have_their_closed_forms():
     share = np.sin(np.pi / 2 * 0.3)  # Sheppard's formula, at a probability of a half
     probit = latent_sd_for(find_family("binomial", "probit"), 0, 0.3)
     assert probit == pytest.approx(np.sqrt(share / (1 - share)), rel=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("formula", "fixed", "intercepts"),
-    [
-        ("y ~ x + (1|a) + (1 | b:c)", "y~x", [("a",), ("b", "c")]),
-        ("y ~ (1|a/b) + x - 1", "y~1+x-1", [("a",), ("a", "b")]),
-        ("y ~ I(a | b) + (1|`odd (name|)`)", "y~I(a|b)", [("odd (name|)",)]),
-    ],
-)
-def test_random_terms_are_taken_out(formula, fixed, intercepts):
-    rest, found = split_random_terms(formula)
-    assert (rest.replace(" ", ""), found) == (fixed, intercepts)

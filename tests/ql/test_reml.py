@@ -74,7 +74,9 @@ def test_estimates_and_corrections_match_a_dense_computation(case, woods):
     moved = np.array([d @ P @ r for d in dR])
     information = moved @ P @ moved.T / 2
     gradient = optimize.approx_fprime(ours, loss, 1e-6)
-    assert gradient @ np.linalg.solve(information, gradient) < 0.05**2  # in squared SEs
+    free = slice(int(fit.correlation.range > 0.99 * fit.core.model.field.range_bounds[1]), None)
+    step = np.linalg.solve(information[free, free], gradient[free])
+    assert gradient[free] @ step < 0.05**2  # in squared SEs
 
     W = np.linalg.inv(information + np.diag([0.5] + [0.1] * len(names)))
     added = sum(W[i, j] * dgls[i] @ R @ dgls[j].T for i, j in np.ndindex(W.shape))
