@@ -268,7 +268,7 @@ def _streaking(design: Design, weights: np.ndarray) -> complex:
     """
     sites = design.sites
     totals = np.column_stack([np.bincount(design.site, column) for column in weights.T])
-    totals /= np.maximum(np.linalg.norm(totals, axis=0), 1e-300)
+    totals = totals / np.maximum(np.linalg.norm(totals, axis=0), 1e-300)
     apart = np.column_stack([sites.xy, 10 * sites.extent * sites.group])
     near = KDTree(apart).query(apart, min(NEIGHBOURS + 1, len(sites)))[1][:, 1:]
     lags = (sites.xy[near] - sites.xy[:, None]) @ [1, 1j]

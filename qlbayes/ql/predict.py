@@ -55,8 +55,8 @@ def local(
     family, design, inference = model.family, model.design, estimate.inference
     eta = targets.X @ inference.beta + targets.offset
     loadings = scaled_loadings(design, eta, estimate.peak)
-    columns = working_columns(design, estimate.gamma_on(design), capped=estimate.peak is None)
-    best = _best_linear(model, estimate.covariance(model), columns, targets)
+    working = working_columns(design, estimate.gamma_on(design), capped=estimate.peak is None)
+    best = _best_linear(model, estimate.covariance(model), working, targets)
     shift = best.columns[:, -1]
 
     # Universal kriging: the coefficients' error counts as far as the neighbours do not cancel it.

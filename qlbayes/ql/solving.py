@@ -61,7 +61,7 @@ def exact_covariance(
         return WorkingCovariance(layout, Dense(design.visits, kernel), loadings, variances)
     noise = WorkingCovariance(layout, Diagonal(), loadings, variances).node_noise
     even = bool(np.ptp(noise) == 0)
-    solver = choose_solver(design.sites, kernel, even=even, likelihood=False, noisy=noise.any())
+    solver = choose_solver(design.sites, kernel, even=even, likelihood=False, noisy=bool(noise.any()))
     if design.visits.repeated:
         solver = OverTime(design.visits, solver)
     kind = IteratedCovariance if structured else WorkingCovariance

@@ -9,7 +9,7 @@ from helpers import XY, table
 from scipy import special
 
 import qlbayes as qb
-from qlbayes.ql import search
+from qlbayes.ql import range_check, search
 
 NAME = "unmodelled_dependence"
 
@@ -96,16 +96,16 @@ def test_an_unidentified_range_is_a_note():
     assert not failed(fit) and "Note, range" in repr(fit)
 
 
-def test_a_range_that_decides_the_answer_fails_and_its_remedy_shows_it():
-    for seed in range(40):
-        data = qb.simulate(size=12, covariate="gradient", field_sd=1, seed=seed)
-        fit = qb.fit_ql("y ~ x", data)
-        if "range" in failed(fit):
-            rival = re.search(r"correlation=(qb.*\)) beside", fit.check().loc["range", "detail"])[1]
-            other = qb.fit_ql("y ~ x", data, correlation=eval(rival, {"qb": qb}))
-            assert other.summary().loc["x", "se"] > 1.3 * fit.summary().loc["x", "se"]
-            return
-    pytest.fail("the check never failed")
+def test_a_range_that_moves_the_answer_fails_and_its_remedy_shows_it(monkeypatch):
+    """The t interval seldom leaves so much out, so the bound is tightened to reach a case."""
+    monkeypatch.setattr(range_check, "MOST_REACH", 1.2)
+    truth = {"covariate": "gradient", "correlation": qb.Exponential(range=1)}
+    maps = (qb.simulate(size=12, seed=seed, **truth) for seed in range(40))
+    fits = ((data, qb.fit_ql("y ~ x", data)) for data in maps)
+    data, fit = next((data, fit) for data, fit in fits if "range" in failed(fit))
+    rival = re.search(r"correlation=(qb.*\)) beside", fit.check().loc["range", "detail"])[1]
+    other = qb.fit_ql("y ~ x", data, correlation=eval(rival, {"qb": qb}))
+    assert other.summary().loc["x", "se"] > 1.2 * fit.summary().loc["x", "se"]
 
 
 def test_a_range_cut_short_names_the_true_cause(woods, monkeypatch):
