@@ -116,7 +116,9 @@ def _restricted(model: Model, layout: Layout) -> tuple[Estimate, Solution]:
         if part is not layout:
             how += f" on {len(part.design.sites):,} of the sites"
         loadings = scaled_loadings(design, design.eta(gamma), peak)
-        covariance = solving.exact_covariance(layout, loadings, covariance.variances)
+        covariance = solving.exact_covariance(
+            layout, loadings, covariance.variances, estimated=True
+        )
     # An iterative solver's own error would hide a smaller step.
     root = score(covariance, gamma, 1e-7 if covariance is searched.covariance else 1e-4)
 

@@ -10,6 +10,7 @@ from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.model.spare import spare_labels
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
+from qlbayes.ql.solving import warn_if_rough
 from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.spatial.solvers import site_limit
 
@@ -93,6 +94,7 @@ def fit_ql(
     design = make_design(formula, data, coords, roles, site_limit())
     model = Model(design, as_correlation(correlation))
     fit = QLFit(QLCore.fit(model, method, level, spare=spare_labels(design, data, coords)))
+    warn_if_rough(fit.core.kernel, fit.solver)
     warn_of(fit.core.quick_checks())
     return fit
 

@@ -1,6 +1,6 @@
 """The best of a likelihood's many modes in the range, as the spherical model has."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,11 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbayes.errors import FitError
-from qlbayes.ql.reml import Point
+from qlbayes.ql.reml import Point, Problem
 from qlbayes.ql.search import Solution, solve
+from qlbayes.spatial.kernel import Kernel
+from qlbayes.spatial.solvers import Solver
 
 STEP = 0.12  # in log range; neighbouring modes are seldom closer than 0.25
+SMOOTH_STEP = 4 * STEP  # outside the span of the distances between sites, where there are none
 HOPELESS = 15.0  # the fall in log likelihood at which a walk ends
+DOUBT = 3.0  # the fall within which an approximate profile cannot rank its ranges
 RIVALS = 3  # the most modes that are climbed
 MARGIN = 1.0  # how far below the best a rival may start, as the profile is rough
 TIE = 0.01  # in log likelihood
@@ -25,44 +29,91 @@ class Stop(NamedTuple):
     theta: np.ndarray
 
 
-def best_mode(first: Solution) -> Solution:
-    """Profile the range on both sides of an estimate, and climb the peaks that could beat it."""
+def best_mode(first: Solution, better: Callable[[Kernel], Solver] | None = None) -> Solution:
+    """Profile the range on both sides of an estimate, and climb the peaks that could beat it.
+
+    If `first` had a rough solver, `better` gives the one that ranks and climbs the peaks.
+    """
     here = Stop(first.point.loss, first.point.theta)
     profile = [*reversed(list(_walk(first.point, -1))), here, *_walk(first.point, 1)]
-    losses = np.array([np.inf, *(stop.loss for stop in profile), np.inf])
+    if better is None:
+        return _best_peak(first, first, profile, here)
+
+    rough = first.point.problem
+    kernel = rough.unknowns.at(min(profile, key=_loss).theta).kernel
+    assert kernel is not None
+    problem = replace(rough, solver=better(kernel))
+    profile = _judged(profile, first.point, problem)
+    here = min(profile, key=_loss)
+    point = first.point.moved_to(here.theta, problem)
+    if point is None:
+        return first
+    start = replace(first, point=point)
+    return _best_peak(start, solve(start), profile, here)
+
+
+def _best_peak(start: Solution, best: Solution, profile: list[Stop], climbed: Stop) -> Solution:
+    """`best` was reached from the stop `climbed`. Climb the other peaks, to see if one is better.
+
+    Pseudo-likelihoods compare only on the same working columns, which are those of `start`.
+    """
+
+    def loss_of(solution: Solution) -> float:
+        point = start.point if solution is start else start.point.moved_to(solution.point.theta)
+        return np.inf if point is None else point.loss
+
+    losses = np.array([np.inf, *map(_loss, profile), np.inf])
     peaks = np.flatnonzero(losses[1:-1] < np.minimum(losses[:-2], losses[2:]))
-    rivals = sorted((profile[k] for k in peaks if profile[k] is not here), key=lambda s: s.loss)
-    best, least = first, here.loss
+    rivals = sorted((profile[k] for k in peaks if profile[k] is not climbed), key=_loss)
+    least = loss_of(best) if rivals else climbed.loss
     for rival in rivals[:RIVALS]:
-        start = first.point.moved_to(rival.theta) if rival.loss < least + MARGIN else None
-        if start is None:
+        point = start.point.moved_to(rival.theta) if rival.loss < least + MARGIN else None
+        if point is None:
             continue
         with suppress(FitError):  # a mode where the score has no root is no answer
-            solution = solve(replace(first, point=start))
-            # Pseudo-likelihoods compare only on the same working columns.
-            compared = first.point.moved_to(solution.point.theta)
-            if compared is not None and compared.loss < least - TIE:
-                best, least = solution, compared.loss
+            solution = solve(replace(start, point=point))
+            loss = loss_of(solution)
+            if loss < least - TIE:
+                best = solution
+                least = loss
     return best
+
+
+def _judged(profile: list[Stop], data: Point, problem: Problem) -> list[Stop]:
+    """The profile under another solver. Stops that are clearly worse get an infinite loss."""
+    highest = min(map(_loss, profile)) + DOUBT
+    judged = []
+    for stop in profile:
+        point = data.moved_to(stop.theta, problem) if stop.loss < highest else None
+        judged.append(Stop(np.inf if point is None else point.loss, stop.theta))
+    return judged
 
 
 def _walk(start: Point, direction: int) -> Iterator[Stop]:
     """The profile as the ranges grow or shrink together."""
-    problem, theta, least = start.problem, start.theta, start.loss
-    is_range, sites = problem.unknowns.is_range, problem.layout.design.sites
+    problem = start.problem
+    is_range = problem.unknowns.is_range
+    sites = problem.layout.design.sites
+    theta = start.theta
+    least = start.loss
     while True:
         longest = np.exp(theta[is_range].max())
-        # Outside the span of the distances between sites, the likelihood is smooth.
-        step = STEP if sites.spacing / 2 < longest < sites.extent else 4 * STEP
+        step = STEP if sites.spacing / 2 < longest < sites.extent else SMOOTH_STEP
         moved = np.clip(theta + direction * step * is_range, problem.lower, problem.upper)
         if np.array_equal(moved[is_range], theta[is_range]):
             return
         point = start.moved_to(moved, problem.holding(is_range, moved))
         if point is None:
             return
+        # One Newton step in the other parameters, and the loss that its quadratic model expects.
         move = point.newton(point.information)
         expected = point.loss + move @ (point.gradient + point.information @ move / 2)
-        theta, least = point.after(move), min(least, expected)
+        theta = point.after(move)
+        least = min(least, expected)
         yield Stop(expected, theta)
         if expected > least + HOPELESS:
             return
+
+
+def _loss(stop: Stop) -> float:
+    return stop.loss

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from qlbayes.errors import warn
 from qlbayes.ql.covariance import IteratedCovariance, Variances, WorkingCovariance
 from qlbayes.ql.layout import Layout
 from qlbayes.spatial import solvers
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.sampling import even_tiles
-from qlbayes.spatial.solvers import Dense, Diagonal, Solver, choose_solver
+from qlbayes.spatial.solvers import Dense, Diagonal, Solver, dense_size
 from qlbayes.spatial.solvers.over_time import OverTime
 
 MAX_LIKELIHOOD_SITES = 60_000  # on larger maps, the variances come from tiles with this many
@@ -36,36 +37,53 @@ def sample(layout: Layout, visits: int | None) -> tuple[Layout, np.ndarray]:
     return layout.at_sites(even_tiles(design.sites, count))
 
 
-def likelihood_solver(
-    layout: Layout, like: Kernel | None, even: bool, careful: bool = False, settled: bool = False
-) -> Solver:
-    """One that gives log-determinants. See `choose_solver` for the options."""
-    design = layout.design
-    many_levels = layout.rank > FEW_LEVELS and _fits_dense(layout)
-    if like is not None and (design.visits.repeated or many_levels):
-        return Dense(design.visits, like)
-    return choose_solver(
-        design.sites, like, even=even, likelihood=True, careful=careful, settled=settled
-    )
+def likelihood_solver(layout: Layout, like: Kernel | None, even: bool) -> Solver:
+    """One that gives log-determinants for kernels of this form; no kernel means no field."""
+    if like is None:
+        return Diagonal()
+    if needs_dense(layout):
+        return Dense(layout.design.visits, like)
+    return solvers.search_solver(layout.design.sites, like, even=even)
+
+
+def needs_dense(layout: Layout) -> bool:
+    """Whether times, or many levels, rule out a sparse likelihood."""
+    return layout.design.visits.repeated or (layout.rank > FEW_LEVELS and _fits_dense(layout))
 
 
 def exact_covariance(
-    layout: Layout, loadings: np.ndarray, variances: Variances
+    layout: Layout, loadings: np.ndarray, variances: Variances, *, estimated: bool = False
 ) -> WorkingCovariance:
-    """The working covariance under the most accurate solver, once its parameters are known."""
-    design, kernel = layout.design, variances.kernel
+    """The working covariance under the most accurate solver, once its parameters are known.
+
+    `estimated` says that they come from an approximate solver, or from a sample.
+    """
+    design = layout.design
+    kernel = variances.kernel
+    without_field = WorkingCovariance(layout, Diagonal(), loadings, variances)
     if kernel is None:
-        return WorkingCovariance(layout, Diagonal(), loadings, variances)
+        return without_field
     structured = design.visits.repeated or bool(layout.low_rank)
-    if structured and _fits_dense(layout):
+    size = dense_size(design.visits.blocks)
+    if structured and _fits_dense(layout) and (not estimated or size <= solvers.DENSE_REPEATED):
         return WorkingCovariance(layout, Dense(design.visits, kernel), loadings, variances)
-    noise = WorkingCovariance(layout, Diagonal(), loadings, variances).node_noise
-    even = bool(np.ptp(noise) == 0)
-    solver = choose_solver(design.sites, kernel, even=even, likelihood=False, noisy=bool(noise.any()))
+    solver = solvers.final_solver(
+        design.sites, kernel, without_field.node_noise, estimated=estimated
+    )
     if design.visits.repeated:
         solver = OverTime(design.visits, solver)
     kind = IteratedCovariance if structured else WorkingCovariance
     return kind(layout, solver, loadings, variances)
+
+
+def warn_if_rough(kernel: Kernel | None, solver: str) -> None:
+    """Warn of a spherical fit that Vecchia's approximation had a part in, by its `solver`."""
+    if kernel is not None and kernel.form.name == "Spherical" and "Vecchia" in solver:
+        warn(
+            "This map is too large for an exact spherical correlation, and Vecchia's approximation "
+            "suits it poorly: in trials the SEs were up to 14% off. Use qb.Exponential() or "
+            "qb.Matern(), which it suits, or pool the data into coarser cells."
+        )
 
 
 def has_even_noise(layout: Layout, follows_mean: bool) -> bool:
@@ -76,11 +94,4 @@ def has_even_noise(layout: Layout, follows_mean: bool) -> bool:
 
 
 def _fits_dense(layout: Layout) -> bool:
-    return dense_size(layout.design.visits.blocks) <= solvers.DENSE_ONCE and (
-        layout.rank <= solvers.DENSE_ONCE
-    )
-
-
-def dense_size(blocks: list[slice]) -> float:
-    """The size of one matrix that takes as long to factor as those of all groups."""
-    return float(np.cbrt(sum(float(block.stop - block.start) ** 3 for block in blocks)))
+    return max(dense_size(layout.design.visits.blocks), layout.rank) <= solvers.DENSE_ONCE

@@ -1,14 +1,26 @@
 """Sparse triangular factors: multiplying and solving with one, and adding noisy data to it.
 
 Row i of `parents` lists earlier sites in ascending order, padded with the index one past the
-last site. So the arrays that they index have a spare last row, which stays zero.
+last site. So the arrays that they index have a spare last row, which stays zero. With W the
+weights on the parents and v the innovations' variances, ``inv(K) = (I - W)' diag(1 / v) (I - W)``.
 
 The compiled loops avoid slice assignment and NumPy's helpers, which take seconds to compile.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qlbayes.jit import compiled
+
+COLUMNS_A_SWEEP = 3  # most of a sweep's time goes to reading the weights, so they share that
+
+
+class Absorbed(NamedTuple):
+    """What the data at and below each site add to the precision."""
+
+    own: np.ndarray  # to its diagonal entry
+    cross: np.ndarray  # to its entries with its parents
 
 
 class Pattern:
@@ -21,34 +33,34 @@ class Pattern:
         self._slots = np.full((n, m * (m - 1) // 2), m, np.uint8)
         _locate(parents, self.parents, self._place, self._slots)
 
-    def absorb(
-        self, weights: np.ndarray, variance: np.ndarray, precision: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def absorb(self, weights: np.ndarray, variance: np.ndarray, precision: np.ndarray) -> Absorbed:
         """Fold noisy observations of each site into the conditionals, from fine to coarse.
 
         This is the incomplete Cholesky factor of ``inv(K) + diag(precision)`` (Schäfer, Katzfuss
-        and Owhadi 2021). It returns what the data at and below each site add to its diagonal
-        entry and to its entries with its parents.
+        and Owhadi 2021).
         """
         n, m = self.parents.shape
-        own, cross = np.append(precision, 0.0), np.zeros((n, m + 1))  # the last column is dropped
+        own = np.append(precision, 0.0)
+        cross = np.zeros((n, m + 1))  # the last column takes the entries that are dropped
         _absorb(self.parents, self._place, self._slots, weights, variance, own, cross)
-        return own[:n], cross[:, :m]
+        return Absorbed(own[:n], cross[:, :m])
 
     def posterior(
         self, weights: np.ndarray, variance: np.ndarray, own: np.ndarray, cross: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weights and the innovation variances, given the data that were absorbed."""
-        shrink, result = 1 / (1 + variance * own), np.empty(cross.shape)
-        _reweigh(self._place, weights, variance, shrink, cross, result)
-        return result, variance * shrink
+        shrink = 1 / (1 + variance * own)
+        new_weights = np.empty(cross.shape)
+        _reweigh(self._place, weights, variance, shrink, cross, new_weights)
+        return new_weights, variance * shrink
 
 
 @compiled()
 def _locate(parents: np.ndarray, wider: np.ndarray, place: np.ndarray, slots: np.ndarray) -> None:
     """Each parent's place in `wider`; and for each pair k < j there, the place of k in j's row."""
     n, m = wider.shape
-    column, slot = np.zeros(n + 1, np.uint8), np.zeros(m + 1, np.uint8)  # columns count from 1
+    column = np.zeros(n + 1, np.uint8)  # each site's in the present row, from 1; 0 if it has none
+    slot = np.zeros(m + 1, np.uint8)
     for i in range(n):
         for j in range(m):
             column[wider[i, j]] = j + 1
@@ -76,12 +88,21 @@ def _absorb(
     own: np.ndarray,
     cross: np.ndarray,
 ) -> None:
-    """Each site passes ``w x' + c y'`` to its parents: a form in which no large terms cancel."""
+    """Integrate out each site in turn, from the last.
+
+    With w its weights, v its variance, and o and c its `own` and `cross`, it adds
+    ``w x' + c y'`` to its parents' precision, where ``x = (o w + c) / (1 + v o)`` and
+    ``y = (w - v c) / (1 + v o)``. In this form no large terms cancel.
+    """
     n, m = parents.shape
-    w, c, x, y = np.zeros(m), np.zeros(m), np.zeros(m), np.zeros(m)
+    w = np.zeros(m)
+    c = np.zeros(m)
+    x = np.zeros(m)
+    y = np.zeros(m)
     for i in range(n - 1, -1, -1):
-        own[i] = max(own[i], 0.0)
-        v, o = variance[i], own[i]
+        own[i] = max(own[i], 0.0)  # the dropped entries can leave it below 0
+        o = own[i]
+        v = variance[i]
         shrink = 1 / (1 + v * o)
         for j in range(m):
             w[j] = 0.0
@@ -89,13 +110,17 @@ def _absorb(
             w[place[i, j]] += weights[i, j]
         for j in range(m):
             c[j] = cross[i, j]
-            x[j], y[j] = (o * w[j] + c[j]) * shrink, (w[j] - v * c[j]) * shrink
+            x[j] = (o * w[j] + c[j]) * shrink
+            y[j] = (w[j] - v * c[j]) * shrink
         for j in range(m):
-            p, a, b, first = parents[i, j], w[j], c[j], np.uint64(j * (j - 1) // 2)
-            if p < n:
-                own[p] += a * x[j] + b * y[j]
+            parent = parents[i, j]
+            if parent < n:
+                w_j = w[j]
+                c_j = c[j]
+                own[parent] += w_j * x[j] + c_j * y[j]
+                first = np.uint64(j * (j - 1) // 2)  # unsigned, so that no index is wrapped
                 for k in range(np.uint64(j)):
-                    cross[p, slots[i, first + k]] += a * x[k] + b * y[k]
+                    cross[parent, slots[i, first + k]] += w_j * x[k] + c_j * y[k]
 
 
 @compiled()
@@ -107,6 +132,7 @@ def _reweigh(
     cross: np.ndarray,
     result: np.ndarray,
 ) -> None:
+    """The y of `_absorb`, for every site."""
     for i in range(len(cross)):
         for j in range(cross.shape[1]):
             result[i, j] = -variance[i] * shrink[i] * cross[i, j]
@@ -115,15 +141,19 @@ def _reweigh(
 
 
 def sweep(
-    parents: np.ndarray, weights: np.ndarray, b: np.ndarray, inverse: bool, transpose: bool
+    parents: np.ndarray,
+    weights: np.ndarray,
+    b: np.ndarray,
+    inverse: bool = False,
+    transpose: bool = False,
 ) -> np.ndarray:
     """Multiply the columns of `b` by I - W, its inverse, its transpose, or both."""
-    n, k = b.shape
-    result = np.zeros((k + -k % 3, n + 1))
-    result[:k, :n] = b.T
-    for first in range(0, k, 3):
-        _sweep(parents, weights, *result[first : first + 3], inverse, transpose)
-    return result[:k, :n].T
+    n, count = b.shape
+    columns = np.zeros((count + -count % COLUMNS_A_SWEEP, n + 1))
+    columns[:count, :n] = b.T
+    for first in range(0, count, COLUMNS_A_SWEEP):
+        _sweep(parents, weights, *columns[first : first + COLUMNS_A_SWEEP], inverse, transpose)
+    return columns[:count, :n].T
 
 
 @compiled(fastmath={"contract"})  # vector gathers would be slower
@@ -136,23 +166,29 @@ def _sweep(
     inverse: bool,
     transpose: bool,
 ) -> None:
-    """Three columns at once, since most of the time goes to reading the weights."""
+    """In place. An inverse reads the values that it has already changed; a product does not."""
     n, m = parents.shape
     sign = 1.0 if inverse else -1.0
     for step in range(n):
         i = step if inverse != transpose else n - 1 - step
         if transpose:
-            a, b, c = sign * x[i], sign * y[i], sign * z[i]
+            x_i = sign * x[i]
+            y_i = sign * y[i]
+            z_i = sign * z[i]
             for j in range(m):
-                p, w = parents[i, j], weights[i, j]
-                x[p] += w * a
-                y[p] += w * b
-                z[p] += w * c
+                parent = parents[i, j]
+                weight = weights[i, j]
+                x[parent] += weight * x_i
+                y[parent] += weight * y_i
+                z[parent] += weight * z_i
         else:
-            a, b, c = 0.0, 0.0, 0.0
+            x_sum = y_sum = z_sum = 0.0
             for j in range(m):
-                p, w = parents[i, j], weights[i, j]
-                a, b, c = a + w * x[p], b + w * y[p], c + w * z[p]
-            x[i] += sign * a
-            y[i] += sign * b
-            z[i] += sign * c
+                parent = parents[i, j]
+                weight = weights[i, j]
+                x_sum += weight * x[parent]
+                y_sum += weight * y[parent]
+                z_sum += weight * z[parent]
+            x[i] += sign * x_sum
+            y[i] += sign * y_sum
+            z[i] += sign * z_sum

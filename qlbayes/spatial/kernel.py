@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 Shape = Callable[[np.ndarray], np.ndarray]  # from distance, in ranges, to correlation
+PIECE = 16_000  # lags at a time, so that a kernel's temporary arrays stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,30 @@ class Lags:
     """A fixed set of signed lags, ready to be turned into correlations many times."""
 
     def __init__(self, dx: np.ndarray, dy: np.ndarray, like: Kernel) -> None:
-        self._lags = (distance(dx, dy, like.form.p),) if like.isotropic else (dx, dy)
+        self._shape = dx.shape
+        self._dx = dx.ravel()
+        self._dy = dy.ravel()
+        self._lengths = None
+        if like.isotropic:  # then the lengths are all that need be kept
+            self._lengths = self._in_pieces(
+                lambda piece: distance(self._dx[piece], self._dy[piece], like.form.p)
+            ).ravel()
+            self._dx = self._dy = np.empty(0)
 
     def correlations(self, kernel: Kernel) -> np.ndarray:
         """Under a kernel with the form and the number of ranges of the first."""
-        if len(self._lags) == 2:
-            return kernel(self._lags[0], self._lags[1])
-        return kernel.form.shape(self._lags[0] * (1 / kernel.ranges[0]))
+        lengths = self._lengths
+        if lengths is None:
+            return self._in_pieces(lambda piece: kernel(self._dx[piece], self._dy[piece]))
+        per_range = 1 / kernel.ranges[0]
+        return self._in_pieces(lambda piece: kernel.form.shape(lengths[piece] * per_range))
+
+    def _in_pieces(self, evaluate: Callable[[slice], np.ndarray]) -> np.ndarray:
+        values = np.empty(math.prod(self._shape))
+        for start in range(0, len(values), PIECE):
+            piece = slice(start, start + PIECE)
+            values[piece] = evaluate(piece)
+        return values.reshape(self._shape)
 
 
 def distance(dx: np.ndarray, dy: np.ndarray, p: float) -> np.ndarray:

@@ -6,89 +6,120 @@ from scipy.spatial import KDTree
 from qlbayes.data.sites import Sites
 from qlbayes.jit import compiled
 
-_TIE_BREAK = np.array([1.0, 0.381966]) * 1e-4  # ranks equal distances alike everywhere
+# A shift, in spacings, that ranks equal distances alike everywhere. Its slope is irrational (the
+# golden section), so no two cells of a lattice tie again.
+TIE_BREAK = np.array([1.0, 0.381966]) * 1e-4
+LEAST_CELLS = 1_200  # on a smaller lattice the tree is as quick as looking round each cell
+MOST_CELLS_A_SITE = 30  # on an emptier one, such as a few tiles of a huge map, it is quicker
+MOST_HALVINGS = 28  # of a cell; further on, the cells' keys would not be exact in floating point
+CELLS_A_NEIGHBOUR = 6 * np.pi  # looked at: enough for all but the coarsest sites, and for corners
+PREFIX_GROWTH = 1.4  # a tree holds the first sites, so most that it finds are earlier ones,
+SURPLUS = 1.6  # and it is asked for this many times the neighbours that are wanted
+NONE = -1  # in place of a neighbour
 
 
 def find_neighbours(sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The order, and each site's earlier neighbours from the nearest on."""
-    n, count = len(sites), max(1, min(count, max(b.stop - b.start for b in sites.blocks) - 1))
-    order, nearest = np.empty(n, dtype=np.int64), np.empty((n, count), dtype=np.uint32)
-    # Small maps, and a few tiles of a huge one, are left to the tree.
-    grid, step = sites.lattice, None
-    if grid is not None and 1200 < grid.cells < 30 * n / len(sites.blocks):
+    """The order, and each site's earlier neighbours from the nearest on.
+
+    Neighbours are positions in the order. Where there are too few, the rest are ``len(sites)``.
+    """
+    n = len(sites)
+    largest_group = max(block.stop - block.start for block in sites.blocks)
+    count = max(1, min(count, largest_group - 1))
+    grid = sites.lattice
+    step = None
+    if grid is not None and LEAST_CELLS < grid.cells < MOST_CELLS_A_SITE * n / len(sites.blocks):
         step = grid.step[sites.oriented_axes] / sites.spacing
+
+    order = np.empty(n, dtype=np.int64)
+    nearest = np.empty((n, count), dtype=np.uint32)
     for block in sites.blocks:
         xy = sites.oriented(block)
-        own = np.lexsort(xy.T)
-        own = own[_coarse_to_fine(xy[own])]
-        order[block] = block.start + own
-        found = _earlier_neighbours(xy[own], count, step)
-        nearest[block] = np.where(found < 0, n, block.start + found)
+        by_position = np.lexsort(xy.T)
+        within = by_position[_coarse_to_fine(xy[by_position])]
+        order[block] = block.start + within
+        earlier = _earlier_neighbours(xy[within], count, step)
+        nearest[block] = np.where(earlier == NONE, n, block.start + earlier)
     return order, nearest
 
 
 def _coarse_to_fine(xy: np.ndarray) -> np.ndarray:
     """An order in which every prefix covers the area evenly: one site a cell, as cells halve."""
-    rest, taken = np.arange(len(xy)), [np.empty(0, dtype=np.int64)]
-    size = 2.0 ** np.ceil(np.log2(xy.max() + 1))
-    for _ in range(28):
-        cell = np.floor(xy / size + 0.5)
+    rest = np.arange(len(xy))
+    taken = [np.empty(0, dtype=np.int64)]
+    side = 2.0 ** np.ceil(np.log2(xy.max() + 1))
+    for _ in range(MOST_HALVINGS):
+        cell = np.floor(xy / side + 0.5)
         key = cell[:, 0] * (cell[:, 1].max() + 1) + cell[:, 1]
-        free = rest[~np.isin(key[rest], key[np.concatenate(taken)])]
-        off_centre = ((xy[free] / size - cell[free]) ** 2).sum(axis=1)
-        free = free[np.lexsort((off_centre, key[free]))]
-        chosen = free[np.unique(key[free], return_index=True)[1]]
+        candidates = rest[~np.isin(key[rest], key[np.concatenate(taken)])]
+        off_centre = ((xy[candidates] / side - cell[candidates]) ** 2).sum(axis=1)
+        candidates = candidates[np.lexsort((off_centre, key[candidates]))]
+        chosen = candidates[np.unique(key[candidates], return_index=True)[1]]
         # Cell centres go before edge midpoints, which is the maximin order on a lattice.
         parity = cell[chosen] % 2
         taken.append(chosen[np.lexsort((parity[:, 0], -parity.sum(axis=1)))])
-        rest, size = np.setdiff1d(rest, chosen, assume_unique=True), size / 2
+        rest = np.setdiff1d(rest, chosen, assume_unique=True)
+        side /= 2
         if not len(rest):
             break
     return np.concatenate([*taken, rest])
 
 
 def _earlier_neighbours(xy: np.ndarray, count: int, step: np.ndarray | None) -> np.ndarray:
-    """For each point, its nearest earlier ones; -1 where there are too few."""
-    found = np.full((len(xy), count), -1) if step is None else _on_lattice(xy, count, step)
+    """For each point, its nearest earlier ones. `step` is that of their lattice, to use it."""
+    nearest = np.full((len(xy), count), NONE) if step is None else _on_lattice(xy, count, step)
     start = 1
     while start < len(xy):
-        stop = min(len(xy), max(int(1.4 * start), 2 * count + 2))
-        todo, k = start + np.flatnonzero(found[start:stop, -1] < 0), int(1.6 * count)
-        tree = KDTree(xy[: stop if len(todo) else 1])
-        while len(todo):
-            k = min(max(k, 2), stop)
-            near = tree.query(xy[todo] + _TIE_BREAK, k)[1]
-            earlier = near < todo[:, None]
-            first = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-            picks = np.take_along_axis(np.where(earlier, near, -1), first, axis=1)
-            found[todo, : picks.shape[1]] = picks
-            todo, k = todo[earlier.sum(axis=1) < np.minimum(count, todo)], 2 * k
+        stop = min(len(xy), max(int(PREFIX_GROWTH * start), 2 * count + 2))
+        lacking = start + np.flatnonzero(nearest[start:stop, -1] == NONE)
+        tree = KDTree(xy[: stop if len(lacking) else 1])
+        asked = int(SURPLUS * count)
+        while len(lacking):
+            asked = min(max(asked, 2), stop)
+            near = tree.query(xy[lacking] + TIE_BREAK, asked)[1]
+            is_earlier = near < lacking[:, None]
+            first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
+            picks = np.take_along_axis(np.where(is_earlier, near, NONE), first, axis=1)
+            nearest[lacking, : picks.shape[1]] = picks
+            lacking = lacking[is_earlier.sum(axis=1) < np.minimum(count, lacking)]
+            asked *= 2
         start = stop
-    return found
+    return nearest
 
 
 def _on_lattice(xy: np.ndarray, count: int, step: np.ndarray) -> np.ndarray:
     """`_earlier_neighbours` by looking round each cell, for those that have enough close by."""
-    cell, radius = np.rint(xy / step).astype(np.int64), np.sqrt(6 * count * step.prod())
+    cell = np.rint(xy / step).astype(np.int64)
+    radius = np.sqrt(CELLS_A_NEIGHBOUR * count * step.prod() / np.pi)
     reach = np.minimum(radius // step, cell.max(axis=0)).astype(np.int64)
     offsets = np.indices(2 * reach + 1).reshape(2, -1).T - reach
-    distance = np.hypot(*(offsets * step - _TIE_BREAK).T)
-    offsets = offsets[np.argsort(distance)[: np.count_nonzero(distance < 0.999 * radius)]]
-    rank = np.full(cell.max(axis=0) + 2 * reach + 1, len(xy), dtype=np.uint32)
-    rank[*(cell + reach).T] = np.arange(len(xy))
-    strides, found = np.array([rank.shape[1], 1]), np.full((len(xy), count), -1)
-    _look_round(rank.ravel(), (cell + reach) @ strides, offsets @ strides, found)
-    return found
+    distance = np.hypot(*(offsets * step - TIE_BREAK).T)
+    inside = np.count_nonzero(distance < radius - 2 * TIE_BREAK.sum())
+    offsets = offsets[np.argsort(distance)[:inside]]
+
+    position = np.arange(len(xy))
+    occupant = np.full(cell.max(axis=0) + 2 * reach + 1, len(xy), dtype=np.uint32)
+    occupant[*(cell + reach).T] = position
+    strides = np.array([occupant.shape[1], 1])
+    cells = (cell + reach) @ strides
+    return look_round(occupant.ravel(), cells, offsets @ strides, position, count)
 
 
 @compiled()
-def _look_round(rank: np.ndarray, cell: np.ndarray, offsets: np.ndarray, found: np.ndarray) -> None:
-    for i in range(len(cell)):
-        count = 0
+def look_round(
+    occupant: np.ndarray, cells: np.ndarray, offsets: np.ndarray, below: np.ndarray, count: int
+) -> np.ndarray:
+    """The first `count` occupants, at `offsets` from each of the `cells`, under its `below`."""
+    nearest = np.empty((len(cells), count), np.int64)
+    for i in range(len(cells)):
+        have = 0
         for offset in offsets:
-            other = rank[cell[i] + offset]
-            if other < i:
-                found[i, count] = other
-                count += 1
-                if count == found.shape[1]:
+            other = occupant[cells[i] + offset]
+            if other < below[i]:
+                nearest[i, have] = other
+                have += 1
+                if have == count:
                     break
+        for rest in range(have, count):
+            nearest[i, rest] = NONE
+    return nearest

@@ -93,7 +93,9 @@ def test_a_spherical_fit_ends_exactly_if_its_band_is_small(model, method, monkey
     assert found.solver == "banded Cholesky"
     assert_allclose(found.summary()["se"], exact.summary()["se"], rtol=0.005)
     monkeypatch.setattr(banded, "MAX_ENTRIES", 100)
-    assert "Vecchia" in qb.fit_ql("y ~ x", data, **options).solver
+    with pytest.warns(qb.FitWarning) as caught:
+        assert "Vecchia" in qb.fit_ql("y ~ x", data, **options).solver
+    assert any("too large for an exact spherical" in str(one.message) for one in caught)
 
 
 def test_warm_starts_do_not_carry_errors_over():
@@ -215,7 +217,7 @@ def test_a_weak_smooth_field_has_the_dense_likelihood(nu, reach):
     """An error of 1 in the log-determinant here is enough to invent a long-range field."""
     sites = find_sites(np.indices((36, 36)).reshape(2, -1).T * 1.0, np.zeros(1296, dtype=int))[0]
     model, noise = qb.Matern(nu=nu, range=reach), np.ones(len(sites))
-    solver = solvers.choose_solver(sites, kernel_of(model), even=False, likelihood=True)
+    solver = solvers.search_solver(sites, kernel_of(model), even=False)
     b = np.column_stack([noise, np.random.default_rng(0).normal(size=len(sites))])
     C = 0.01 * model.replace(nugget=0)(np.linalg.norm(sites.xy[:, None] - sites.xy, axis=-1))
     C[np.diag_indices_from(C)] = 1.01
@@ -240,8 +242,27 @@ def test_a_long_range_gets_a_more_careful_solver(model, seed, monkeypatch):
     exact = qb.fit_ql("y ~ x", data, correlation=model)
     monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
     finished = qb.fit_ql("y ~ x", data, correlation=model)
-    assert finished.solver == "dense Cholesky"
+    assert "20 neighbours" not in finished.solver
     assert_allclose(finished.summary()["se"], exact.summary()["se"], rtol=0.01)
+
+
+def test_the_dense_solver_finishes_if_the_sparse_ones_disagree(monkeypatch):
+    data = qb.simulate(size=26, correlation=qb.Exponential(range=30), field_sd=3, seed=1)
+    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
+    monkeypatch.setattr(solvers, "QUICK_NEIGHBOURS", 2)
+    assert qb.fit_ql("y ~ x", data).solver == "dense Cholesky"
     monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
-    monkeypatch.setattr(banded, "MAX_ENTRIES", 0)
-    assert "50 neighbours" in qb.fit_ql("y ~ x", data, correlation=model).solver
+    assert "50 neighbours" in qb.fit_ql("y ~ x", data).solver
+
+
+@pytest.mark.parametrize("options", [{"missing": 0.1}, {"scattered": True}])
+def test_a_sparse_start_leaves_a_dense_fit_as_it_was(options, monkeypatch):
+    data = qb.simulate(size=20, effect=0.5, seed=4, **options)
+    from_the_grid = qb.fit_ql("y ~ x", data)
+    monkeypatch.setattr(solvers, "DENSE_THROUGHOUT", 0)
+    from_sparse = qb.fit_ql("y ~ x", data)
+    assert from_sparse.solver == "dense Cholesky"
+    columns = ["estimate", "se"]
+    assert_allclose(
+        from_sparse.summary()[columns], from_the_grid.summary()[columns], rtol=0.005, atol=0.002
+    )

@@ -12,85 +12,114 @@ from qlbayes.spatial.solvers.dense import Dense
 from qlbayes.spatial.solvers.fft import Fourier
 from qlbayes.spatial.solvers.kronecker import Kronecker
 
-__all__ = [
-    "Covariance",
-    "Dense",
-    "Diagonal",
-    "Solver",
-    "choose_solver",
-    "refuse_oversize",
-    "site_limit",
-]
+__all__ = ["Covariance", "Dense", "Diagonal", "Solver"]
 
-DENSE_REPEATED = 1_200  # sites up to which the matrix is factored again and again
-DENSE_ONCE = 4_000  # and up to which it is factored a few times
-CAREFUL_SITES = 20_000
-KRONECKER_SIDE = 2_000
+DENSE_THROUGHOUT = 700  # sites up to which a dense factor is about as quick as a sparse one
+DENSE_REPEATED = 1_200  # up to which every search ends with the dense solver
+DENSE_ONCE = 4_000  # and up to which the matrix is factored a few times if need be
+CAREFUL_SITES = 20_000  # up to which a long range gets more than the quick solver
+KRONECKER_SIDE = 2_000  # the longest side whose eigenvectors are computed
+MOST_CELLS_A_SITE = 8  # on an emptier lattice, the FFT costs more than Vecchia's solver
+WIDEST_BAND = 1 / 3  # of the sites; a wider band is slower to factor than the dense matrix
+
+# The neighbours of Vecchia's approximation; docs/measurements.md has the errors that they leave.
+QUICK_NEIGHBOURS = 20
+FINAL_NEIGHBOURS = 30
+CAREFUL_NEIGHBOURS = 50
+QUICK_TOLERANCE = 1e-5  # of the quick solver's conjugate gradients: far below its own error
+# A wider pattern gives a better determinant. Smooth kernels, whose weights are large and of both
+# signs, cannot do without it; and on small maps it is cheap.
+SMOOTH_WIDTH = 60
+SMALL_MAP_WIDTH = 40
 
 # The most that QL takes on, and the bytes that each needs.
-MAX_CELLS, BYTES_PER_CELL = 10_000_000, 1_000
-MAX_SITES, BYTES_PER_SITE = 500_000, 10_000
+MAX_CELLS = 10_000_000
+MAX_SITES = 500_000
+MAX_BYTES = 16e9
+BYTES_PER_CELL = 1_000
+BYTES_PER_SITE = 10_000
+BYTES_PER_TERM = 100  # more, at each cell or site
 
 
-def choose_solver(
-    sites: Sites,
-    kernel: Kernel | None,
-    *,
-    even: bool,
-    likelihood: bool,
-    careful: bool = False,
-    noisy: bool = True,
-    settled: bool = True,
-) -> Solver:
-    """The best solver for these sites.
+def search_solver(sites: Sites, like: Kernel, *, even: bool) -> Solver:
+    """One that gives log-determinants, and is cheap enough to be called for many kernels.
 
-    No `kernel` means no field. It need only be like those to come, unless it is `settled`.
-    `noisy` says that the sites have noise at all. `even` says that all sites have the same noise.
-    `likelihood` asks for one that gives
-    log-determinants, and is cheap enough to be called for many parameter values. `careful`
-    pays several times as much for a more accurate one, on up to `CAREFUL_SITES`.
+    They must have the form of `like`. `even` says that all sites have the same noise.
     """
-    grid = sites.lattice
-    if kernel is None:
-        return Diagonal()
-    complete = grid is not None and grid.cells * len(sites.blocks) == len(sites)
-    separable = kernel.form.name == "Exponential" and kernel.form.p == 1 and kernel.angle == 0
-    if grid and complete and even and separable:
-        needs_eigenvalues = likelihood or noisy
-        if max(grid.shape) <= KRONECKER_SIDE or not needs_eigenvalues:
-            return Kronecker(sites)
-    size = np.cbrt(sum(float(block.stop - block.start) ** 3 for block in sites.blocks))
-    careful = careful and len(sites) <= CAREFUL_SITES
-    if size <= DENSE_REPEATED or (careful and size <= DENSE_ONCE):
-        return Dense(sites, kernel)
-    if grid and not likelihood and _grid_cells(sites) <= 8 * len(sites):
-        return Fourier(sites)
-    if not likelihood and size <= DENSE_ONCE:
-        return Dense(sites, kernel)
-    if (careful or not likelihood) and kernel.form.name == "Spherical" and settled:
-        solver = banded.Banded(sites, kernel)
-        if solver.entries(kernel) <= banded.MAX_ENTRIES:
-            return solver
+    if even and _is_separable(sites, like) and _longest_side(sites) <= KRONECKER_SIDE:
+        return Kronecker(sites)
+    if dense_size(sites.blocks) <= DENSE_REPEATED:
+        return Dense(sites, like)
+    return sparse_solver(sites, like)
+
+
+def sparse_solver(sites: Sites, like: Kernel, *, careful: bool = False) -> Solver:
+    """Vecchia's, for a likelihood. A `careful` one is more accurate, at several times the cost."""
     from qlbayes.spatial.solvers.vecchia import Vecchia  # imports Numba, which is slow
 
-    if not likelihood:
-        return Vecchia(sites, kernel, neighbours=30)
-    neighbours = 50 if careful else 20
-    # A wider pattern gives a better determinant. Smooth kernels, whose weights are large and
-    # of both signs, cannot do without it; and on small maps it is cheap.
-    width = 60 if kernel.form.smooth else 40 if size <= DENSE_ONCE else 0
-    return Vecchia(sites, kernel, neighbours, spare=max(width - neighbours, 0))
+    neighbours = CAREFUL_NEIGHBOURS if careful else QUICK_NEIGHBOURS
+    width = neighbours
+    if like.form.smooth:
+        width = SMOOTH_WIDTH
+    elif dense_size(sites.blocks) <= DENSE_ONCE:
+        width = SMALL_MAP_WIDTH
+    spare = max(width - neighbours, 0)
+    if careful:
+        return Vecchia(sites, like, neighbours, spare)
+    return Vecchia(sites, like, neighbours, spare, QUICK_TOLERANCE)
+
+
+def direct_solver(sites: Sites, kernel: Kernel) -> Solver | None:
+    """An exact one with log-determinants, for kernels near this; None if the map is too large."""
+    size = dense_size(sites.blocks)
+    if kernel.form.name == "Spherical" and size > DENSE_REPEATED:
+        solver = banded.Banded(sites, kernel)
+        entries = solver.entries(kernel)
+        beats_dense = size > DENSE_ONCE or entries <= WIDEST_BAND * size * len(sites)
+        if beats_dense and entries <= banded.MAX_ENTRIES:
+            return solver
+    return Dense(sites, kernel) if size <= max(DENSE_ONCE, DENSE_REPEATED) else None
+
+
+def final_solver(sites: Sites, kernel: Kernel, noise: np.ndarray, *, estimated: bool) -> Solver:
+    """One for solving with a known kernel and noise. It need give no log-determinant.
+
+    A kernel that was `estimated` by an approximation is not worth a large dense factor.
+    """
+    if np.ptp(noise) == 0 and _is_separable(sites, kernel):
+        needs_eigenvalues = noise.any()
+        if _longest_side(sites) <= KRONECKER_SIDE or not needs_eigenvalues:
+            return Kronecker(sites)
+    if dense_size(sites.blocks) <= DENSE_REPEATED:
+        return Dense(sites, kernel)
+    if _fills_a_lattice(sites):
+        return Fourier(sites)
+    suits_vecchia = estimated and kernel.form.name != "Spherical"
+    if not suits_vecchia and (solver := direct_solver(sites, kernel)) is not None:
+        return solver
+    from qlbayes.spatial.solvers.vecchia import Vecchia
+
+    return Vecchia(sites, kernel, FINAL_NEIGHBOURS)
+
+
+def dense_size(blocks: list[slice]) -> float:
+    """The size of one matrix that takes as long to factor as those of all groups."""
+    return float(np.cbrt(sum(float(block.stop - block.start) ** 3 for block in blocks)))
 
 
 def refuse_oversize(sites: Sites, terms: int) -> None:
     """Stop before allocating for a QL fit that is past the limits."""
-    if sites.lattice and _grid_cells(sites) <= 8 * len(sites):
-        count, most, each, kind = _grid_cells(sites), MAX_CELLS, BYTES_PER_CELL, "lattice cells"
+    if _fills_a_lattice(sites):
+        count = _grid_cells(sites)
+        what = f"{count:,} lattice cells"
+        too_many = count > MAX_CELLS
+        needed = count * (BYTES_PER_CELL + BYTES_PER_TERM * terms)
     else:
-        count, most, each, kind = len(sites), MAX_SITES, BYTES_PER_SITE, "scattered sites"
-    needed = count * (each + 100 * terms)
-    if count > most or needed > 16e9:
-        raise _too_large(f"{count:,} {kind} with {terms} coefficients", needed)
+        what = f"{len(sites):,} scattered sites"
+        too_many = len(sites) > MAX_SITES
+        needed = len(sites) * (BYTES_PER_SITE + BYTES_PER_TERM * terms)
+    if too_many or needed > MAX_BYTES:
+        raise _too_large(f"{what} with {terms} coefficients", needed)
 
 
 def site_limit() -> Limit:
@@ -107,10 +136,24 @@ def _too_large(what: str, needed: float) -> DataError:
     return DataError(
         f"QL on {what} would need about {needed / 1e9:.0f} GB of memory; the limits are "
         f"{MAX_CELLS:,} lattice cells, {MAX_SITES:,} scattered sites (which a grid in degrees is) "
-        f"and 16 GB. Pool the data into coarser cells and pass the counts with trials=, or fit a "
-        f"part of the map."
+        f"and {MAX_BYTES / 1e9:.0f} GB. Pool the data into coarser cells and pass the counts with "
+        f"trials=, or fit a part of the map."
     )
 
 
 def _grid_cells(sites: Sites) -> int:
     return sites.lattice.cells * len(sites.blocks) if sites.lattice else 0
+
+
+def _fills_a_lattice(sites: Sites) -> bool:
+    return 0 < _grid_cells(sites) <= MOST_CELLS_A_SITE * len(sites)
+
+
+def _longest_side(sites: Sites) -> int:
+    return max(sites.lattice.shape) if sites.lattice else 0
+
+
+def _is_separable(sites: Sites, kernel: Kernel) -> bool:
+    """Whether the matrix is a Kronecker product of one for each axis."""
+    by_axis = kernel.form.name == "Exponential" and kernel.form.p == 1 and kernel.angle == 0
+    return by_axis and _grid_cells(sites) == len(sites)

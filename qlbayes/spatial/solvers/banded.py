@@ -1,5 +1,7 @@
 """The spherical correlation is zero beyond its range, so sorted sites give a banded matrix."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
@@ -7,19 +9,24 @@ from scipy.linalg import blas, lapack
 from qlbayes.data.sites import Sites
 from qlbayes.errors import FitError
 from qlbayes.spatial.kernel import Kernel
-from qlbayes.spatial.solvers.base import Covariance, singular
+from qlbayes.spatial.solvers.base import SMALLEST_PIVOT, Covariance, singular
 
 MAX_ENTRIES = 30_000_000  # in the band, for this solver to be chosen
+KEPT_ENTRIES = 10_000_000  # in a band that is kept for the next matrix with its kernel
 CHUNK = 30_000  # entries computed at a time, to stay in the processor's cache
 
 
 class Banded:
-    name, exact = "banded Cholesky", True
+    name = "banded Cholesky"
+    exact = True
 
     def __init__(self, sites: Sites, kernel: Kernel) -> None:
         self._axis = int(np.argmax(sites.sides / kernel.reach))
         self._order = np.lexsort((sites.xy[:, self._axis], sites.group))
-        self._xy, self._group, self._blocks = sites.xy[self._order], sites.group, sites.blocks
+        self._xy = sites.xy[self._order]
+        self._group = sites.group
+        self._blocks = sites.blocks
+        self._kept_band = lru_cache(2)(self._band)  # a kernel's, and that of a step in its range
 
     def entries(self, kernel: Kernel) -> int:
         """The size of the band."""
@@ -29,15 +36,15 @@ class Banded:
         return len(self._xy) * int(max(width.max() for width in widths))
 
     def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
-        entries, order = self.entries(kernel), self._order
+        entries = self.entries(kernel)
+        order = self._order
         if entries > 2 * MAX_ENTRIES:  # a search takes this as a bad step, and shortens it
             raise FitError("The range is too long for a banded matrix to fit in memory.")
         width = entries // len(order)
-        band = self._band(kernel, width)
-        band *= signal
+        band = signal * (self._kept_band if entries <= KEPT_ENTRIES else self._band)(kernel, width)
         band[:, 0] += noise[order]
         factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
-        if failed or factor[0].min() < 1e-6:
+        if failed or factor[0].min() < SMALLEST_PIVOT:
             raise singular()
         back = np.argsort(order)
 
@@ -58,7 +65,8 @@ class Banded:
             sliding_window_view(np.pad(values, (0, width - 1)), width)
             for values in (*self._xy.T, self._group)
         )
-        band, rows = np.empty(x.shape), max(CHUNK // width, 1)
+        band = np.empty(x.shape)
+        rows = max(CHUNK // width, 1)
         for start in range(0, len(band), rows):
             part = slice(start, start + rows)
             band[part] = kernel(x[part] - x[part, :1], y[part] - y[part, :1])

@@ -12,6 +12,9 @@ from qlbayes.spatial.kernel import Kernel
 
 Operator = Callable[[np.ndarray], np.ndarray]  # acts on the columns of a (sites, k) array
 MOST_ITERATIONS = 5_000  # a sound matrix needs some dozens, or hundreds over time
+ROUGH = 1e-3  # a tolerance that leaves about its square in a quadratic form
+KERNELS_KEPT = 6  # a kernel, and one for a small step in each of its parameters
+SMALLEST_PIVOT = 1e-6  # of a Cholesky factor; its square is what is left of a variance near 1
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,8 @@ class Solver(Protocol):
 class Diagonal:
     """No spatial part. It takes sparse columns too."""
 
-    name, exact = "diagonal", True
+    name = "diagonal"
+    exact = True
 
     def at(self, kernel: Kernel | None, signal: float, noise: np.ndarray) -> Covariance:
         def times(weights: np.ndarray, b: Any) -> Any:
@@ -52,6 +56,26 @@ class Diagonal:
         return Covariance(
             lambda b: times(noise, b), lambda b: times(1 / noise, b), lambda: np.log(noise).sum()
         )
+
+
+class LastProducts:
+    """K b, remembered for the last b.
+
+    The slopes of a covariance in its variances all multiply the same columns by the same K.
+    """
+
+    def __init__(self, product: Callable[[Kernel, np.ndarray], np.ndarray]) -> None:
+        self._product = product
+        self._last: tuple[np.ndarray, dict[Kernel, np.ndarray]] = (np.empty(0), {})
+
+    def __call__(self, kernel: Kernel, b: np.ndarray) -> np.ndarray:
+        columns, products = self._last
+        if len(products) > KERNELS_KEPT or not np.array_equal(b, columns):
+            products = {}
+            self._last = (b.copy(), products)
+        if kernel not in products:
+            products[kernel] = self._product(kernel, b)
+        return products[kernel]
 
 
 def singular() -> FitError:
@@ -69,13 +93,18 @@ def conjugate_gradients(
     tolerance: float,
     start: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Solve for all columns of `b` at once; SciPy's version takes one at a time."""
-    x, residual = np.zeros_like(b), b.copy()
+    """Solve for all columns of `b` at once; SciPy's version takes one at a time.
+
+    It stops when each residual is `tolerance` times its column, in the preconditioner's norm.
+    """
+    x = np.zeros_like(b)
+    residual = b.copy(order="K")
     direction = precondition(residual)
     size = np.einsum("ij,ij->j", residual, direction)
     goal = tolerance**2 * size
     if start is not None:
-        x, residual = start.copy(), b - multiply(start)
+        x = start.copy()
+        residual = b - multiply(start)
         direction = precondition(residual)
         size = np.einsum("ij,ij->j", residual, direction)
     for _ in range(MOST_ITERATIONS):
@@ -88,7 +117,8 @@ def conjugate_gradients(
         step = size / np.where(curvature > 0, curvature, 1)
         x += step * direction
         residual -= step * image
-        z = precondition(residual)
-        size, before = np.einsum("ij,ij->j", residual, z), size
-        direction = z + size / np.where(before > 0, before, 1) * direction
+        preconditioned = precondition(residual)
+        before = size
+        size = np.einsum("ij,ij->j", residual, preconditioned)
+        direction = preconditioned + size / np.where(before > 0, before, 1) * direction
     raise singular()

@@ -10,10 +10,13 @@ from scipy.linalg import lapack
 from qlbayes.data.sites import Sites
 from qlbayes.data.visits import Visits
 from qlbayes.spatial.kernel import Kernel, Lags
-from qlbayes.spatial.solvers.base import Covariance, singular
-
-SMALLEST_PIVOT = 1e-6  # of the factor; its square is what is left of a variance near 1
-KERNELS_KEPT = 6  # a kernel, and one for a small step in each of its parameters
+from qlbayes.spatial.solvers.base import (
+    KERNELS_KEPT,
+    SMALLEST_PIVOT,
+    Covariance,
+    LastProducts,
+    singular,
+)
 
 
 class Dense:
@@ -26,12 +29,15 @@ class Dense:
         self._visits = where if isinstance(where, Visits) else Visits.once(where)
         self._between_sites = _SiteMatrices(self._visits.sites, like)
         self._matrices = lru_cache(KERNELS_KEPT)(_VisitMatrices(self._visits, self._between_sites))
+        self._products = LastProducts(_BlockProduct(self._matrices, self._visits.blocks))
 
     def at(
         self, kernel: Kernel, signal: float, noise: np.ndarray, site_noise: float = 0.0
     ) -> Covariance:
         """`site_noise` is shared by all visits to a site."""
-        matrix = _Matrix(self._visits, self._matrices, kernel, signal, noise, site_noise)
+        matrix = _Matrix(
+            self._visits, self._matrices, self._products, kernel, signal, noise, site_noise
+        )
         return Covariance(
             matrix.multiply, matrix.solve, lambda: matrix.logdet, logdet_near=matrix.logdet_near
         )
@@ -43,6 +49,7 @@ class _Matrix:
 
     visits: Visits
     matrices_of: Callable[[Kernel], list[np.ndarray]]  # K, for each group
+    times_kernel: Callable[[Kernel, np.ndarray], np.ndarray]  # K b
     kernel: Kernel
     signal: float
     noise: np.ndarray
@@ -50,9 +57,7 @@ class _Matrix:
     traces: dict[Kernel, float] = field(default_factory=dict)
 
     def multiply(self, b: np.ndarray) -> np.ndarray:
-        product = self.noise[:, None] * b
-        for matrix, block in zip(self.matrices_of(self.kernel), self.visits.blocks):
-            product[block] += self.signal * (matrix @ b[block])
+        product = self.noise[:, None] * b + self.signal * self.times_kernel(self.kernel, b)
         if self.site_noise:
             product += self.site_noise * self.visits.site_totals(b)
         return product
@@ -110,6 +115,18 @@ class _Matrix:
             triangles = sum(map(np.vdot, self._inverses, self.matrices_of(kernel)))
             self.traces[kernel] = 2 * triangles - self._inverse_diagonal.sum()
         return self.traces[kernel]
+
+
+@dataclass(frozen=True)
+class _BlockProduct:
+    """K b, a group at a time."""
+
+    matrices_of: Callable[[Kernel], list[np.ndarray]]
+    blocks: list[slice]
+
+    def __call__(self, kernel: Kernel, b: np.ndarray) -> np.ndarray:
+        matrices = self.matrices_of(kernel)
+        return np.concatenate([matrix @ b[block] for matrix, block in zip(matrices, self.blocks)])
 
 
 class _SiteMatrices:

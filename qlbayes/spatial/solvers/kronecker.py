@@ -1,6 +1,7 @@
 """The exponential kernel under the L1 metric on a full lattice: a Kronecker product."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -10,25 +11,39 @@ from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.solvers.base import Covariance
 
 
+class _Spectrum(NamedTuple):
+    """The eigenvectors along each axis, and the eigenvalue of each product of two."""
+
+    vectors_x: np.ndarray
+    vectors_y: np.ndarray
+    values: np.ndarray
+
+
 class Kronecker:
-    name, exact = "Kronecker product", True
+    """``K = K_x (x) K_y``, whose factors have tridiagonal inverses. The noise must be even."""
+
+    name = "Kronecker product"
+    exact = True
 
     def __init__(self, sites: Sites) -> None:
         assert sites.lattice is not None
-        self._grid, self._groups = sites.lattice, len(sites.blocks)
+        self._grid = sites.lattice
+        self._groups = len(sites.blocks)
 
     def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
-        shape, ranges = self._grid.shape, kernel.ranges
-        rates = self._grid.step / [ranges[0], ranges[-1]]
+        shape = self._grid.shape
+        rates = self._grid.step / [kernel.ranges[0], kernel.ranges[-1]]
         bands = [_inverse_bands(size, rate) for size, rate in zip(shape, rates)]
 
         def stacked(b: np.ndarray) -> np.ndarray:
             return b.T.reshape(-1, *shape)
 
         @cache
-        def spectrum() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            (wx, ux), (wy, uy) = (linalg.eigh_tridiagonal(*band) for band in bands)
-            return ux, uy, signal / np.outer(wx, wy) + noise[0]
+        def spectrum() -> _Spectrum:
+            precisions_x, vectors_x = linalg.eigh_tridiagonal(*bands[0])
+            precisions_y, vectors_y = linalg.eigh_tridiagonal(*bands[1])
+            values = signal / np.outer(precisions_x, precisions_y) + noise[0]
+            return _Spectrum(vectors_x, vectors_y, values)
 
         def multiply(b: np.ndarray) -> np.ndarray:
             z = stacked(b)
@@ -45,12 +60,13 @@ class Kronecker:
             ux, uy, values = spectrum()
             return (ux @ (ux.T @ z @ uy / values) @ uy.T).reshape(b.shape[::-1]).T
 
-        return Covariance(multiply, solve, lambda: self._groups * np.log(spectrum()[2]).sum())
+        return Covariance(multiply, solve, lambda: self._groups * np.log(spectrum().values).sum())
 
 
 def _inverse_bands(size: int, rate: float) -> tuple[np.ndarray, np.ndarray]:
     """Diagonal and off-diagonal of the inverse of the matrix rho ** |i - j|."""
-    rho, scale = np.exp(-rate), -np.expm1(-2 * rate)
+    rho = np.exp(-rate)
+    scale = -np.expm1(-2 * rate)  # 1 - rho ** 2
     diagonal = np.full(size, 1 + rho**2)
     diagonal[0] -= rho**2
     diagonal[-1] -= rho**2

@@ -1,79 +1,116 @@
 """Vecchia's approximation of the spatial part, with the noise added afterwards.
 
 Approximating the noisy sum directly would be poor here: binary data have a large nugget, so
-near neighbours do not screen off far ones.
+near neighbours do not screen off far ones. With K the field's covariance and N the noise's,
+
+    inv(K + N) b = inv(N) (b - f) = inv(K) f,    where (inv(K) + inv(N)) f = inv(N) b.
 """
 
-from functools import cache, lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from qlbayes.data.sites import Sites
-from qlbayes.spatial.factors import Pattern, sweep
+from qlbayes.spatial.factors import Absorbed, Pattern, sweep
 from qlbayes.spatial.kernel import Kernel
-from qlbayes.spatial.neighbours import Neighbours
-from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradients
+from qlbayes.spatial.neighbours import Conditionals, Neighbours
+from qlbayes.spatial.regressions import JITTER
+from qlbayes.spatial.solvers.base import KERNELS_KEPT, ROUGH, Covariance, conjugate_gradients
 
 
 class Vecchia:
+    """`spare` further entries a row go into the factor that adds the noise.
+
+    `tolerance` is that of the conjugate gradients, which that factor preconditions.
+    """
+
     exact = False
 
-    def __init__(self, sites: Sites, kernel: Kernel, neighbours: int, spare: int = 0) -> None:
+    def __init__(
+        self, sites: Sites, like: Kernel, neighbours: int, spare: int = 0, tolerance: float = 1e-8
+    ) -> None:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
-        self._tolerance = 1e-8 if neighbours >= 30 else 1e-5
-        self._graph = Neighbours(sites, kernel, neighbours, spare)
+        self._tolerance = tolerance
+        self._graph = Neighbours(sites, like, neighbours, spare)
         self._pattern = Pattern(self._graph.parents, self._graph.wider)
-        self._conditionals = lru_cache(maxsize=6)(self._graph.conditionals)
+        self._conditionals = lru_cache(KERNELS_KEPT)(self._graph.conditionals)
 
     def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
-        parents, order, pattern = self._graph.parents, self._graph.order, self._pattern
-        weights, unit = self._conditionals(kernel)
-        variance, noise = max(signal, 1e-9) * unit, noise[order, None]
+        unit = self._conditionals(kernel)
+        field = Conditionals(unit.weights, max(signal, JITTER) * unit.variance)
+        matrix = _Matrix(self._graph, self._pattern, field, noise)
+        return Covariance(
+            matrix.multiply,
+            lambda b: matrix.solve(b, self._tolerance),
+            matrix.logdet,
+            rough=lambda b: matrix.solve(b, ROUGH),
+        )
 
-        def covariance(
-            graph: np.ndarray, w: np.ndarray, v: np.ndarray, b: np.ndarray
-        ) -> np.ndarray:
-            return sweep(graph, w, v[:, None] * sweep(graph, w, b, True, True), True, False)
 
-        def precision(b: np.ndarray) -> np.ndarray:
-            innovations = sweep(parents, weights, b, False, False) / variance[:, None]
-            return sweep(parents, weights, innovations, False, True)
+class _Matrix:
+    """K + N. Its public methods take the sites in their own order, the others in the graph's."""
 
-        @cache
-        def absorbed() -> tuple[np.ndarray, np.ndarray]:
-            return pattern.absorb(weights, variance, 1 / noise[:, 0])
+    def __init__(
+        self, graph: Neighbours, pattern: Pattern, field: Conditionals, noise: np.ndarray
+    ) -> None:
+        self._order = graph.order
+        self._parents = graph.parents
+        self._pattern = pattern
+        self._field = field
+        self._noise = noise[graph.order, None]
 
-        @cache
-        def posterior() -> tuple[np.ndarray, np.ndarray]:
-            return pattern.posterior(weights, variance, *absorbed())
+    def multiply(self, b: np.ndarray) -> np.ndarray:
+        b = self._ordered(b)
+        return self._restored(_times_covariance(self._parents, self._field, b) + self._noise * b)
 
-        def solve(b: np.ndarray) -> np.ndarray:
-            if not noise.any():
-                return precision(b)
-            field = conjugate_gradients(
-                lambda x: precision(x) + x / noise,
-                lambda x: covariance(pattern.parents, *posterior(), x),
-                np.asfortranarray(b / noise),
-                self._tolerance,
-            )
-            # The two are equal, but each magnifies the error left in `field` by its divisor.
-            by_noise = noise > variance.min()
-            if by_noise.all():
-                return (b - field) / noise
-            return np.where(by_noise, (b - field) / noise, precision(field))
+    def solve(self, b: np.ndarray, tolerance: float) -> np.ndarray:
+        b = self._ordered(b)
+        noise = self._noise
+        if not noise.any():
+            return self._restored(self._times_precision(b))
+        f = conjugate_gradients(
+            lambda x: self._times_precision(x) + x / noise,
+            lambda x: _times_covariance(self._pattern.parents, self._posterior, x),
+            b / noise,
+            tolerance,
+        )
+        # The two forms are equal, but each magnifies the error left in f by its divisor.
+        solved = (b - f) / noise
+        little_noise = noise <= self._field.variance.min()
+        if little_noise.any():
+            solved = np.where(little_noise, self._times_precision(f), solved)
+        return self._restored(solved)
 
-        def logdet() -> float:
-            if not noise.any():
-                return np.log(variance).sum()
-            return np.log(noise).sum() + np.log1p(variance * absorbed()[0]).sum()
+    def logdet(self) -> float:
+        """log det N + log det K + log det(inv(K) + inv(N))."""
+        variance = self._field.variance
+        if not self._noise.any():
+            return np.log(variance).sum()
+        return np.log(self._noise).sum() + np.log1p(variance * self._absorbed.own).sum()
 
-        def ordered(operator: Operator) -> Operator:
-            def apply(b: np.ndarray) -> np.ndarray:
-                result = np.empty_like(b)
-                result[order] = operator(np.asfortranarray(b[order]))
-                return result
+    def _times_precision(self, b: np.ndarray) -> np.ndarray:
+        weights, variance = self._field
+        innovations = sweep(self._parents, weights, b) / variance[:, None]
+        return sweep(self._parents, weights, innovations, transpose=True)
 
-            return apply
+    @cached_property
+    def _absorbed(self) -> Absorbed:
+        return self._pattern.absorb(*self._field, 1 / self._noise[:, 0])
 
-        multiply = ordered(lambda b: covariance(parents, weights, variance, b) + noise * b)
-        return Covariance(multiply, ordered(solve), logdet)
+    @cached_property
+    def _posterior(self) -> Conditionals:
+        return Conditionals(*self._pattern.posterior(*self._field, *self._absorbed))
+
+    def _ordered(self, b: np.ndarray) -> np.ndarray:
+        return np.asfortranarray(b[self._order])
+
+    def _restored(self, ordered: np.ndarray) -> np.ndarray:
+        b = np.empty(ordered.shape)
+        b[self._order] = ordered
+        return b
+
+
+def _times_covariance(parents: np.ndarray, field: Conditionals, b: np.ndarray) -> np.ndarray:
+    """inv(I - W) diag(v) inv(I - W)' b."""
+    half = sweep(parents, field.weights, b, inverse=True, transpose=True)
+    return sweep(parents, field.weights, field.variance[:, None] * half, inverse=True)
