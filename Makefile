@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench calibration
+.PHONY: demo test lint notebooks bench bench-quick calibration
 
 demo: $(VENV)/.base
 	@echo "Fitting Lansing Woods by QL and by Bayes. The first run compiles the model, which takes about a minute."
@@ -24,6 +24,10 @@ notebooks: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/approximation.py
+
+# Under ten minutes. PARTS names some of the tables; RELEASE is a checkout to time as well.
+bench-quick: $(VENV)/.bench
+	$(BIN)/python benchmarks/speed.py --quick $(if $(RELEASE),--release $(RELEASE)) $(PARTS)
 
 calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/calibration.py

@@ -13,18 +13,19 @@ from common import publish
 from jobs import problem
 
 import qlbayes as qb
-from qlbayes.ql import estimate
+from qlbayes.ql import solving
 from qlbayes.spatial import solvers
 from qlbayes.spatial.solvers import banded
 
 warnings.simplefilter("ignore", qb.FitWarning)
 
 MAPS: dict[str, dict[str, Any]] = {
+    "2,500 scattered sites": {"size": 50, "scattered": True},
     "4,750 cells": {"size": [100, 50], "missing": 0.05},
     "4,225 cells, strong field": {"size": 65, "field_sd": 4},
     "4,225 scattered sites": {"size": 65, "scattered": True},
-    "4,225 cells, Matern": {"size": 65, "fitted": qb.Matern()},
-    "4,225 cells, Spherical": {"size": 65, "fitted": qb.Spherical()},
+    "4,225 cells, Matern": {"size": 65, "fitted": "Matern"},
+    "4,225 cells, Spherical": {"size": 65, "fitted": "Spherical"},
     "122,500 cells": {"size": 350},
 }
 HARD = {
@@ -37,27 +38,29 @@ HARD = {
 }
 HARD_MAPS = {"Exponential": 100, "Matern": 50, "Spherical": 30}
 PATHS = "by default", "as a large map", "with no band"
+NO_LIMIT = 10**6
 
 
-def fit(arguments: dict[str, Any], module: Any, limit: str, value: int) -> pd.DataFrame:
-    """The fit with one size limit changed."""
-    with mock.patch.object(module, limit, value):
+def fit(arguments: dict[str, Any], module: Any, **limits: int) -> pd.DataFrame:
+    """The fit with some of a module's size limits changed."""
+    with mock.patch.multiple(module, **limits):
         return qb.fit_ql(**arguments).summary()
 
 
-def errors(found: pd.DataFrame, exact: pd.DataFrame) -> tuple[float, float]:
+def errors(approximate: pd.DataFrame, exact: pd.DataFrame) -> tuple[float, float]:
     """Over all terms: the largest shift in SEs, and the largest relative change in SE."""
-    shift = (found["estimate"] - exact["estimate"]) / exact["se"]
-    return shift.abs().max(), (found["se"] / exact["se"] - 1).abs().max()
+    shift = (approximate["estimate"] - exact["estimate"]) / exact["se"]
+    return shift.abs().max(), (approximate["se"] / exact["se"] - 1).abs().max()
 
 
 def large_map(name: str) -> dict[str, object]:
-    options = MAPS[name].copy()
-    model = options.pop("fitted", qb.Exponential())
-    arguments = problem(options) | {"formula": "y ~ x + col", "correlation": model}
-    tiles = arguments["data"]["y"].size > estimate.MAX_LIKELIHOOD_SITES
-    limit = (estimate, "MAX_LIKELIHOOD_SITES") if tiles else (solvers, "DENSE_REPEATED")
-    shift, change = errors(qb.fit_ql(**arguments).summary(), fit(arguments, *limit, 10**6))
+    arguments = problem(MAPS[name]) | {"formula": "y ~ x + col"}
+    tiles = arguments["data"]["y"].size > solving.MAX_LIKELIHOOD_SITES
+    if tiles:
+        exact = fit(arguments, solving, MAX_LIKELIHOOD_SITES=NO_LIMIT)
+    else:  # from a sparse start, since a dense search of so many sites takes minutes
+        exact = fit(arguments, solvers, DENSE_REPEATED=NO_LIMIT)
+    shift, change = errors(qb.fit_ql(**arguments).summary(), exact)
     return {
         "data": name,
         "against": "all sites, not tiles" if tiles else "dense",
@@ -73,19 +76,19 @@ def hard_map(family: str, seed: int) -> list[tuple[float, float]]:
     arguments = problem(options | {"size": 36, "missing": 0.05, "seed": seed})
     arguments["correlation"] = getattr(qb, family)()
     arguments["trials"] = "n" if "n" in arguments["data"] else None
-    exact = fit(arguments, solvers, "DENSE_REPEATED", 10**6)
-    fits = [qb.fit_ql(**arguments).summary(), fit(arguments, solvers, "DENSE_ONCE", 0)]
+    exact = fit(arguments, solvers, DENSE_THROUGHOUT=NO_LIMIT, DENSE_REPEATED=NO_LIMIT)
+    fits = [qb.fit_ql(**arguments).summary(), fit(arguments, solvers, DENSE_ONCE=0)]
     if family == "Spherical":
         with mock.patch.object(banded, "MAX_ENTRIES", 0):
-            fits.append(fit(arguments, solvers, "DENSE_ONCE", 0))
-    return [errors(found, exact) for found in fits]
+            fits.append(fit(arguments, solvers, DENSE_ONCE=0))
+    return [errors(approximate, exact) for approximate in fits]
 
 
 def hard_maps(pool: ProcessPoolExecutor) -> list[dict[str, object]]:
     rows: list[dict[str, object]] = []
     for family, count in HARD_MAPS.items():
-        found = np.array(list(pool.map(hard_map, [family] * count, range(count))))
-        for path, (shift, change) in zip(PATHS, found.transpose(1, 2, 0)):
+        approximate = np.array(list(pool.map(hard_map, [family] * count, range(count))))
+        for path, (shift, change) in zip(PATHS, approximate.transpose(1, 2, 0)):
             rows.append(
                 {
                     "model": family,
@@ -101,7 +104,7 @@ def hard_maps(pool: ProcessPoolExecutor) -> list[dict[str, object]]:
 
 def size_of_the_test() -> dict[str, object]:
     def method(data: Any) -> pd.DataFrame:
-        return fit({"formula": "y ~ x", "data": data}, solvers, "DENSE_ONCE", 0)
+        return fit({"formula": "y ~ x", "data": data}, solvers, DENSE_ONCE=0)
 
     options = {"size": 36, "covariate": "gradient", "range": 5, "field_sd": 2}
     result = qb.study(methods={"ql": method}, replicates=1000, seed=1, progress=False, **options)

@@ -1,123 +1,227 @@
-"""Single measurements for speed.py. Each runs in a fresh process and prints one line of JSON."""
+"""Single measurements for speed.py. Each runs in a fresh process and prints one line of JSON.
+
+A *case* is the name of a data set, or options of `qb.simulate`. The jobs that speed.py repeats
+on an earlier release use only public names.
+"""
 
 import json
 import resource
 import sys
 import time
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from common import ROOT
 
 import qlbayes as qb
-from qlbayes.bayes.compat import as_tree
-from qlbayes.model.design import Roles, make_design
 
-# File, formula, coordinates and further options.
-REFERENCE: dict[str, tuple[str, str, tuple[str, str], dict[str, str]]] = {
-    "moose": ("moose", "presence ~ elev + strat", ("x", "y"), {}),
-    "loaloa": ("loaloa", "npos ~ elev1 + maxNDVI", ("longitude", "latitude"), {"trials": "ntot"}),
-    "gambia": ("gambia", "pos ~ age + netuse", ("x", "y"), {}),
-    "pepper": ("pepper", "disease ~ water + leaf", ("quadrat", "row"), {"groups": "field"}),
-    "hessianfly": ("hessianfly", "y ~ gen", ("long", "lat"), {"trials": "n"}),
-    "endive": ("endive", "disease ~ 1", ("col", "row"), {}),
-    "hop viruses": ("hop_viruses", "hplv_1996 ~ hpmv_1996", ("xm", "ym"), {}),
-}
+Case = str | dict[str, Any]
+Result = dict[str, Any]
+
 SHARED = ROOT.parent / "shared" / "data"
+ENOUGH = 1.0  # seconds of repeats, of which the fastest counts
+MOST_REPEATS = 5
 
 
-def problem(data: str | dict[str, Any]) -> dict[str, Any]:
-    """The arguments of a fit, for a data set's name or for options of `simulate`."""
-    if isinstance(data, dict):
-        truth = {"correlation": qb.Exponential(range=5), "effect": 0.5, "seed": 1}
-        return {"formula": "y ~ x", "data": qb.simulate(**truth | data)}
-    if data in REFERENCE:
-        file, formula, coords, options = REFERENCE[data]
-        found = qb.read(SHARED / f"{file}.csv", coords=coords, degrees=data == "loaloa")
-        return {"formula": formula, "data": found, **options}
-    bundled = qb.datasets.load(data)
-    return {"formula": bundled.formula, "data": bundled}
+class Reference(NamedTuple):
+    """A real data set, which is not distributed with the package."""
+
+    file: str
+    formula: str
+    coords: tuple[str, str]
+    options: dict[str, str] = {}
 
 
-def fastest(function: Any, repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
+REFERENCE = {
+    "moose": Reference("moose", "presence ~ elev + strat", ("x", "y")),
+    "loaloa": Reference(
+        "loaloa", "npos ~ elev1 + maxNDVI", ("longitude", "latitude"), {"trials": "ntot"}
+    ),
+    "gambia": Reference("gambia", "pos ~ age + netuse", ("x", "y")),
+    "pepper": Reference(
+        "pepper", "disease ~ water + leaf", ("quadrat", "row"), {"groups": "field"}
+    ),
+    "hessianfly": Reference("hessianfly", "y ~ gen", ("long", "lat"), {"trials": "n"}),
+    "endive": Reference("endive", "disease ~ 1", ("col", "row")),
+    "hop viruses": Reference("hop_viruses", "hplv_1996 ~ hpmv_1996", ("xm", "ym")),
+    "pcod": Reference("pcod", "present ~ depth_scaled + I(depth_scaled**2)", ("X", "Y")),
+    "ovenbird": Reference("ovenbird", "present ~ pforest", ("long", "lat")),
+}
+
+
+def problem(case: Case) -> dict[str, Any]:
+    """The arguments of a fit. A simulated case may name the correlation that is `fitted`."""
+    if isinstance(case, dict):
+        return _simulated(dict(case))
+    if case not in REFERENCE:
+        bundled = qb.datasets.load(case)
+        return {"formula": bundled.formula, "data": bundled}
+    reference = REFERENCE[case]
+    path = SHARED / f"{reference.file}.csv"
+    data = qb.read(path, coords=reference.coords, degrees=case == "loaloa")
+    if case == "ovenbird":
+        data["present"] = data["count"] > 0
+    return {"formula": reference.formula, "data": data, **reference.options}
+
+
+def _simulated(options: dict[str, Any]) -> dict[str, Any]:
+    fitted = {
+        "Exponential": qb.Exponential(),
+        "Spherical": qb.Spherical(),
+        "Matern": qb.Matern(),
+        "Matern(nu=1)": qb.Matern(nu=1),
+        "Independent": qb.Independent(),
+    }
+    arguments: dict[str, Any] = {}
+    if "fitted" in options:
+        arguments["correlation"] = fitted[options.pop("fitted")]
+    if "family" in options:
+        arguments["family"] = options["family"]
+    if "time" in options:
+        arguments["time"] = "time"
+    intercepts = "".join(f" + (1|{name})" for name in options.get("random_sd", ()))
+    truth = {"correlation": qb.Exponential(range=5), "effect": 0.5, "seed": 1}
+    return arguments | {"formula": f"y ~ x{intercepts}", "data": qb.simulate(**truth | options)}
+
+
+def seconds_of(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def fastest(function: Callable[[], Any]) -> float:
+    """The best of a few runs, or the only one if it is slow."""
+    times = [seconds_of(function)]
+    while sum(times) < ENOUGH and len(times) < MOST_REPEATS:
+        times.append(seconds_of(function))
     return min(times)
 
 
-def ql(data: Any, repeats: int = 1) -> dict[str, Any]:
-    qb.fit_ql(**problem({"size": 36}))  # loads the compiled loops
-    arguments = problem(data)
-    seconds = fastest(lambda: qb.fit_ql(**arguments), repeats)
-    return {"seconds": seconds, "pymc": "pymc" in sys.modules}
+def _load_compiled_loops() -> None:
+    arguments = problem({"size": 40})
+    qb.fit_ql(**arguments).predict(arguments["data"].isel(row=[0, 1]))
 
 
-def gpboost(data: Any, repeats: int = 1) -> dict[str, Any]:
+def ql(*cases: Case) -> Result:
+    """Default fits, with the checks that they make."""
+    _load_compiled_loops()
+    times = []
+    for case in cases:
+        arguments = problem(case)
+        times.append(fastest(lambda arguments=arguments: qb.fit_ql(**arguments)))
+    if "pymc" in sys.modules:
+        raise SystemExit("A QL fit imported PyMC.")
+    return {"seconds": times}
+
+
+def ql_and_predict(case: Case) -> Result:
+    _load_compiled_loops()
+    arguments = problem(case)
+    start = time.perf_counter()
+    fit = qb.fit_ql(**arguments)
+    return {"fit": time.perf_counter() - start, "predict": seconds_of(fit.predict)}
+
+
+def ql_once(*cases: Case) -> Result:
+    """Each fit once, with whatever it has to import, load or compile."""
+    problems = [problem(case) for case in cases]
+    return {"seconds": [seconds_of(lambda one=one: qb.fit_ql(**one)) for one in problems]}
+
+
+def gpboost(case: Case) -> Result:
+    """GPBoost's nearest model: a latent exponential field, by Laplace and Vecchia."""
     from gpboost import GPModel
 
-    arguments = problem(data)
-    y, x = arguments["formula"].split(" ~ ")
+    arguments = problem(case)
+    response, terms = arguments["formula"].split(" ~ ")
+    covariate, *intercepts = terms.split(" + ")
     frame = arguments["data"].to_dataframe().reset_index().dropna()
-    X, xy = np.column_stack([np.ones(len(frame)), frame[x]]), frame[["col", "row"]].to_numpy(float)
-    options = {
+    y = frame[response].to_numpy(float)
+    X = np.column_stack([np.ones(len(frame)), frame[covariate]])
+    options: dict[str, Any] = {
+        "gp_coords": frame[["col", "row"]].to_numpy(float),
         "cov_function": "exponential",
         "gp_approx": "vecchia",
-        "likelihood": "bernoulli_logit",
+        "likelihood": arguments.get("family", "bernoulli_logit"),
     }
-    return {
-        "seconds": fastest(
-            lambda: GPModel(gp_coords=xy, **options).fit(frame[y].to_numpy(float), X), repeats
-        )
-    }
+    if "time" in arguments:
+        options["gp_coords"] = frame[["time", "col", "row"]].to_numpy(float)
+        options |= {"cov_function": "matern_space_time", "cov_fct_shape": 0.5}
+    if intercepts:
+        labels = [term.removeprefix("(1|").removesuffix(")") for term in intercepts]
+        options["group_data"] = frame[labels].to_numpy(int)
+    return {"seconds": fastest(lambda: GPModel(**options).fit(y, X))}
 
 
-def bayes(data: Any) -> dict[str, Any]:
-    arguments, start = problem(data), time.perf_counter()
-    fit = qb.fit_bayes(**arguments, seed=1, progress=False)
-    seconds, checks = time.perf_counter() - start, fit.check()
+def _mixing(fit: Any) -> Result:
     table = pd.concat([fit.summary("conditional"), fit.correlation_summary()])
-    return {
+    return {"ess": table["ess_bulk"].min(), "r_hat": table["r_hat"].max()}
+
+
+def bayes(case: Case) -> Result:
+    arguments = problem(case)
+    start = time.perf_counter()
+    fit = qb.fit_bayes(**arguments, seed=1, progress=False)
+    seconds = time.perf_counter() - start
+    checks = fit.check()
+    return _mixing(fit) | {
         "seconds": seconds,
-        "ess": table["ess_bulk"].min(),
-        "r_hat": table["r_hat"].max(),
         "slope": fit.summary("conditional").iloc[-1][["mean", "sd"]].tolist(),
-        "error": fit.core.field_error,
         "failed": list(checks.index[~checks["passed"]]),
     }
 
 
-def latent_gp() -> dict[str, Any]:
+def bayes_replicates(count: int) -> Result:
+    """A study's Bayesian fits of 12 x 12 maps, in one process; and the ESS of such fits."""
+    run = {"chains": 1, "draws": 500}
+    options = {"size": 12, "methods": ["bayes"], "bayes": run, "workers": 1, "progress": False}
+    qb.study(replicates=2, seed=0, **options)
+    seconds = seconds_of(lambda: qb.study(replicates=count, seed=1, **options))
+    fits = (
+        qb.fit_bayes("y ~ x", qb.simulate(size=12, seed=seed), **run, seed=seed, progress=False)
+        for seed in range(max(count // 2, 1))
+    )
+    ess = np.median([_mixing(fit)["ess"] for fit in fits])
+    return {"seconds": seconds / count, "ess": ess}
+
+
+def latent_gp(draws: int = 300, tune: int = 200) -> Result:
     """Lansing by pm.gp.Latent with our priors and sampler. Warm-up and compiling are not timed."""
     import arviz_stats
     import nutpie
     import pymc as pm
 
+    from qlbayes.bayes.compat import as_tree
+    from qlbayes.bayes.distributions import to_pymc
     from qlbayes.bayes.priors import make_priors
     from qlbayes.model.description import Model
+    from qlbayes.model.design import Roles, make_design
 
     design = make_design(**problem("lansing"), coords=None, roles=Roles())
-    priors = make_priors(Model(design, qb.Exponential(nugget=0)), None)
+    chosen = make_priors(Model(design, qb.Exponential(nugget=0)), None)
+    priors = chosen.coefficients | chosen.parameters
     with pm.Model() as model:
-        names = priors.coefficients | priors.parameters
-        level, slope, sd, reach = (prior.to_pymc(name) for name, prior in names.items())
-        gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern12(2, ls=reach))
-        field = sd * gp.prior("field", design.sites.xy)[design.site]
+        unknown = {name: to_pymc(prior, name) for name, prior in priors.items()}
+        gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern12(2, ls=unknown["range"]))
+        field = unknown["field_sd"] * gp.prior("field", design.sites.xy)[design.site]
         x = design.X[:, 1] - design.centre[1]
-        pm.Bernoulli("y", logit_p=level + slope * x + field, observed=design.y)
-    compiled, start = nutpie.compile_pymc_model(model, var_names=list(names)), time.perf_counter()
+        eta = unknown["Intercept"] + unknown["hickory"] * x + field
+        pm.Bernoulli("y", logit_p=eta, observed=design.y)
+    compiled = nutpie.compile_pymc_model(model, var_names=list(priors))
+    start = time.perf_counter()
     trace = nutpie.sample(
-        compiled, draws=300, tune=200, chains=2, seed=1, target_accept=0.9, progress_bar=False
+        compiled, draws=draws, tune=tune, chains=2, seed=1, target_accept=0.9, progress_bar=False
     )
-    seconds, trace = time.perf_counter() - start, as_tree(trace)
-    kept, warm_up = (
-        float(trace[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")
-    )
-    ess, slopes = arviz_stats.ess(trace, var_names=list(names)), trace["posterior"]["hickory"]
+    seconds = time.perf_counter() - start
+    trace = as_tree(trace)
+    kept = float(trace["sample_stats"]["n_steps"].sum())
+    warm_up = float(trace["warmup_sample_stats"]["n_steps"].sum())
+    ess = arviz_stats.ess(trace, var_names=list(priors))
+    slopes = trace["posterior"]["hickory"]
     return {
         "seconds": seconds * kept / (kept + warm_up),
         "ess": min(float(values) for values in ess.data_vars.values()),
@@ -125,21 +229,23 @@ def latent_gp() -> dict[str, Any]:
     }
 
 
-def workers(count: int) -> dict[str, Any]:
+def workers(count: int) -> Result:
     from distributed import Client
 
     options = {"size": 24, "methods": ["ql"], "seed": 1, "progress": False}
     local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=count, **local) as client:
         qb.study(replicates=8, client=client, **options)  # the workers import the package
-        return {"seconds": fastest(lambda: qb.study(replicates=120, client=client, **options), 1)}
+        return {"seconds": seconds_of(lambda: qb.study(replicates=120, client=client, **options))}
+
+
+def _peak_gigabytes() -> float:
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qb.FitWarning)
     name, arguments = json.loads(sys.argv[1])
     result = globals()[name](*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    print(json.dumps(result | {"gb": peak / 1e9}))
+    print(json.dumps(result | {"gb": _peak_gigabytes()}))

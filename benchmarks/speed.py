@@ -1,128 +1,258 @@
-"""Speed and memory beside the peers: python benchmarks/speed.py [PART ...]"""
+"""Speed and memory beside the peers. Each part rewrites its own table in docs/measurements.md."""
 
+import argparse
 import json
 import os
 import subprocess
 import sys
 import tempfile
-from functools import cache
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from common import publish
-from jobs import REFERENCE, SHARED
+from common import ROOT, publish
+from jobs import REFERENCE, SHARED, Case, Result
 
-PATIENCE = 120  # seconds that GPBoost is given for a fit
+QUICK = ["first", "sizes", "components", "awkward", "large", "bayes", "replicates"]
+SLOW = ["scale", "limits", "bayes_more", "latent", "workers"]
+START_UP = 5  # seconds that GPBoost's process gets for its imports and its data
+
+Row = dict[str, object]
 
 
-def run(
-    job: str, *arguments: Any, timeout: float | None = None, **environment: str
-) -> dict[str, Any]:
-    command = [
-        sys.executable,
-        str(Path(__file__).with_name("jobs.py")),
-        json.dumps([job, arguments]),
-    ]
+def seconds(value: float) -> str:
+    return f"{value:.3g} s"
+
+
+def available(cases: dict[str, Case]) -> dict[str, Case]:
+    """Without the real data sets, if they are not on this machine."""
+    return {
+        name: case
+        for name, case in cases.items()
+        if SHARED.is_dir() or not (isinstance(case, str) and case in REFERENCE)
+    }
+
+
+def run(job: str, *arguments: Any, timeout: float | None = None, **environment: str) -> Result:
+    """One of jobs.py in a new process; by default with the package of this checkout."""
+    script = Path(__file__).with_name("jobs.py")
     done = subprocess.run(
-        command, stdout=subprocess.PIPE, timeout=timeout, check=True, env=os.environ | environment
+        [sys.executable, str(script), json.dumps([job, arguments])],
+        stdout=subprocess.PIPE,
+        timeout=timeout,
+        check=True,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
     )
     result = json.loads(done.stdout.splitlines()[-1])
     print(job, *arguments, result, flush=True)
     return result
 
 
-def ql() -> None:
-    rows = []
-    for name, data, repeats, peer in [
-        ("Lansing, 576 cells", "lansing", 5, True),
-        ("10,000 cells, 5% missing", {"size": 100, "missing": 0.05}, 3, True),
-        ("bei, 20,000 cells", "bei", 1, False),
-        ("100,000 cells", {"size": [400, 250]}, 1, False),
-        ("1,000,000 cells", {"size": 1000}, 1, False),
-        ("50,000 scattered sites", {"size": [250, 200], "scattered": True}, 1, True),
-        ("the limit: 500,000 scattered sites", {"size": [800, 625], "scattered": True}, 1, False),
-        ("the limit: 10,000,000 cells", {"size": [4000, 2500]}, 1, False),
-    ]:
-        ours = run("ql", data, repeats)
-        if ours["pymc"]:
-            raise SystemExit(f"The QL fit of {name} imported PyMC.")
-        rows.append(
-            {"data": name, "qlbayes": f"{ours['seconds']:.3g} s", "memory": f"{ours['gb']:.2f} GB"}
-        )
-        if peer:
-            try:  # allow 20 s more for it to start and to simulate the data
-                patience = PATIENCE * repeats + 20
-                seconds, over = run("gpboost", data, repeats, timeout=patience)["seconds"], ""
-            except subprocess.TimeoutExpired:
-                seconds, over = PATIENCE, "over "
-            rows[-1] |= {
-                "GPBoost": f"{over}{seconds:.3g} s",
-                "ratio": f"{over}{seconds / ours['seconds']:.1f}",
-            }
-    publish("ql speed", rows)
+@dataclass
+class Bench:
+    """Each public method is a part."""
 
+    release: Path | None  # a checkout of an earlier release, to time beside this one
+    patience: float  # seconds that GPBoost is given for a fit
 
-@cache
-def lansing() -> dict[str, dict[str, Any]]:
-    """With nothing compiled yet, and then again in a new process."""
-    with tempfile.TemporaryDirectory() as empty:
-        caches = {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty}
-        names = "Lansing, first ever fit", "Lansing"
-        return {name: run("bayes", "lansing", **caches) for name in names}
+    def first(self) -> None:
+        """With nothing compiled, and then again in a new process."""
+        cases = {"QL, Lansing": "lansing", "QL, 2,500 cells": {"size": 50}}
+        with tempfile.TemporaryDirectory() as empty:
+            caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
+            cold, warm = (run("ql_once", *cases.values(), **caches)["seconds"] for _ in range(2))
+        times = dict(zip(cases, zip(cold, warm)))
+        times["Bayes, Lansing"] = tuple(result["seconds"] for result in self._lansing)
+        rows: list[Row] = [
+            {"fit": name, "first after installing": seconds(a), "first of a session": seconds(b)}
+            for name, (a, b) in times.items()
+        ]
+        publish("first fit", rows)
 
+    def sizes(self) -> None:
+        cases: dict[str, Case] = {"Lansing, 576 cells": "lansing"}
+        for kind, scattered in [("cells", False), ("scattered sites", True)]:
+            for side in (16, 24, 34, 50, 71):
+                cases[f"{side**2:,} {kind}"] = {"size": side, "scattered": scattered}
+        cases["10,000 cells, 5% missing"] = {"size": 100, "missing": 0.05}
+        publish("ql sizes", self._beside_gpboost(cases, released=True))
 
-def bayes() -> None:
-    found = lansing() | {name: run("bayes", name) for name in REFERENCE if SHARED.is_dir()}
-    found["3,000 scattered sites"] = run("bayes", {"size": [60, 50], "scattered": True})
-    found["10,000 cells"] = run("bayes", {"size": 100})
-    found["bei, 20,000 cells"] = run("bayes", "bei")
-    rows = [
-        {
-            "data": name,
-            "time": f"{r['seconds']:.0f} s",
-            "memory": f"{r['gb']:.1f} GB",
-            "least ESS": f"{r['ess']:.0f}",
-            "R-hat": f"{r['r_hat']:.3f}",
-            "field error": f"{r['error']:.3f}",
-            "failed checks": ", ".join(r["failed"]) or "none",
+    def components(self) -> None:
+        cases: dict[str, Case] = {}
+        for side in (32, 100):
+            rows = f"{side**2:,} rows"
+            observers = {"random_sd": {"observer": 0.7}, "observers": 20}
+            cases[f"a field and 20 observers, {rows}"] = {"size": side, **observers}
+            cases[f"counts, {rows}"] = {"size": side, "family": "poisson"}
+            cases[f"4 times, {rows}"] = {"size": side // 2, "time": 4}
+        publish("ql components", self._beside_gpboost(cases, released=False))
+
+    def awkward(self) -> None:
+        cases: dict[str, Case] = {"pcod": "pcod", "ovenbird as presence": "ovenbird"}
+        for kind, scattered in [("cells", False), ("scattered sites", True)]:
+            for fitted in ("Exponential", "Matern(nu=1)", "Spherical"):
+                case = {"size": 63, "scattered": scattered, "fitted": fitted}
+                cases[f"3,969 {kind}, {fitted}"] = case
+        cases = available(cases)
+        rows: list[Row] = []
+        exponential = None
+        for name, time in zip(cases, run("ql", *cases.values())["seconds"]):
+            exponential = time if name.endswith("Exponential") else exponential
+            ratio = f"{time / exponential:.1f}" if exponential else ""
+            rows.append({"data": name, "qlbayes": seconds(time), "over the exponential": ratio})
+        publish("ql awkward", rows)
+
+    def large(self) -> None:
+        cases: dict[str, Case] = {
+            "bei, 20,000 cells": "bei",
+            "100,000 cells": {"size": [400, 250]},
+            "1,000,000 cells": {"size": 1000},
+            "50,000 scattered sites": {"size": [250, 200], "scattered": True},
         }
-        for name, r in found.items()
-    ]
-    publish("bayes speed", rows)
+        rows = []
+        for name, case in cases.items():
+            ours = run("ql_and_predict", case)
+            row: Row = {"data": name, "fit": seconds(ours["fit"])}
+            row |= {"predict()": seconds(ours["predict"]), "memory": f"{ours['gb']:.2f} GB"}
+            if released := self._released("ql", case):
+                row["last release's fit"] = seconds(released["seconds"][0])
+            rows.append(row)
+        publish("ql large", rows)
 
-
-def latent() -> None:
-    peer = run("latent_gp", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    found = dict(zip(["qlbayes, first ever fit", "qlbayes"], lansing().values()))
-    rows = [
-        {
-            "model": name,
-            "hickory (SD)": "{:.2f} ({:.2f})".format(*r["slope"]),
-            "least ESS": f"{r['ess']:.0f}",
-            "time charged": f"{r['seconds']:.0f} s",
-            "ESS a second": f"{r['ess'] / r['seconds']:.3g}",
-            "ratio": f"{r['ess'] / r['seconds'] / (peer['ess'] / peer['seconds']):.0f}",
+    def scale(self) -> None:
+        levels = {"size": [250, 200], "random_sd": {"observer": 0.7}, "observers": 1000}
+        cases: dict[str, Case] = {
+            "10,000 cells at 10 times": {"size": 100, "time": 10},
+            "50,000 cells, 1,000 levels": levels,
+            "the same, with no field": levels | {"fitted": "Independent"},
         }
-        for name, r in (found | {"pm.gp.Latent": peer}).items()
-    ]
-    publish("latent", rows)
+        publish("ql scale", self._with_memory(cases))
 
+    def limits(self) -> None:
+        cases: dict[str, Case] = {
+            "500,000 scattered sites": {"size": [800, 625], "scattered": True},
+            "10,000,000 cells": {"size": [4000, 2500]},
+        }
+        publish("ql limits", self._with_memory(cases))
 
-def workers() -> None:
-    one, two = (run("workers", count)["seconds"] for count in (1, 2))
-    publish(
-        "workers",
-        [
+    def bayes(self) -> None:
+        cases: dict[str, Case] = {name: name for name in ("endive", "hop viruses")}
+        publish("bayes speed", self._bayes_rows(cases | {"10,000 cells": {"size": 100}}))
+
+    def bayes_more(self) -> None:
+        names = "moose", "loaloa", "gambia", "pepper", "hessianfly"
+        cases: dict[str, Case] = {"Lansing": "lansing"} | {name: name for name in names}
+        cases["3,000 scattered sites"] = {"size": [60, 50], "scattered": True}
+        cases["bei, 20,000 cells"] = "bei"
+        publish("bayes more", self._bayes_rows(cases))
+
+    def replicates(self) -> None:
+        job = "bayes_replicates", 10
+        results = {"qlbayes": run(*job), "last release": self._released(*job)}
+        rows: list[Row] = [
             {
-                "one worker": f"{one:.1f} s",
-                "two workers": f"{two:.1f} s",
-                "ratio": f"{one / two:.2f}",
+                "version": name,
+                "replicates a second": f"{1 / result['seconds']:.2f}",
+                "median least ESS": f"{result['ess']:.0f}",
             }
-        ],
-    )
+            for name, result in results.items()
+            if result
+        ]
+        publish("bayes replicates", rows)
+
+    def latent(self) -> None:
+        peer = run("latent_gp", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+        names = "qlbayes, first ever fit", "qlbayes", "pm.gp.Latent"
+        rows: list[Row] = [
+            {
+                "model": name,
+                "hickory (SD)": "{:.2f} ({:.2f})".format(*result["slope"]),
+                "least ESS": f"{result['ess']:.0f}",
+                "time charged": f"{result['seconds']:.0f} s",
+                "ESS a second": f"{_rate(result):.3g}",
+                "ratio": f"{_rate(result) / _rate(peer):.0f}",
+            }
+            for name, result in zip(names, [*self._lansing, peer])
+        ]
+        publish("latent", rows)
+
+    def workers(self) -> None:
+        one, two = (run("workers", count)["seconds"] for count in (1, 2))
+        row: Row = {"one worker": seconds(one), "two workers": seconds(two)}
+        publish("workers", [row | {"ratio": f"{one / two:.2f}"}])
+
+    @cached_property
+    def _lansing(self) -> list[Result]:
+        """By Bayes with nothing compiled yet, and then again in a new process."""
+        with tempfile.TemporaryDirectory() as empty:
+            caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
+            return [run("bayes", "lansing", **caches) for _ in range(2)]
+
+    def _released(self, job: str, *arguments: Any) -> Result | None:
+        return self.release and run(job, *arguments, PYTHONPATH=str(self.release))
+
+    def _beside_gpboost(self, cases: dict[str, Case], released: bool) -> list[Row]:
+        ours = run("ql", *cases.values())["seconds"]
+        rows: list[Row] = []
+        for (name, case), time in zip(cases.items(), ours):
+            try:
+                peer = run("gpboost", case, timeout=self.patience + START_UP)["seconds"]
+                over = ""
+            except subprocess.TimeoutExpired:
+                peer = self.patience
+                over = "over "
+            row: Row = {"data": name, "qlbayes": seconds(time), "GPBoost": over + seconds(peer)}
+            rows.append(row | {"ratio": f"{over}{peer / time:.1f}"})
+        if released and (earlier := self._released("ql", *cases.values())):
+            for row, time in zip(rows, earlier["seconds"]):
+                row["last release"] = seconds(time)
+        return rows
+
+    def _with_memory(self, cases: dict[str, Case]) -> list[Row]:
+        results = {name: run("ql", case) for name, case in cases.items()}
+        return [
+            {"data": name, "fit": seconds(result["seconds"][0]), "memory": f"{result['gb']:.2f} GB"}
+            for name, result in results.items()
+        ]
+
+    def _bayes_rows(self, cases: dict[str, Case]) -> list[Row]:
+        run("bayes", {"size": 10})  # so that no row pays for compiling
+        self._released("bayes", {"size": 10})
+        rows = []
+        for name, case in available(cases).items():
+            ours = run("bayes", case)
+            row: Row = {
+                "data": name,
+                "time": f"{ours['seconds']:.0f} s",
+                "memory": f"{ours['gb']:.1f} GB",
+                "least ESS": f"{ours['ess']:.0f}",
+                "ESS a second": f"{_rate(ours):.3g}",
+                "R-hat": f"{ours['r_hat']:.3f}",
+                "failed checks": ", ".join(ours["failed"]) or "none",
+            }
+            if released := self._released("bayes", case):
+                row["over the last release"] = f"{_rate(ours) / _rate(released):.1f}"
+            rows.append(row)
+        return rows
+
+
+def _rate(result: Result) -> float:
+    return result["ess"] / result["seconds"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(QUICK + SLOW)}")
+    parser.add_argument("--quick", action="store_true", help=f"only {', '.join(QUICK)}")
+    parser.add_argument("--release", type=Path, help="a checkout of a release to time as well")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - {*QUICK, *SLOW}:
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    bench = Bench(options.release, patience=30 if options.quick else 120)
+    for part in options.parts or (QUICK if options.quick else QUICK + SLOW):
+        getattr(bench, part)()
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (ql, bayes, latent, workers)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    main()

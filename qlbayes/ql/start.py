@@ -16,7 +16,10 @@ STRETCH = 1.7  # each range is this much longer, or shorter, while angles are tr
 FIELD_SHARES = {"one trial a visit": (0.38, 0.08), "several": (0.8, 0.3)}
 EFFECT_SHARE = 0.1
 FIELD_FLOOR = 0.1  # of one visit's noise: the field shows in about ten visits together
-OWN_FLOOR = 0.05
+OWN_FLOOR = 0.05  # of a trial's own variance
+# Moments can come out near or below 0, and the search is slow to leave such a start.
+LEAST_VARIANCE = 0.3
+LEAST_POOL = 0.2  # of the noise of a visit's mean
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,9 @@ class Moments:
         # A total's expected square is its size, plus the shared variance times the size squared.
         excess = float(np.sum(totals**2 - sizes) / np.sum(sizes**2))
         if design.trials.sum() == len(sizes):
-            return cls(layout, weights, max(1 + excess, 0.3), None)
-        pool = max(excess, 0.2 / sizes.mean())
-        own = max(1 - pool, 0.3) if design.family.bounded else 1 + pool / 2
+            return cls(layout, weights, max(1 + excess, LEAST_VARIANCE), None)
+        pool = max(excess, LEAST_POOL / sizes.mean())
+        own = max(1 - pool, LEAST_VARIANCE) if design.family.bounded else 1 + pool / 2
         return cls(layout, weights, pool, own)
 
     def floor(self, codes: np.ndarray) -> float:
@@ -69,7 +72,8 @@ def first_guess(
     problem: Problem, moments: Moments, loadings: np.ndarray, columns: np.ndarray
 ) -> Point:
     """The best of a coarse grid, since the likelihood can have several modes."""
-    unknowns, sites = problem.unknowns, problem.layout.design.sites
+    unknowns = problem.unknowns
+    sites = problem.layout.design.sites
     ranges = [p.name for p in unknowns.of_field if p.is_range]
     lengths = [1.0]
     if unknowns.field is not None and ranges:

@@ -9,18 +9,19 @@ from scipy import fft
 from qlbayes.data.sites import Sites
 from qlbayes.spatial.fields import torus_lags
 from qlbayes.spatial.kernel import Kernel
-from qlbayes.spatial.solvers.base import Covariance, Operator, conjugate_gradients
+from qlbayes.spatial.solvers.base import ROUGH, Covariance, Operator, conjugate_gradients
 
 NEGLIGIBLE = 1e-12  # a correlation that is left out of the padding
 PADDING = 8  # cells that keep the preconditioner from joining opposite edges of the map
-TOLERANCE = 1e-8
-ROUGH = 1e-4  # conjugate gradients leave about the square of this in a quadratic form
+TOLERANCE = 1e-8  # of conjugate gradients; it leaves the SEs right to about as many digits
+LOOSEST = 0.1  # tolerance, for the tiniest change in a column
 
 
 class Fourier:
     """The kernel is block Toeplitz, so a circulant matrix holds it. No log-determinant."""
 
-    name, exact = "FFT and conjugate gradients", True
+    name = "FFT and conjugate gradients"
+    exact = True
 
     def __init__(self, sites: Sites) -> None:
         assert sites.lattice is not None
@@ -55,8 +56,9 @@ class Fourier:
 
     def _reach(self, kernel: Kernel) -> list[int]:
         """The cells along each axis beyond which the correlation cannot be told from zero."""
-        (columns, rows), step = self._grid.shape, self._grid.step
-        dx, dy = np.arange(columns)[:, None] * step[0], np.arange(rows) * step[1]
+        grid = self._grid
+        dx = np.arange(grid.shape[0])[:, None] * grid.step[0]
+        dy = np.arange(grid.shape[1]) * grid.step[1]
         felt = kernel(dx, dy) > NEGLIGIBLE
         if kernel.angle != 0:
             felt |= kernel(dx, -dy) > NEGLIGIBLE
@@ -72,7 +74,8 @@ class Fourier:
         """
         sizes = zip(self._grid.shape, reach)
         torus = tuple(fft.next_fast_len(n + min(r, PADDING), real=True) for n, r in sizes)
-        i, j = np.arange(torus[0])[:, None], np.arange(torus[1])
+        i = np.arange(torus[0])[:, None]
+        j = np.arange(torus[1])
         averaged = np.zeros(torus)
         for lag_x, lag_y in itertools.product((i, i - torus[0]), (j, j - torus[1])):
             taper = (1 - np.abs(lag_x) / torus[0]) * (1 - np.abs(lag_y) / torus[1])
@@ -89,7 +92,9 @@ class Fourier:
         self, spectrum: np.ndarray, torus: tuple[int, ...], dtype: type = float
     ) -> Operator:
         """Multiplication by a circulant matrix, restricted to the sites."""
-        rows, index, spectrum = self._grid.shape[0], self._grid.index, spectrum.astype(dtype)
+        rows = self._grid.shape[0]
+        index = self._grid.index
+        spectrum = spectrum.astype(dtype)
         cells = (self._group * rows + index[:, 0]) * torus[1] + index[:, 1]
         grid: np.ndarray = np.zeros((self._group[-1] + 1, rows, torus[1]), dtype)
 
@@ -113,12 +118,13 @@ def _warm_started(multiply: Operator, precondition: Operator) -> Operator:
 
     def column(k: int, b: np.ndarray) -> np.ndarray:
         before, solved = last.get(k) or (np.zeros_like(b), np.zeros_like(b))
-        size, change = np.linalg.norm(b), np.linalg.norm(b - before)
+        size = np.linalg.norm(b)
+        change = np.linalg.norm(b - before)
         if not change < size / 2:
             x = conjugate_gradients(multiply, precondition, b, TOLERANCE)
         elif change > 0:
             # A tenth of the tolerance, because the errors of successive changes add up.
-            tolerance = min(TOLERANCE * size / change / 10, 0.1)
+            tolerance = min(TOLERANCE * size / change / 10, LOOSEST)
             x = solved + conjugate_gradients(multiply, precondition, b - before, tolerance)
         else:
             x = solved
