@@ -220,7 +220,7 @@ class IteratedCovariance(WorkingCovariance):
     ROUGH = 1e-3  # leaves about the square of this in a quadratic form
 
     def solve(self, b: np.ndarray, rough: bool = False) -> np.ndarray:
-        precondition = self._without_field.solve
+        precondition = self._field_alone if self._nodes.precondition else self._without_field.solve
         if rough:
             return conjugate_gradients(self.multiply, precondition, b, self.ROUGH)
         # Scoring solves nearly the same columns again and again, so solve only for their change.
@@ -231,9 +231,17 @@ class IteratedCovariance(WorkingCovariance):
         )
         return self._last.copy()
 
+    def _field_alone(self, b: np.ndarray) -> np.ndarray:
+        """A preconditioner: roughly inv(B) b. The effects that it leaves out cost few steps."""
+        assert self._nodes.precondition is not None
+        rows, contrasts = self._split(b)
+        means = self.node_means(rows)
+        solved = self._from_nodes(rows, means, self._nodes.precondition(means))
+        return self._join(solved, contrasts / self.own[self.layout.pooled, None])
+
     @cached_property
     def _without_field(self) -> WorkingCovariance:
-        """The preconditioner: every effect exactly, and the field as noise of each trial."""
+        """Another preconditioner: every effect exactly, and the field as noise of each trial."""
         layout, of = self.layout, self.variances.of
         codes = {name: layout.codes[name] for name in [*layout.at_site, *layout.low_rank]}
         if layout.at_site and len(codes) > 2:  # else two large effects could meet in one matrix

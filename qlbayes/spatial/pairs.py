@@ -14,6 +14,9 @@ from qlbayes.spatial.kernel import distance
 
 MAX_PAIRS = 10_000_000  # beyond this, an even sample of sites is paired with all the others
 SAMPLED_LAGS = 200  # of each class, which stand for it when a model is averaged over the class
+REACHES_ACROSS = 3  # by default, classes reach a third of the map; longer lags join only its edges
+BULK = (0.05, 0.95)  # the quantiles of the coordinates between which most sites lie
+BEYOND_BULK = 1.5  # times their span, past which a site counts as far-flung
 SHORT_LAG = 4  # in spacings: up to it, each lag of a lattice has a class of its own
 WIDENING = 0.25  # a further class is as wide as this share of its distance,
 LEAST_CLASSES = 15  # unless so many of that width would not fit
@@ -174,9 +177,9 @@ def _edges(sites: Sites, p: float, longest: float | None, bins: Bins) -> np.ndar
         return edges * NUDGE
     if longest is None:
         # Far-flung points would otherwise leave the bulk of the data in one class.
-        bulk = np.hypot(*np.ptp(np.quantile(sites.xy, [0.05, 0.95], axis=0), axis=0))
-        extent = min(sites.extent, 1.5 * bulk or np.inf)
-        longest = max(extent / 3, min(sites.extent, SHORT_LAG * sites.spacing))
+        bulk = np.hypot(*np.ptp(np.quantile(sites.xy, BULK, axis=0), axis=0))
+        extent = min(sites.extent, BEYOND_BULK * bulk or np.inf)
+        longest = max(extent / REACHES_ACROSS, min(sites.extent, SHORT_LAG * sites.spacing))
     if not longest > 0:
         raise DataError(f"max_distance must be above 0; got {longest!r}.")
     if bins is not None:

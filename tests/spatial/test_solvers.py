@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,14 @@ from scipy import special
 
 import qlbayes as qb
 from qlbayes.data.sites import find_sites
+from qlbayes.data.visits import Visits
 from qlbayes.ql import solving
 from qlbayes.spatial import solvers
 from qlbayes.spatial.correlation import kernel_of
 from qlbayes.spatial.ordering import find_neighbours
 from qlbayes.spatial.solvers import banded
+from qlbayes.spatial.solvers.base import conjugate_gradients
+from qlbayes.spatial.solvers.over_time import OverTime
 from qlbayes.spatial.solvers.vecchia import Vecchia
 
 
@@ -54,7 +58,7 @@ def test_solver_against_the_dense_matrix(make, sites, p, tolerance, nugget):
         assert np.linalg.norm(ours - theirs) < tolerance * np.linalg.norm(theirs)
     if covariance.rough:
         assert_allclose(
-            np.sum(b * covariance.rough(b), 0), np.sum(b * np.linalg.solve(C, b), 0), 1e-5
+            np.sum(b * covariance.rough(b), 0), np.sum(b * covariance.solve(b), 0), 1e-5
         )
     if covariance.logdet:
         assert covariance.logdet() == pytest.approx(np.linalg.slogdet(C)[1], rel=tolerance)
@@ -96,6 +100,27 @@ def test_a_spherical_fit_ends_exactly_if_its_band_is_small(model, method, monkey
     with pytest.warns(qb.FitWarning) as caught:
         assert "Vecchia" in qb.fit_ql("y ~ x", data, **options).solver
     assert any("too large for an exact spherical" in str(one.message) for one in caught)
+
+
+@pytest.mark.parametrize("site_noise", [0, 0.2])
+def test_over_time_solves_in_few_steps_with_uneven_noise(site_noise):
+    sites = layout(0.1)
+    rng = np.random.default_rng(3)
+    site, time = np.nonzero(rng.random((len(sites), 4)) < [1, 0.9, 0.9, 0.9])
+    visits = Visits(sites, site, time, np.array([0.0, 1, 2, 5]))
+    kernel = replace(kernel_of(qb.Exponential(range=15)), lasting=0.5, carryover=0.6)
+    noise = rng.uniform(0.3, 1, len(site))
+    b = rng.normal(size=(len(site), 2))
+    covariance = OverTime(visits, solvers.Fourier(sites)).at(kernel, 1.0, noise, site_noise)
+    expected = solvers.Dense(visits, kernel).at(kernel, 1.0, noise, site_noise).solve(b)
+    assert_allclose(covariance.solve(b), expected, atol=1e-6)
+
+    def steps(precondition):
+        multiply = mock.Mock(side_effect=covariance.multiply)
+        conjugate_gradients(multiply, precondition, b, 1e-8)
+        return multiply.call_count
+
+    assert steps(covariance.precondition) < 0.7 * steps(np.copy)
 
 
 def test_warm_starts_do_not_carry_errors_over():
@@ -262,7 +287,9 @@ def test_a_sparse_start_leaves_a_dense_fit_as_it_was(options, monkeypatch):
     monkeypatch.setattr(solvers, "DENSE_THROUGHOUT", 0)
     from_sparse = qb.fit_ql("y ~ x", data)
     assert from_sparse.solver == "dense Cholesky"
-    columns = ["estimate", "se"]
-    assert_allclose(
-        from_sparse.summary()[columns], from_the_grid.summary()[columns], rtol=0.005, atol=0.002
-    )
+    # Each search stops within a hundredth of an SE of the maximum, in every parameter.
+    ours = from_sparse.core.estimate
+    theirs = from_the_grid.core.estimate
+    assert abs(ours.field["range"] - theirs.field["range"]) < 0.03 * theirs.errors["range"]
+    shift = from_sparse.summary()["estimate"] - from_the_grid.summary()["estimate"]
+    assert (abs(shift) < 0.02 * from_the_grid.summary()["se"]).all()

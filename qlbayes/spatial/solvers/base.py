@@ -12,6 +12,7 @@ from qlbayes.spatial.kernel import Kernel
 
 Operator = Callable[[np.ndarray], np.ndarray]  # acts on the columns of a (sites, k) array
 MOST_ITERATIONS = 5_000  # a sound matrix needs some dozens, or hundreds over time
+TOLERANCE = 1e-8  # of conjugate gradients; it leaves the SEs right to about as many digits
 ROUGH = 1e-3  # a tolerance that leaves about its square in a quadratic form
 KERNELS_KEPT = 6  # a kernel, and one for a small step in each of its parameters
 SMALLEST_PIVOT = 1e-6  # of a Cholesky factor; its square is what is left of a variance near 1
@@ -27,6 +28,7 @@ class Covariance:
     rough: Operator | None = None  # a quicker `solve`, good for quadratic forms b' inv(C) b
     # The log-determinant at nearby arguments of `Solver.at`, to first order, if that is quicker.
     logdet_near: Callable[..., float] | None = None
+    precondition: Operator | None = None  # cheap, positive definite, and roughly `solve`
 
     def log_determinant(self) -> float:
         if self.logdet is None:

@@ -9,11 +9,10 @@ from scipy import fft
 from qlbayes.data.sites import Sites
 from qlbayes.spatial.fields import torus_lags
 from qlbayes.spatial.kernel import Kernel
-from qlbayes.spatial.solvers.base import ROUGH, Covariance, Operator, conjugate_gradients
+from qlbayes.spatial.solvers.base import ROUGH, TOLERANCE, Covariance, Operator, conjugate_gradients
 
 NEGLIGIBLE = 1e-12  # a correlation that is left out of the padding
 PADDING = 8  # cells that keep the preconditioner from joining opposite edges of the map
-TOLERANCE = 1e-8  # of conjugate gradients; it leaves the SEs right to about as many digits
 LOOSEST = 0.1  # tolerance, for the tiniest change in a column
 
 
@@ -45,7 +44,8 @@ class Fourier:
                 [conjugate_gradients(multiply, precondition, c, ROUGH) for c in columns]
             )
 
-        return Covariance(multiply, _warm_started(multiply, precondition), rough=rough)
+        solve = _warm_started(multiply, precondition)
+        return Covariance(multiply, solve, rough=rough, precondition=precondition)
 
     def _product(self, kernel: Kernel, signal: float, reach: list[int]) -> Operator:
         """Multiplication by ``signal * K``, on a torus so large that no lag wraps round."""

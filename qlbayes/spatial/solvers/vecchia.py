@@ -15,7 +15,13 @@ from qlbayes.spatial.factors import Absorbed, Pattern, sweep
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.neighbours import Conditionals, Neighbours
 from qlbayes.spatial.regressions import JITTER
-from qlbayes.spatial.solvers.base import KERNELS_KEPT, ROUGH, Covariance, conjugate_gradients
+from qlbayes.spatial.solvers.base import (
+    KERNELS_KEPT,
+    ROUGH,
+    TOLERANCE,
+    Covariance,
+    conjugate_gradients,
+)
 
 
 class Vecchia:
@@ -27,7 +33,12 @@ class Vecchia:
     exact = False
 
     def __init__(
-        self, sites: Sites, like: Kernel, neighbours: int, spare: int = 0, tolerance: float = 1e-8
+        self,
+        sites: Sites,
+        like: Kernel,
+        neighbours: int,
+        spare: int = 0,
+        tolerance: float = TOLERANCE,
     ) -> None:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
         self._tolerance = tolerance
