@@ -293,7 +293,7 @@ class QLFit(Fit):
         design, how = self.core.design, "restricted pseudo-likelihood, with t tests"
         if self.method != "reml":
             how = "Lin and Clayton's recipe, whose tests reject true nulls too often"
-        units = f" (range in {design.units})" if design.units else ""
+        units = f" (range in {design.units})" if design.units and self.core.kernel else ""
         blocks: list[Block] = [
             f"Quasi-likelihood fit of {self.formula}",
             f"{describe(design)}\nMethod: {how}\nCorrelation: {self.correlation}{units}, "
