@@ -66,7 +66,8 @@ def predict_local(draws: Draws, targets: Targets, level: float) -> Prediction:
         response = draws.model.family.mean(Normal(mean, variance).values())
         parts.append(_summarise(draws, response, level) | about_field)
     included = ["the posterior field"] if draws.field is not None else []
-    included += [f"the effect of {effect.name}" for effect in draws.model.effects]
+    if draws.model.effects:
+        included.append(f"the effects ({', '.join(effect.name for effect in draws.model.effects)})")
     description = f"the local value, which includes {' and '.join(included)}"
     return Prediction(_joined(parts), {"description": description})
 
