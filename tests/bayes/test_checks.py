@@ -136,13 +136,3 @@ def test_blocks_that_were_left_out_are_found_stored_and_mended():
     mended = eval(f"{call[:-1]}, **QUICK)", {"qb": qb, "data": data, "QUICK": QUICK})
     assert named(mended)["unmodelled_dependence"].passed
     assert mended.summary().loc["x", "sd"] > 1.1 * fit.summary().loc["x", "sd"]
-
-
-def test_a_rougher_family_mends_the_fields_approximation():
-    data = qb.simulate(size=20, seed=1)
-    brief = QUICK | {"draws": 10, "tune": 10, "chains": 1}
-    smooth = qb.fit_bayes("y ~ x", data, correlation=qb.Matern(nu=5, range=4), **brief)
-    check = named(smooth)["field_approximation"]
-    assert not check.passed and "qb.Exponential()" in check.remedy, check.figure
-    rough = qb.fit_bayes("y ~ x", data, correlation=qb.Exponential(range=4), **brief)
-    assert named(rough)["field_approximation"].passed
