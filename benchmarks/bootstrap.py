@@ -13,7 +13,7 @@ from qlbayes.ql.bootstrap import advice
 from qlbayes.running import Failure, Runner, child_seed
 from qlbayes.studies.checkpoint import Checkpoint
 
-MAPS = 80  # of each design
+MAPS = 250  # of each design
 REPLICATES = 19  # the fewest that give a 95% interval, so that more maps can be afforded
 SEED = 1
 SIZE = (15, 17)
