@@ -7,6 +7,26 @@ For two different trials in rows i and j, and for a trial with itself,
 
 where w are the rows' loadings. A vector here holds each row's mean over its trials. Then, for
 each row with several trials, it holds one value that stands for the contrasts among them.
+
+The rows' means have the covariance ``V = B + U S U'`` (the page's R), which is never formed.
+
+    B = N + W A C A' W    N = diag(own_i / trials_i), W = diag(w), A marks each row's node, and
+                          C is the covariance of the nodes' components (see `layout`)
+    U = W Z               Z marks each row's level of the other effects; S holds their variances
+
+B is reduced to the nodes. The least-squares node values of a vector b are ``m = M A' W inv(N) b``,
+and their noise is the diagonal ``M = inv(A' W inv(N) W A)``. With ``K = C + M``,
+
+    inv(B) b  = inv(N) (b - W A (m - M inv(K) m))
+    log det B = log det N - log det M + log det K
+
+Woodbury's identity then adds the other effects. With ``T = I + sqrt(S) U' inv(B) U sqrt(S)``,
+which stays invertible where a variance is 0,
+
+    inv(V)    = inv(B) - inv(B) U sqrt(S) inv(T) sqrt(S) U' inv(B)
+    log det V = log det B + log det T
+
+Below, m is `node_means`, M is `mean_noise`, K is `nodes`, and T is the capacitance.
 """
 
 from collections.abc import Mapping
@@ -58,6 +78,7 @@ class WorkingCovariance:
         return type(self)(self.layout, self.solver, self.loadings, variances)
 
     def multiply(self, b: np.ndarray) -> np.ndarray:
+        """V b, for each column of b."""
         layout = self.layout
         rows, contrasts = self._split(b)
         if layout.rows_are_nodes:
@@ -154,7 +175,13 @@ class WorkingCovariance:
         return (rows - self._w * shared[self.layout.node]) / self._row_noise[:, None]
 
     def _logdet_within_nodes(self) -> float:
-        trials, pooled = self.layout.design.trials, self.layout.pooled
+        """All of `logdet` but K and T.
+
+        A row of n trials has n - 1 contrasts of variance own_i. Its mean, times sqrt(n), completes
+        an orthonormal basis of its trials; that adds log n, which cancels the n in N.
+        """
+        trials = self.layout.design.trials
+        pooled = self.layout.pooled
         total = (trials[pooled] - 1) @ np.log(self.own[pooled])
         if self.layout.rows_are_nodes:
             return total + 2 * np.log(self.loadings).sum() + np.log(trials[pooled]).sum()
@@ -162,6 +189,7 @@ class WorkingCovariance:
 
     @cached_property
     def _level_variances(self) -> np.ndarray:
+        """The diagonal of S."""
         counts = self.layout.low_rank
         return np.repeat([self.variances.of[name] for name in counts], list(counts.values()))
 
@@ -177,20 +205,21 @@ class WorkingCovariance:
 
     @cached_property
     def H_solved(self) -> Any:
+        """inv(K) H."""
         return self.nodes.solve(self._H)
 
     @cached_property
     def gram(self) -> np.ndarray:
-        """U' inv(B) U."""
+        """``U' inv(B) U = H' inv(K) H + U' inv(N) U - H' inv(M) H``."""
         return self._gram_from(self.H_solved)
 
     def _gram_from(self, J: Any) -> np.ndarray:
-        """The same from a J near inv(nodes) H, in a form whose error is of second order."""
+        """The same from a J near inv(K) H. The error of ``J' (2 H - K J)`` is of second order."""
         gram = _dense(J.T @ (2 * self._H - self.nodes.multiply(J)))
         if not self.layout.rows_are_nodes:
-            sums = self.node_means(self._U)
+            means = self.node_means(self._U)  # H, kept sparse
             within = self._U.T @ _scale_rows(1 / self._row_noise, self._U)
-            gram += _dense(within - sums.T @ _scale_rows(1 / self.mean_noise, sums))
+            gram += _dense(within - means.T @ _scale_rows(1 / self.mean_noise, means))
         return (gram + gram.T) / 2
 
     @cached_property
@@ -207,6 +236,7 @@ class WorkingCovariance:
             raise singular() from None
 
     def _split(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' means, and the contrasts."""
         return b[: len(self.loadings)], b[len(self.loadings) :]
 
     def _join(self, rows: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
