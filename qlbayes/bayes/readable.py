@@ -204,7 +204,7 @@ class _Scaled(Transform):
 
 
 class _WithinSupport(Transform):
-    """Each coefficient whose prior has a bound is sampled on the log of its distance from it."""
+    """A coefficient whose prior has one bound is sampled on a log scale; with two, on a logit."""
 
     name = "bounded"
     ndim_supp = 1

@@ -57,9 +57,9 @@ def outcome_correlation(
 def conditional(family: Family, eta: np.ndarray, sd: float) -> np.ndarray:
     """The linear predictor whose mean, averaged over normal noise of this SD, is that of `eta`."""
     # A fixed grid, fine near 0 and wide in the tails, so that no row depends on the others.
-    grid = np.sinh(np.linspace(-4.5, 4.5, 145)) * np.hypot(1, sd / 2) - sd**2 / 2 * (
-        not family.bounded
-    )
+    grid = np.sinh(np.linspace(-4.5, 4.5, 145)) * np.hypot(1, sd / 2)
+    if not family.bounded:
+        grid -= sd**2 / 2  # which averaging adds back under the log link
     with np.errstate(divide="ignore", invalid="ignore"):
         averaged = family.marginal(grid, sd)
     usable = np.isfinite(averaged) & (np.diff(averaged, prepend=-np.inf) > 0)
@@ -69,8 +69,10 @@ def conditional(family: Family, eta: np.ndarray, sd: float) -> np.ndarray:
 def latent_sd_for(family: Family, eta: float, covariance: float) -> float:
     """The SD of latent noise that, if two trials share it, gives their residuals this covariance.
 
-    `eta` is their marginal linear predictor, and the residuals are Pearson's.
+    `eta` is their marginal linear predictor, and the residuals are Pearson's. If no SD is
+    enough, the result is the largest tried: `LARGEST_SD`, or a quarter of it for counts.
     """
+    # The squared mean of a count grows as exp(2 sd z), which moves the peak up to z = 2 sd.
     z = np.linspace(-8, 16, 481)
     probabilities = np.exp(-(z**2) / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
     at = np.array([eta])

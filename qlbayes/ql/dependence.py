@@ -36,12 +36,14 @@ SAMPLE = 1_000  # visits on which a large map is refitted
 LEAST_ALIGNMENT = 1.5  # of the weights with a label; it is 1 for a label dealt at random
 LEAST_STREAKING = 0.05  # of the weights; the SD of this index is about 0.5 / sqrt(sites)
 MOST_LABELS = 3  # that are refitted, the best aligned first
-NEIGHBOURS = 8
+NEIGHBOURS = 8  # of a site, over which streaking is measured: the ring round a lattice's cell
 TOLERANCE = 0.1  # of the refits, in standard errors
 
 
 @dataclass(frozen=True)
 class Finding:
+    """What adding one suspect showed. `what` and `call` are for the check's message."""
+
     what: str
     gain: float  # twice the rise in restricted log likelihood
     chance: float  # of so large a gain, if the suspect is innocent
@@ -79,6 +81,8 @@ def dependence_check(
 
 
 class _Inquiry:
+    """The refits for one model. Each `_test` gives None if its suspect does not arise."""
+
     def __init__(
         self, model: Model, gamma: np.ndarray, searched: Point | None, spare: pd.DataFrame
     ) -> None:
@@ -134,6 +138,12 @@ class _Inquiry:
         return design, weights / np.maximum(np.linalg.norm(weights, axis=0), 1e-300)
 
     def _aligned_labels(self) -> list[Label]:
+        """The few labels that could widen an SE most clearly.
+
+        With weights g of unit length, a label's alignment is the sum over its levels of
+        ``(sum of g in the level)^2``. An effect of variance v adds v times that to the variance
+        of the estimate, where independent noise of the same size would add v.
+        """
         labels = suspects.suspect_labels(self._model, self._spare, with_axes=self._estimated)
         if not labels:
             return []
@@ -141,12 +151,14 @@ class _Inquiry:
             design, weights = self._weights
         except FitError:
             return []
-        rows, clarity = self._positions(design), {}
+        rows = self._positions(design)
+        clarity = {}
         for label in labels:
             codes = label.codes[rows]
             alignment = max(np.sum(np.bincount(codes, column) ** 2) for column in weights.T)
             if alignment > LEAST_ALIGNMENT:
-                clarity[label] = (alignment - 1) * np.sqrt(codes.max())  # in SDs under chance
+                # Under chance the alignment's SD is about sqrt(2 / levels).
+                clarity[label] = (alignment - 1) * np.sqrt(codes.max())
         chosen: list[Label] = []
         for label in sorted(clarity, key=lambda label: -clarity[label].round(6)):
             repeats = any(same_partition(label.codes, other.codes) for other in chosen)
@@ -159,6 +171,7 @@ class _Inquiry:
         return chosen
 
     def _test_label(self, label: Label, tested: int) -> Finding | None:
+        """Whether a random intercept for the label is wanted. It is one of `tested` labels."""
         base = self._base
         layout, name = base.problem.layout, f"suspect {label.name}"
         codes = np.unique(label.codes[self._positions(layout.design)], return_inverse=True)[1]
@@ -269,9 +282,10 @@ def _streaking(design: Design, weights: np.ndarray) -> complex:
     sites = design.sites
     totals = np.column_stack([np.bincount(design.site, column) for column in weights.T])
     totals = totals / np.maximum(np.linalg.norm(totals, axis=0), 1e-300)
+    # A third coordinate puts the groups far apart, so that neighbours come from the same one.
     apart = np.column_stack([sites.xy, 10 * sites.extent * sites.group])
     near = KDTree(apart).query(apart, min(NEIGHBOURS + 1, len(sites)))[1][:, 1:]
-    lags = (sites.xy[near] - sites.xy[:, None]) @ [1, 1j]
+    lags = (sites.xy[near] - sites.xy[:, None]) @ [1, 1j]  # as complex numbers
     doubled = np.exp(2j * np.angle(lags))
     index = (
         np.einsum("ik,ijk,ij->k", totals, totals[near], doubled - doubled.mean()) / near.shape[1]

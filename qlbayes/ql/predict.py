@@ -32,6 +32,7 @@ class Local(NamedTuple):
 
 
 def population(model: Model, inference: Inference, targets: Targets, level: float) -> Prediction:
+    """The inverse link of ``x beta + offset`` and of its t interval, with a delta-method SD."""
     family = model.family
     eta = targets.X @ inference.beta + targets.offset
     half = inference.half_width(targets.X, level)
@@ -98,12 +99,15 @@ def _local_count(
     variances = Variances(estimate.parameters(model).kernel, latent | {OWN: 1 + row_noise})
 
     centre = conditional(family, design.eta(estimate.gamma_on(design)), sd)
+    # The mode of each row's latent value, given its own count and a Normal(0, sd) prior.
     mode = np.zeros(design.n_obs)
     for _ in range(NEWTON_STEPS):
         weights = family.working_weights(centre + mode)
         residuals = family.pearson_residuals(design.y, design.trials, centre + mode).mean
         pseudo = weights * mode + residuals  # the latent value, in units of its noise
-        mode += np.clip(sd**2 * weights * pseudo / (1 + (sd * weights) ** 2) - mode, -1, 1)
+        newton = sd**2 * weights * pseudo / (1 + (sd * weights) ** 2)
+        mode += np.clip(newton - mode, -1, 1)
+    # With the weights as loadings, a row's own variance is 1 + weight^2 * row_noise.
     covariance = exact_covariance(Layout.of(model), weights, variances)
     columns = np.column_stack([design.basis.columns * weights[:, None], pseudo])
     best = _best_linear(model, covariance, columns, targets)
@@ -133,12 +137,17 @@ def _doubt(sizes: Sizes) -> float:
 def _best_linear(
     model: Model, covariance: WorkingCovariance, columns: np.ndarray, targets: Targets
 ) -> Local:
+    """Predict the effects, and then krige the field from what they leave of the columns.
+
+    The sum is the joint best linear prediction. Its variance is approximate: it adds up the
+    components' errors, each as if the other components were known.
+    """
     design, layout, variances = model.design, covariance.layout, covariance.variances.of
     count = design.n_obs
     predicted = np.zeros((len(targets.rows), columns.shape[1]))
     variance = np.zeros(len(targets.rows))
     if model.family.one_trial_shows_noise:
-        variance += max(variances[OWN] - 1, 0)
+        variance += max(variances[OWN] - 1, 0)  # a count's own variance beyond Poisson's is latent
 
     effects = [e for e in [model.site_noise, *model.effects] if e.name in layout.codes]
     if design.times is None and model.site_noise in effects:  # a new survey has new noise
@@ -190,12 +199,12 @@ def _latent_interval(
     per_unit = sd * np.sqrt(sizes.squared_loading / total)  # of the link, for one of `best`
 
     centre = conditional(family, eta, sd)
+    # The slope of the conditional linear predictor in the marginal one, over a unit step.
     stretch = conditional(family, eta + 0.5, sd) - conditional(family, eta - 0.5, sd)
     unexplained = best.variance * sizes.squared_loading / fitted if fitted > INSIDE else 1.0
     error = np.sqrt(sd**2 * unexplained + (stretch * eta_error) ** 2)
     middle = centre + per_unit * best.columns[:, -1]
     half = special.ndtri((1 + level) / 2) * error
-    highest = 1 - INSIDE
-    return np.clip(family.mean(middle - half), INSIDE, highest), np.clip(
-        family.mean(middle + half), INSIDE, highest
-    )
+    lower = np.clip(family.mean(middle - half), INSIDE, 1 - INSIDE)
+    upper = np.clip(family.mean(middle + half), INSIDE, 1 - INSIDE)
+    return lower, upper

@@ -13,7 +13,8 @@ from qlbayes.ql.search import Solution, alternate
 
 WELL_KNOWN = 0.5  # the SE of a log range, below which the SEs' own corrections cover it
 ALLOWED = 1.92  # the fall in log likelihood at the ends of a 95% interval
-RANGES_TRIED = 4
+HOPELESS = 10 * ALLOWED  # a fall that refitting the other parameters could not mend
+RANGES_TRIED = 4  # from the sites' spacing to half the map
 # The reported interval already allows for an uncertain range. It fails if a rival's interval
 # reaches this many half-widths from the estimate, where a p of 0.003 would be only 0.05.
 MOST_REACH = 1.5
@@ -39,9 +40,9 @@ def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> 
     if max((v for k, v in ranges.items() if k not in estimated), default=0) > field.extent:
         remedy = "It was fixed beyond the study area. Let it be estimated, or try shorter ranges."
         return Check("range", False, figure, remedy)
-    errors = [estimate.errors.get(name, 0.0) / value for name, value in estimated.items()]
+    log_errors = [estimate.errors.get(name, 0.0) / value for name, value in estimated.items()]
     beyond = max(ranges.values()) > field.extent
-    if max(errors, default=0) < WELL_KNOWN and not beyond:
+    if max(log_errors, default=0) < WELL_KNOWN and not beyond:
         return Check("range", True, figure)
     if solution is None:
         remedy = 'It lies beyond the study area. Fit it again with method="reml".'
@@ -66,6 +67,7 @@ def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> 
 
 
 def _rounded(model: Model, length: float) -> float | tuple[float, float]:
+    """`length` to three digits, as a ``range=`` with as many values as the request has."""
     length = float(f"{length:.3g}")
     return (length, length) if isinstance(model.correlation.range, tuple) else length
 
@@ -73,7 +75,12 @@ def _rounded(model: Model, length: float) -> float | tuple[float, float]:
 def _rival_reach(
     model: Model, estimate: Estimate, solution: Solution
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By term, how far the intervals at other allowed ranges reach, and at which range."""
+    """By term, how far the intervals at other allowed ranges reach, and at which range.
+
+    A rival holds the range, or the geometric mean of two, and refits the other parameters. If
+    that loses d in log likelihood, its interval is its estimate +- ``sqrt(2 (ALLOWED - d))`` SEs.
+    The reach is from the reported estimate to the far end of that, in reported half-widths.
+    """
     best = solution.point
     problem, back = best.problem, best.problem.layout.design.basis.back
     is_range, sites = problem.unknowns.is_range, model.design.sites
@@ -97,7 +104,7 @@ def _rival_reach(
         shift = np.log(length) - best.theta[is_range].mean()
         theta = np.clip(best.theta + shift * is_range, problem.lower, problem.upper)
         rival = best.moved_to(theta, problem.holding(is_range, theta))
-        if rival is None or rival.loss > best.loss + 10 * ALLOWED:  # past what climbing could mend
+        if rival is None or rival.loss > best.loss + HOPELESS:
             continue
         rival = climb(rival, tolerance=0.3, most_steps=4)
         # The rival has used up part of the allowed fall, as in a profile-likelihood interval.

@@ -16,6 +16,7 @@ from qlbayes.spatial.correlation import Correlation, Independent, ranges_of
 
 ROW_NOISE = "row noise"  # of counts, where no effect has a level for each row
 SHARES = ("nugget", "site_share", "lasting", "carryover")
+ENDLESS = 20  # a half-width on the log scale, from which an interval is shown as 0 to infinity
 
 
 class Sizes:
@@ -53,7 +54,9 @@ class Sizes:
         model = self._model
         if not model.family.one_trial_shows_noise:
             return None
-        effects = [*model.effects, *[model.site_noise] * (model.field is not None)]
+        effects = list(model.effects)
+        if model.field is not None:
+            effects.append(model.site_noise)
         return next((e.name for e in effects if e.count == model.design.n_obs), ROW_NOISE)
 
     @cached_property
@@ -112,11 +115,9 @@ class Sizes:
             values |= {k: v for k, v in self._estimate.field.items() if k not in values}
         if not isinstance(correlation, Independent):
             values |= {"nugget": correlation.nugget, "site_share": correlation.site_share}
-        for name in self.variances.keys() - {FIELD, OWN, SITE_NOISE}:
-            values[f"share[{name}]"] = self.figures[f"share[{name}]"]
-        values = dict(
-            sorted(values.items(), key=lambda item: item[0] * item[0].startswith("share["))
-        )
+        others = self.variances.keys() - {FIELD, OWN, SITE_NOISE}
+        for name in sorted(f"share[{other}]" for other in others):
+            values[name] = self.figures[name]
         values["dispersion"] = self.dispersion
         rows = {
             name: [value, *_error_and_ends(name, value, self._estimate.errors.get(name), level)]
@@ -128,6 +129,7 @@ class Sizes:
 
 
 def _error_and_ends(name: str, value: float, error: float | None, level: float) -> list[float]:
+    """A parameter's standard error, and the ends of its Wald interval."""
     if error is None:
         return [np.nan] * 3
     half = special.ndtri((1 + level) / 2) * error
@@ -135,7 +137,7 @@ def _error_and_ends(name: str, value: float, error: float | None, level: float) 
         return [error, value - min(half, 90), value + min(half, 90)]
     if name in SHARES or name.startswith("share["):  # on its own scale, as it may be at a bound
         return [error, max(value - half, 0), min(value + half, 1)]
-    factor = np.exp(half / value) if half / value < 20 else np.inf  # on the log scale
+    factor = np.exp(half / value) if half / value < ENDLESS else np.inf  # on the log scale
     return [error, value / factor, value * factor]
 
 

@@ -55,7 +55,8 @@ def _from_format_1(model: Model, inference: Inference, values: dict[str, Any]) -
         ranges = dict(zip(model.field.range_names, correlations.ranges_of(fitted)))
         field = {parameter.name: ranges[parameter.name] for parameter in model.field.parameters}
 
-    information, errors = values["information"], {}
+    information = values["information"]
+    errors = {}
     if len(information):
         # The slope of each estimate in its log or logit, in the order of the information.
         slopes = dict(field) if len(information) > 1 else {}
@@ -64,10 +65,12 @@ def _from_format_1(model: Model, inference: Inference, values: dict[str, Any]) -
             if model.design.replicated and request.site_share is None:
                 slopes["site_share"] = site_share * (1 - site_share)
         slopes["dispersion"] = dispersion
+        # Scaled to a unit diagonal, since an unidentified parameter has almost no information.
         size = np.sqrt(np.maximum(np.diag(information), 1e-300))
         scaled = information / np.outer(size, size) + 1e-12 * np.eye(len(size))
         sds = np.sqrt(np.abs(np.diag(np.linalg.inv(scaled)))) / size
         errors = {name: float(slope * sd) for (name, slope), sd in zip(slopes.items(), sds)}
+    # It stored the upper bound of the range, and not whether the estimate ended on a lowered one.
     longest = values["longest_range"]
     lowered = model.field is not None and longest < 0.9 * model.field.range_bounds[1]
     cut_short = lowered and max(field.values(), default=0) > 0.95 * longest

@@ -1,7 +1,7 @@
 """The field: a Gaussian process over the map, and over time where there are several times.
 
-Its correlation at (s, t) and (s', t') is ``k(s - s') * (c + (1 - c) * phi ** |t - t'|)``. The
-share c is ``lasting``, and phi is the ``carryover`` of the rest over one step of time.
+Its correlation at (s, t) and (s', t') is ``k(s - s') * (c + (1 - c) * rho ** |t - t'|)``. The
+share c is ``lasting``, and rho is the ``carryover`` of the rest over one step of time.
 """
 
 from dataclasses import dataclass

@@ -79,11 +79,14 @@ class Binomial(Family):
         return self.sd(eta) * self._link.log_odds_slope(eta)
 
     def loadings(self, eta: np.ndarray) -> np.ndarray:
-        """phi(z) / sqrt(p (1 - p)) with z = inverse Phi(p): the event is a field below z."""
+        """phi(z) / sqrt(p (1 - p)) with z = inverse Phi(p): the event is a field below z.
+
+        The constant of the normal density phi is left out, as only ratios of loadings are used.
+        """
         log_odds = np.abs(self._link.log_odds(eta))
         log_rarer = special.log_expit(-log_odds)
         z = special.ndtri_exp(log_rarer)
-        log_sd = log_rarer + log_odds / 2
+        log_sd = log_rarer + log_odds / 2  # since p (1 - p) = rarer^2 * odds
         return np.exp(-(z**2) / 2 - log_sd)
 
     def pearson_residuals(
