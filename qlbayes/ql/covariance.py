@@ -250,7 +250,7 @@ class IteratedCovariance(WorkingCovariance):
     ROUGH = 1e-3  # leaves about the square of this in a quadratic form
 
     def solve(self, b: np.ndarray, rough: bool = False) -> np.ndarray:
-        precondition = self._field_alone if self._nodes.precondition else self._without_field.solve
+        precondition = self._field_alone if self.nodes.precondition else self._without_field.solve
         if rough:
             return conjugate_gradients(self.multiply, precondition, b, self.ROUGH)
         # Scoring solves nearly the same columns again and again, so solve only for their change.
@@ -263,10 +263,10 @@ class IteratedCovariance(WorkingCovariance):
 
     def _field_alone(self, b: np.ndarray) -> np.ndarray:
         """A preconditioner: roughly inv(B) b. The effects that it leaves out cost few steps."""
-        assert self._nodes.precondition is not None
+        assert self.nodes.precondition is not None
         rows, contrasts = self._split(b)
         means = self.node_means(rows)
-        solved = self._from_nodes(rows, means, self._nodes.precondition(means))
+        solved = self._from_nodes(rows, means, self.nodes.precondition(means))
         return self._join(solved, contrasts / self.own[self.layout.pooled, None])
 
     @cached_property
