@@ -46,17 +46,18 @@ def test_awkward_data_survive():
 
 
 @pytest.mark.parametrize("name", ["ql", "bayes", "comparison"])
-def test_format_1_files_still_open(name):
-    """These files and figures were written by the first release. Never write them again."""
-    result = qb.load(FIXTURES / f"format1-{name}.nc")
-    expected = json.loads((FIXTURES / "format1.json").read_text())[name]
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_every_format_still_open(version, name):
+    """These files and figures were written by the release of each. Never write them again."""
+    result = qb.load(FIXTURES / f"format{version}-{name}.nc")
+    expected = json.loads((FIXTURES / f"format{version}.json").read_text())[name]
     for column, values in expected["summary"].items():
         assert_allclose(result.summary()[column], values, rtol=1e-9)
     if name != "comparison":
         assert_allclose(
             result.predict()["probability"].values.ravel()[:10], expected["predict"], rtol=1e-6
         )
-    assert result.plot().axes
+    assert result.plot().axes and len(result.check()) and repr(result)
 
 
 def test_format_1_checkpoints_still_resume(monkeypatch):

@@ -42,9 +42,9 @@ TOLERANCE = 0.1  # of the refits, in standard errors
 
 @dataclass(frozen=True)
 class Finding:
-    """What adding one suspect showed. `what` and `call` are for the check's message."""
+    """What adding one suspect showed. `evidence` and `call` are for the check's message."""
 
-    what: str
+    evidence: str
     gain: float  # twice the rise in restricted log likelihood
     chance: float  # of so large a gain, if the suspect is innocent
     widening: dict[str, float]  # by term, its estimate's true SE over the reported one
@@ -72,7 +72,7 @@ def dependence_check(
     return Check(
         NAME,
         False,
-        f"The residuals {worst.what} (twice the gain in log likelihood is {worst.gain:.1f}). "
+        f"{worst.evidence} "
         f"Then the SE of {term} should be {worst.widening[term]:.2f} times as large (at most "
         f"{MOST_WIDENING} wanted).",
         f"Try next: {worst.call}",
@@ -186,12 +186,15 @@ class _Inquiry:
         # A variance at its bound of 0 halves the chance. With only an intercept to report, every
         # label is aligned, so the number of them counts.
         tries = tested if self._model.design.slopes == ["Intercept"] else 1
-        if label.is_recorded and _holds_a_term(layout.design, codes):
+        best = climb(start, TOLERANCE)
+        what = f"share a level within each {label.name}"
+        finding = _compare(start, best, 1, tries / 2, what, label.call(self._asked))
+        if finding.chance >= CHANCE and label.is_recorded and _holds_a_term(layout.design, codes):
             # A term with one value for each of the survey's own units is replicated only by
             # them. There the burden of proof is on leaving them out, so only the SE counts.
-            tries = 0
-        what = f"share a level within each {label.name}"
-        return _compare(start, climb(start, TOLERANCE), 1, tries / 2, what, label.call(self._asked))
+            evidence = f"A covariate has one value for each {label.name}, and those seem to differ."
+            return replace(finding, evidence=evidence, chance=0.0)
+        return finding
 
     def _dense_solver(self, base: Point) -> Solver:
         solver, kernel = base.problem.solver, base.covariance.variances.kernel
@@ -264,7 +267,8 @@ def _compare(null: Point, best: Point, df: int, factor: float, what: str, call: 
     ratios = np.sqrt(after / np.maximum(before, 1e-300))
     gain = max(2 * (null.loss - best.loss), 0.0)
     widening = {term: float(r) for term, r in zip(design.terms, ratios) if term in design.slopes}
-    return Finding(what, gain, factor * float(special.chdtrc(df, gain)), widening, call)
+    evidence = f"The residuals {what} (twice the gain in log likelihood is {gain:.1f})."
+    return Finding(evidence, gain, factor * float(special.chdtrc(df, gain)), widening, call)
 
 
 def _holds_a_term(design: Design, codes: np.ndarray) -> bool:

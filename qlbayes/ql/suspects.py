@@ -69,9 +69,24 @@ def is_new(model: Model, codes: np.ndarray) -> bool:
     return not (
         codes.max() + 1 < LEAST_LEVELS
         or settles
+        or _refines_a_presence(design, codes)
         or any(same_partition(codes, other) for other in present)
         or design.terms_that_fix(codes)
     )
+
+
+def _refines_a_presence(design: Design, codes: np.ndarray) -> bool:
+    """Whether one value of a two-valued covariate is exactly one level, as 0 is of a count.
+
+    The column is then that covariate in finer form, and no unit of the survey.
+    """
+    for column in design.X.T:
+        is_low = column == column.min()
+        if np.ptp(column) > 0 and (is_low | (column == column.max())).all():
+            for side in (is_low, ~is_low):
+                if np.array_equal(side, codes == codes[side][0]):
+                    return True
+    return False
 
 
 def groups_as_times(design: Design) -> Design | None:

@@ -86,6 +86,14 @@ def test_identifiers_and_hundreds_of_unused_columns_raise_no_alarm():
     assert alarms == 0
 
 
+def test_the_counts_behind_a_presence_raise_no_alarm(woods):
+    grid = {"coords": ("x", "y"), "mark": "species", "shape": (24, 24), "numbered": True}
+    counts = qb.from_points(qb.datasets.points("lansing"), counts=True, **grid)
+    data = woods.assign(maples=counts["maple"], hickories=counts["hickory"])
+    assert not failed(qb.fit_ql("maple ~ hickory", data))
+    assert NAME not in failed(qb.fit_ql("maples ~ hickory", data, family="poisson"))
+
+
 def test_separate_fields_with_the_same_coordinates_raise_no_alarm():
     fields = [table(qb.simulate(size=10, seed=k)).assign(field=k) for k in range(3)]
     assert not failed(qb.fit_ql("y ~ x", pd.concat(fields), coords=XY, groups="field"))
