@@ -82,7 +82,12 @@ def latent_sd_for(family: Family, eta: float, covariance: float) -> float:
         spread = probabilities @ (means - probabilities @ means) ** 2
         return float(spread / family.sd(at)[0] ** 2 - covariance)
 
-    largest = LARGEST_SD if family.bounded else LARGEST_SD / 4
+    largest = largest_sd(family)
     if covariance <= 0 or excess(largest) <= 0:
         return largest * (covariance > 0)
     return float(optimize.brentq(excess, 0, largest, xtol=1e-5))
+
+
+def largest_sd(family: Family) -> float:
+    """What `latent_sd_for` gives if no SD would do."""
+    return LARGEST_SD if family.bounded else LARGEST_SD / 4

@@ -253,7 +253,7 @@ class _Inquiry:
             return None
         what = "are correlated further in one direction than in the other"
         best = climb(start, TOLERANCE, most_steps=8)
-        return _compare(exact, best, 2, 1 / 2, what, suspects.direction_call(self._asked))
+        return _compare(exact, best, 2, 1, what, suspects.direction_call(self._asked))
 
 
 def _compare(null: Point, best: Point, df: int, factor: float, what: str, call: str) -> Finding:

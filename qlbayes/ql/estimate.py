@@ -33,7 +33,7 @@ def estimate(model: Model, method: str) -> tuple[Estimate, Solution | None]:
     _refuse_impossible(model)
     stated_effects = set(layout.codes) <= {model.site_noise.name}
     field_is_known = model.field is None or not model.field.parameters
-    if model.correlation.nugget is not None and stated_effects and field_is_known:
+    if not follows_mean(model) and stated_effects and field_is_known:
         return _with_known_correlation(model, layout), None
     return _restricted(model, layout)
 
@@ -129,12 +129,15 @@ def _restricted(model: Model, layout: Layout) -> tuple[Estimate, Solution]:
     information = searched.information
     squared_loading = mean_square(design, covariance.loadings)
     at_bound = (theta > problem.upper - 0.05)[problem.unknowns.is_range].any()
+    errors = _standard_errors(problem.unknowns, theta, information, squared_loading)
+    for name in errors:
+        errors[name] *= scale if name.startswith(("dispersion", "variance[")) else 1
     result = Estimate(
         inference=Inference.corrected(root.gamma, final, information, _residual_df(model), scale),
         field=problem.unknowns.field_values(theta),
         variances={name: scale * value for name, value in covariance.variances.of.items()},
         peak=peak,
-        errors=_standard_errors(problem.unknowns, theta, information, squared_loading),
+        errors=errors,
         solver=covariance.solver.name + how,
         steps=root.count,
         cut_short=bool(solution.cut_short and at_bound),

@@ -10,10 +10,12 @@ from qlbayes.model.description import Model
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.reml import Point, climb
 from qlbayes.ql.search import Solution, alternate
+from qlbayes.spatial.correlation import ranges_of
 
 WELL_KNOWN = 0.5  # the SE of a log range, below which the SEs' own corrections cover it
 ALLOWED = 1.92  # the fall in log likelihood at the ends of a 95% interval
 HOPELESS = 10 * ALLOWED  # a fall that refitting the other parameters could not mend
+BEYOND = 2  # extents; over the map such a field is all but a plane, as any longer one is
 RANGES_TRIED = 4  # from the sites' spacing to half the map
 # The reported interval already allows for an uncertain range. It fails if a rival's interval
 # reaches this many half-widths from the estimate, where a p of 0.003 would be only 0.05.
@@ -55,27 +57,23 @@ def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> 
         note = "The data do not pin the range down, but the answer holds over all that they allow."
         return Check("range", True, figure, note=note)
     worst = max((terms.index(term) for term in affected), key=lambda k: reach[k])
-    rival = model.correlation.replace(range=_rounded(model, at_range[worst]))
+    lengths = tuple(float(f"{length:.3g}") for length in at_range[worst])
+    rival = model.correlation.replace(range=lengths if len(lengths) == 2 else lengths[0])
+    allowed = " and ".join(f"{length:g}" for length in lengths)
     return Check(
         "range",
         False,
-        f"{figure} The data allow {at_range[worst]:.3g} too, and then the interval of "
+        f"{figure} The data allow {allowed} too, and then the interval of "
         f"{terms[worst]} reaches {reach[worst]:.1f} times as far (at most {MOST_REACH} wanted).",
         f"Report the fit with correlation=qb.{rival!r} beside this one, or run qb.sensitivity.",
         terms=affected,
     )
 
 
-def _rounded(model: Model, length: float) -> float | tuple[float, float]:
-    """`length` to three digits, as a ``range=`` with as many values as the request has."""
-    length = float(f"{length:.3g}")
-    return (length, length) if isinstance(model.correlation.range, tuple) else length
-
-
 def _rival_reach(
     model: Model, estimate: Estimate, solution: Solution
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By term, how far the intervals at other allowed ranges reach, and at which range.
+    """By term, how far the intervals at other allowed ranges reach, and at which ranges.
 
     A rival holds the range, or the geometric mean of two, and refits the other parameters. If
     that loses d in log likelihood, its interval is its estimate +- ``sqrt(2 (ALLOWED - d))`` SEs.
@@ -99,8 +97,10 @@ def _rival_reach(
         moved = np.abs(back @ (gamma + point.step.change - solution.gamma - best.step.change))
         return (moved + np.sqrt(2 * fall) * se(point)) / se(best) / half_width
 
-    reach, at_range = np.zeros(len(rows)), np.zeros(len(rows))
-    for length in np.geomspace(sites.spacing, max(sites.extent / 2, sites.spacing), RANGES_TRIED):
+    reach = np.zeros(len(rows))
+    at_range = np.zeros((len(rows), len(ranges_of(model.correlation))))
+    within = np.geomspace(sites.spacing, max(sites.extent / 2, sites.spacing), RANGES_TRIED)
+    for length in [*within, BEYOND * sites.extent]:
         shift = np.log(length) - best.theta[is_range].mean()
         theta = np.clip(best.theta + shift * is_range, problem.lower, problem.upper)
         rival = best.moved_to(theta, problem.holding(is_range, theta))
@@ -118,6 +118,7 @@ def _rival_reach(
             except FitError:  # this range gives no answer at all
                 continue
             far = reach_of(root.point, root.gamma, left)
-        at_range = np.where(far > reach, length, at_range)
+        if (kernel := rival.covariance.variances.kernel) is not None:
+            at_range[far > reach] = kernel.ranges
         reach = np.maximum(far, reach)
     return reach, at_range

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
 from qlbayes.fitting.core import SIZES
 from qlbayes.model.components.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.model.description import Model
-from qlbayes.model.marginal import latent_sd_for
+from qlbayes.model.marginal import largest_sd, latent_sd_for
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
 from qlbayes.spatial.correlation import Correlation, Independent, ranges_of
@@ -73,13 +73,15 @@ class Sizes:
 
     @cached_property
     def typical_eta(self) -> float:
-        """The linear predictor of the row whose loading is the most typical."""
-        design = self._model.design
+        """The linear predictor at which the squared loading is the mean of the rows'."""
+        design, loadings = self._model.design, self._model.family.loadings
         eta = design.eta(self._estimate.gamma_on(design))
-        squares = design.family.loadings(eta) ** 2
-        return float(
-            eta[np.argmin(np.abs(squares - design.trials @ squares / design.trials.sum()))]
-        )
+        squares = loadings(eta) ** 2
+        mean = design.trials @ squares / design.trials.sum()
+        if not squares.min() * (1 + 1e-9) < mean < squares.max() * (1 - 1e-9):  # all are alike
+            return float(eta[0])
+        ends = eta[squares.argmin()], eta[squares.argmax()]
+        return float(optimize.brentq(lambda at: loadings(np.array(at)) ** 2 - mean, *ends))
 
     def latent_sd(self, covariance: float) -> float:
         """The SD on the link's scale of components that together give this covariance."""
@@ -98,12 +100,14 @@ class Sizes:
             values = [covariance, *_variance_interval(name, covariance, self.error(name), level)]
             # The latent variance of all components together, divided as the covariance is.
             others = total - covariance
-            sds = [
-                self.latent_sd(others + v) * np.sqrt(v / (others + v)) if v > 0 else v
-                for v in values
-            ]
+            sds = [self._part_sd(v, others + v) if v > 0 else v for v in values]
             rows[name] = [*sds, covariance / self.dispersion]
         return pd.DataFrame.from_dict(rows, "index", float, SIZES).rename_axis("component")
+
+    def _part_sd(self, part: float, total: float) -> float:
+        """It is infinite if no latent SD could give so large a covariance."""
+        sd = self.latent_sd(total)
+        return np.inf if sd >= largest_sd(self._model.family) else sd * np.sqrt(part / total)
 
     def parameter_table(self, level: float) -> pd.DataFrame:
         """By parameter: ``estimate, se, lower, upper``; the last three NaN if it was not fitted."""

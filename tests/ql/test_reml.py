@@ -202,6 +202,18 @@ def test_independence_is_each_familys_glm(family, link, theirs):
         fit.odds_ratios()
 
 
+@pytest.mark.parametrize("label", ["block", "row"])
+def test_a_latent_sd_is_recovered_when_the_means_differ_tenfold(label):
+    rng, count = np.random.default_rng(0), 6000
+    frame = pd.DataFrame({"col": 0, "row": np.arange(count), "block": np.arange(count) // 10})
+    frame["x"] = 1.0 * (rng.random(count) < 0.4)
+    noise = 0.5 * rng.normal(size=count)[frame[label]]
+    frame["y"] = rng.poisson(10 ** frame["x"] * np.exp(noise))
+    options = {"family": "poisson", "correlation": qb.Independent()}
+    fit = qb.fit_ql(f"y ~ x + (1|{label})", frame, coords=XY, **options)
+    assert fit.core.sizes(0.95).loc[label, "sd"] == pytest.approx(0.5, abs=0.05)
+
+
 @external
 @pytest.mark.parametrize("number", range(3))
 def test_reference_fits_of_other_families(number):
