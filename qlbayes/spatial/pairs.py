@@ -41,6 +41,10 @@ class Pairs:
     `direction` is an angle in degrees, anticlockwise from the first axis, and a tolerance.
     """
 
+    # On a lattice, each lag's cells along the two axes; elsewhere, each pair's two sites.
+    _i: np.ndarray
+    _j: np.ndarray
+
     def __init__(
         self,
         sites: Sites,
@@ -55,7 +59,6 @@ class Pairs:
         self.trials = trials
         self.edges = _edges(sites, p, max_distance, bins)
         self.anchors = np.arange(len(sites))
-        # On a lattice `_i` and `_j` are a lag's cells along each axis; elsewhere, a pair's sites.
         dx, dy = self._list_pairs() if sites.lattice is None else self._list_lags(sites.lattice)
         length = distance(dx, dy, p)
         kind = np.searchsorted(self.edges, length)
