@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench bench-quick calibration
+.PHONY: demo test lint notebooks docs bench bench-quick calibration
 
 demo: $(VENV)/.base
 	@echo "Fitting Lansing Woods by QL and by Bayes. The first run compiles the model, which takes about a minute."
@@ -20,6 +20,10 @@ lint: $(VENV)/.dev
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/execute.py $(NOTEBOOKS)
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/html
+	@echo "The manual is in build/html/index.html."
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
@@ -46,6 +50,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@ $(VENV)/.base
