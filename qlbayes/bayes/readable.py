@@ -84,7 +84,7 @@ def _field(model: Model, values: Symbols) -> Any:
         return _independent("field", sd, dimension, np.arange(len(design.sites)))[design.site]
     count = len(design.visits)
     pm.modelcontext(None).add_coord(dimension, np.arange(count))
-    nugget = values.get("nugget", model.fixed_nugget)
+    nugget = values["nugget"] if model.fixed_nugget is None else model.fixed_nugget
     same_site = _same(design.visits.site)
     correlation = (1 - nugget) * _correlation(model.field, values) + nugget * same_site
     covariance = sd**2 * (correlation + JITTER * pt.eye(count))
@@ -128,7 +128,8 @@ def _distance(field: Field, values: Symbols) -> Any:
     dx = pt.where(pt.eq(dx, 0) & pt.eq(dy, 0), 1.0, dx)
     stated = zip(field.range_names, ranges_of(request))
     ranges = [values[name] if fixed is None else np.float64(fixed) for name, fixed in stated]
-    radians = values.get("angle", request.angle) * np.float64(math.pi / 180)
+    degrees = values["angle"] if request.angle is None else request.angle
+    radians = degrees * np.float64(math.pi / 180)
     along = pt.abs(pt.cos(radians) * dx + pt.sin(radians) * dy) / ranges[0]
     across = pt.abs(pt.cos(radians) * dy - pt.sin(radians) * dx) / ranges[-1]
     if request.p == math.inf:
