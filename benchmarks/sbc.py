@@ -1,92 +1,225 @@
-"""Simulation-based calibration (Talts et al. 2018): python benchmarks/sbc.py
+"""Simulation-based calibration (Talts et al. 2018): python benchmarks/sbc.py [replicates]
 
-Parameters are drawn from the priors, and maps from the exact field. If the fit is right, the
-rank of each true value among its posterior draws is uniform.
+Unknowns are drawn from their priors, and outcomes from the exact, dense model, which is written
+out here. If the sampler is right, the rank of each true value among its posterior draws is
+uniform. Each replicate is saved as it ends, and a new run goes on from there.
 """
 
-import warnings
+import json
+import sys
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import joblib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import preliz as pz
-from common import PICTURES, publish
+from common import CHECKPOINTS, PICTURES, publish
 from scipy import special, stats
 
 import qlbayes as qb
+from qlbayes.bayes.distributions import quantiles
+from qlbayes.bayes.priors import make_priors
+from qlbayes.bayes.sampler import make_sampling
+from qlbayes.bayes.settings import Settings
+from qlbayes.model.description import Model
+from qlbayes.model.design import Roles, make_design
 from qlbayes.plots import style
+from qlbayes.running import one_thread
 
-REPLICATES, BINS = 300, 10
-FIELDS = {
-    "lattice": {"size": 12},
-    "scattered": {"size": 10, "scattered": True, "trials": (1, 10)},
+REPLICATES = 100
+RANKED = 99  # draws, so that there are 100 ranks
+THINNING = 4
+BINS = 10
+PRIORS = {"Intercept": pz.Normal(0, 1), "x": pz.Normal(0, 1)}  # all others are the defaults
+INVERSE_LINKS = {
+    "logit": special.expit,
+    "probit": special.ndtr,
+    "cloglog": stats.gumbel_l.cdf,
+    "log": np.exp,
+}
+SAVED = CHECKPOINTS / "sbc.jsonl"
+
+
+@dataclass(frozen=True)
+class Survey:
+    side: int
+    scattered: bool = False
+    most_trials: int = 1
+    years: tuple[int, ...] = ()
+    new_sites: bool = False  # each site is then visited in only one of the years
+    formula: str = "y ~ x"
+    correlation: Any = field(default_factory=qb.Exponential)
+    family: str = "binomial"
+    link: str | None = None
+
+
+YEARS = (1, 2, 4, 5, 6)
+SURVEYS = {
+    "lattice": Survey(12),
+    "scattered, trials": Survey(9, scattered=True, most_trials=10),
+    "probit": Survey(9, link="probit"),
+    "cloglog": Survey(9, most_trials=4, link="cloglog"),
+    "Poisson": Survey(9, family="poisson"),
+    "crossed intercepts": Survey(
+        9, formula="y ~ x + (1|block) + (1|observer)", correlation=qb.Independent()
+    ),
+    "field and blocks": Survey(9, most_trials=3, formula="y ~ x + (1|block)"),
+    "time, same sites": Survey(4, most_trials=6, years=YEARS),
+    "time, new sites": Survey(9, scattered=True, years=YEARS, new_sites=True, family="poisson"),
+    "angle": Survey(5, most_trials=30, correlation=qb.Exponential(range=(None, None), angle=None)),
 }
 
 
-def ranks(field: str, replicate: int) -> dict[str, float]:
-    """Empty if the map is all one outcome; leaving those out does not bias the ranks."""
-    warnings.simplefilter("ignore", qb.FitWarning)
-    rng = np.random.default_rng([replicate, len(field)])
-    priors = {"x": pz.Normal(0, 1), "field_sd": pz.HalfNormal(2), "range": pz.LogNormal(1, 0.6)}
-    priors |= {"Intercept": pz.Normal(0, 1)} | (
-        {"nugget": pz.Beta(1, 3)} if field == "scattered" else {}
+def blank_model(survey: Survey, rng: np.random.Generator) -> Model:
+    """The survey's rows, with outcomes that are yet to be drawn."""
+    col, row = np.indices((survey.side, survey.side)).reshape(2, -1)
+    if survey.scattered:
+        col, row = survey.side * rng.random((2, len(col)))
+    frame = pd.DataFrame({"col": col, "row": row, "block": col // 3 * survey.side + row // 3})
+    if survey.new_sites:
+        frame["year"] = np.resize(survey.years, len(frame))
+    elif survey.years:
+        frame = frame.merge(pd.Series(survey.years, name="year"), how="cross")
+    frame["observer"] = rng.permutation(len(frame)) % 6
+    frame["x"] = np.sin(frame["col"] / 2) + rng.normal(size=len(frame)) / 2
+    frame["n"] = rng.integers(1, survey.most_trials + 1, len(frame))
+    frame["y"] = rng.permutation(len(frame)) % 2
+    roles = Roles(
+        trials="n" if survey.most_trials > 1 else None,
+        time="year" if survey.years else None,
+        family=survey.family,
+        link=survey.link,
     )
-    true = {name: float(prior.ppf(rng.random())) for name, prior in priors.items()}
-    data = qb.simulate(
-        **FIELDS[field],
-        correlation=qb.Exponential(range=true["range"], nugget=true.get("nugget", 0)),
-        field_sd=true["field_sd"],
-        intercept=true["Intercept"],
-        effect=true["x"],
-        seed=int(rng.integers(2**32)),
+    return Model(make_design(survey.formula, frame, ("col", "row"), roles), survey.correlation)
+
+
+def draw_field(model: Model, true: dict[str, float], rng: np.random.Generator) -> np.ndarray:
+    """By visit, with variance 1, under the exponential correlation of docs/models.md."""
+    visits = model.design.visits
+    places = visits.sites.xy[visits.site] @ [1, 1j]
+    lags = np.subtract.outer(places, places) * np.exp(-1j * np.radians(true.get("angle", 0)))
+    ranges = [true[name] for name in model.field.range_names]
+    steps = np.abs(np.subtract.outer(visits.steps[visits.time], visits.steps[visits.time]))
+    lasting = true.get("lasting", 1)
+    correlation = np.exp(-np.hypot(lags.real / ranges[0], lags.imag / ranges[-1]))
+    correlation *= lasting + (1 - lasting) * true.get("carryover", 0.0) ** steps
+    return np.linalg.cholesky(correlation) @ rng.normal(size=len(visits))
+
+
+def without_labels(values: dict[str, Any]) -> dict[str, Any]:
+    """An angle and two ranges, restated so that it does not matter which range is first."""
+    if "angle" not in values:
+        return values
+    values = dict(values)
+    along, across = values.pop("range[along]"), values.pop("range[across]")
+    direction = np.log(along / across) * np.exp(2j * np.radians(values.pop("angle")))
+    return values | {
+        "mean range": np.sqrt(along * across),
+        "stretch at 0°": direction.real,
+        "stretch at 45°": direction.imag,
+    }
+
+
+def replicate(name: str, number: int) -> dict[str, Any]:
+    """The ranks of one replicate, and how many of its draws diverged."""
+    rng = np.random.default_rng([number, *name.encode()])
+    model = blank_model(SURVEYS[name], rng)
+    design = model.design
+    priors = make_priors(model, PRIORS)
+    everything = priors.coefficients | priors.parameters
+    true = {key: float(quantiles(prior, rng.random())) for key, prior in everything.items()}
+
+    sds = {key: np.sqrt(variance) for key, variance in model.latent_variances(true).items()}
+    effects = [effect for effect in [model.site_noise, *model.effects] if effect.name in sds]
+    latent = {e.name: (sds[e.name] * rng.normal(size=e.count), e.codes) for e in effects}
+    if model.field:
+        latent["field"] = sds["field"] * draw_field(model, true, rng), design.visit
+    eta = design.X @ [true[term] for term in design.terms]
+    eta += sum(values[codes] for values, codes in latent.values())
+    mean = INVERSE_LINKS[design.family.link](eta)
+    y = (
+        rng.binomial(design.trials.astype(int), mean)
+        if design.family.bounded
+        else rng.poisson(mean)
     )
-    trials = "n" if "n" in data else None
-    run = {"chains": 1, "tune": 300, "draws": 693, "field_draws": 99, "seed": replicate}
-    try:
-        fit = qb.fit_bayes("y ~ x", data, trials=trials, priors=priors, progress=False, **run)
-    except qb.DataError:
-        return {}
-    field_draws = fit.idata["field"]["field"][0]
-    kept = fit.idata["posterior"].to_dataset().sel(chain=0, draw=field_draws["draw"])
-    draws = {name: kept[name] if name in kept else kept["beta"].sel(term=name) for name in true}
-    draws["marginal x"], true["marginal x"] = (
-        kept["beta_marginal"].sel(term="x"),
-        data.marginal_effect,
-    )
-    row = int(fit.idata["constant_data"]["obs"][0])  # the first site
-    p, x = (data[name].values.ravel()[row] for name in ("probability", "x"))
-    draws["field"], true["field"] = (
-        field_draws[:, 0],
-        special.logit(p) - true["Intercept"] - true["x"] * x,
-    )
-    return {name: int((draws[name] < true[name]).sum()) for name in true}
+    if y.sum() == 0 or (design.family.bounded and y.sum() == design.trials.sum()):
+        return {}  # such data are refused; a rule that sees only the data cannot bias the ranks
+
+    model = Model(replace(design, y=y.astype(float)), model.correlation)
+    settings = Settings(RANKED * THINNING, 150, 1, number, target_accept=0.9, field_draws=RANKED)
+    sampled = make_sampling(model, priors, progress=False, cores=1)(settings)
+    beta = sampled.beta[0, settings.kept]
+    draws = dict(zip(design.terms, beta.T))
+    draws |= {key: values[0, settings.kept] for key, values in sampled.parameters.items()}
+    fitted = beta @ design.X.T
+    for key, (values, codes) in latent.items():
+        posterior = (sampled.field if key == "field" else sampled.effects[key])[0]
+        fitted += posterior[:, codes]
+        draws[f"first {key}"] = posterior[:, 0]
+        true[f"first {key}"] = values[0]
+    # A sampler that ignored the data would pass on all but this (Modrák et al. 2023).
+    draws["log likelihood"] = design.family.log_density(y, design.trials, fitted).sum(axis=1)
+    true["log likelihood"] = design.family.log_density(y, design.trials, eta).sum()
+    draws = without_labels(draws)
+    ranks = {key: int((draws[key] < value).sum()) for key, value in without_labels(true).items()}
+    return {"ranks": ranks, "diverged": int(sampled.statistics["diverging"].sum())}
+
+
+def run(replicates: int) -> list[dict[str, Any]]:
+    """Every survey's replicates, in turn, so that an early end leaves them even."""
+    SAVED.parent.mkdir(exist_ok=True)
+    SAVED.touch()
+    records = [json.loads(line) for line in SAVED.read_text().splitlines()]
+    done = {(record["survey"], record["number"]) for record in records}
+    for number in range(replicates):
+        for name in SURVEYS:
+            if (name, number) not in done:
+                records.append({"survey": name, "number": number, **replicate(name, number)})
+                with SAVED.open("a") as file:
+                    print(json.dumps(records[-1]), file=file)
+    return [record for record in records if record["number"] < replicates and "ranks" in record]
+
+
+def histogram(ranks: pd.Series) -> np.ndarray:
+    return np.bincount(ranks * BINS // (RANKED + 1), minlength=BINS)
 
 
 @style.styled
 def plot(counts: dict[str, np.ndarray]) -> plt.Figure:
-    figure, axes = style.panels(len(counts), 2.1, 1.7, most=5)
-    for ax, (name, count) in zip(axes, counts.items()):
-        ax.stairs(count, np.linspace(0, 100, BINS + 1), fill=True, color=style.BLUE)
+    figure, axes = style.panels(len(counts), 2.3, 1.9, most=5)
+    for ax, (title, count) in zip(axes, counts.items()):
+        ax.stairs(count, np.linspace(0, RANKED + 1, BINS + 1), fill=True, color=style.BLUE)
         ax.axhspan(*stats.binom.interval(0.99, count.sum(), 1 / BINS), color="0.5", alpha=0.3, lw=0)
-        ax.set(title=name, xlabel="rank", ylabel="count")
+        ax.set(title=title, xlabel="rank", ylabel="count")
     return figure
 
 
-def main() -> None:
-    counts, rows = {}, []
-    for field in FIELDS:
-        tasks = (joblib.delayed(ranks)(field, k) for k in range(REPLICATES))
-        found = [result for result in joblib.Parallel(-1)(tasks) if result]
-        rows.append({"sites": field, "fits": len(found)})
-        for name in found[0]:
-            count = np.bincount([result[name] * BINS // 100 for result in found], minlength=BINS)
-            counts[f"{field}: {name}"], rows[-1][name] = (
-                count,
-                f"{stats.chisquare(count).pvalue:.2f}",
-            )
-    plot(counts).savefig(PICTURES / "sbc.png", dpi=100)
+def main(replicates: int) -> None:
+    with one_thread():
+        records = run(replicates)
+    rows = []
+    least_uniform = {}
+    for name in SURVEYS:
+        fits = [record for record in records if record["survey"] == name]
+        ranks = pd.DataFrame([fit["ranks"] for fit in fits])
+        p = pd.Series({key: stats.chisquare(histogram(ranks[key])).pvalue for key in ranks})
+        least_uniform[f"{name}:\n{p.idxmin()}"] = histogram(ranks[p.idxmin()])
+        rows.append(
+            {
+                "survey": name,
+                "fits": len(fits),
+                "with a divergence": sum(fit["diverged"] > 0 for fit in fits),
+                "quantities": len(p),
+                "p for x": f"{p['x']:.2f}",
+                "least uniform": p.idxmin(),
+                "its p": f"{p.min():.3f}",
+                "times the quantities": f"{min(p.min() * len(p), 1):.2f}",
+            }
+        )
+    plot(least_uniform).savefig(PICTURES / "sbc.png", dpi=100)
     publish("sbc", rows)
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else REPLICATES)
