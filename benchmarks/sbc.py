@@ -27,10 +27,10 @@ from qlbayes.model.design import Roles, make_design
 from qlbayes.plots import style
 from qlbayes.running import one_thread
 
-REPLICATES = 100
+REPLICATES = 200
 RANKED = 99  # draws, so that there are 100 ranks
 THINNING = 4
-BINS = 10
+BINS = 5
 PRIORS = {"Intercept": pz.Normal(0, 1), "x": pz.Normal(0, 1)}  # all others are the defaults
 INVERSE_LINKS = {
     "logit": special.expit,

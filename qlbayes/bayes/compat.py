@@ -114,6 +114,8 @@ def _run(
         running.cancel()
         raise
     except RuntimeError as error:
+        if np.isfinite(make_density().with_gradient(mean)[0]):  # so the model is not at fault
+            raise Changed(str(error)) from error
         raise FitError(f"The sampler failed: {error}. Check the priors' scales.") from error
     posterior = trace["posterior"].dataset
     keys = posterior["key"].values[:, settings.kept].astype(int)

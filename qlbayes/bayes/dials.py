@@ -8,7 +8,9 @@ from qlbayes.bayes.loops import loop
 from qlbayes.bayes.stencils import FIRST_RANGE, KERNEL_SIZE, SECOND_RANGE
 from qlbayes.bayes.unknowns import Unknowns, natural
 
-# The dials are one vector: the kernel's parameters, the stretch, then these for each layer.
+# The dials are one vector: the kernel's parameters, the stretch, then five for each layer. Those
+# are its SD; the variances of later layers that act as noise on its nodes, and as its rival; and
+# for an effect, the share of the data's mean that it cedes to them, and the widening of its own.
 STRETCH = KERNEL_SIZE
 SD, NOISE, RIVAL, CEDED, WIDENING = range(5)
 EACH_LAYER = 5

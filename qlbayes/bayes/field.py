@@ -102,8 +102,8 @@ class Approximation:
     @cached_property
     def source(self) -> stencils.Source:
         solved = self.graph.in_space or self.graph
+        self.refuse_if_large(int(solved.stencil.max()) + 1)
         patterns = solved.patterns
-        self.refuse_if_large(int(patterns.stencil.max()) + 1)
         gaps = self.graph.gaps
         form = self.field.request.form
         source = stencils.Source(
@@ -127,12 +127,12 @@ class Approximation:
         """Each node's row among the stencils that `source` gives."""
         graph = self.graph
         if graph.in_space is None:
-            return graph.patterns.stencil.astype(np.uint32)
+            return graph.stencil.astype(np.uint32)
         patterns = graph.in_space.patterns
         times = len(graph) // len(graph.in_space)
         gap = np.zeros(times) if graph.gaps is None else self.source.gaps.searchsorted(graph.gaps)
         count = patterns.pairs[:, 0].size
-        return (patterns.stencil[:, None] + count * gap).ravel().astype(np.uint32)
+        return (graph.in_space.stencil[:, None] + count * gap).ravel().astype(np.uint32)
 
     def conditionals(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
         """Each node's weights and the variance of its step, just as the sampler has them."""

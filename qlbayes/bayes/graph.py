@@ -30,7 +30,6 @@ _TIE_BREAK = np.array([1.0, 0.381966, 0.146]) * 1e-4  # ranks equal distances al
 class Patterns(NamedTuple):
     """The distinct arrangements of a node's parents. Each has one stencil."""
 
-    stencil: np.ndarray  # of each node
     lags: np.ndarray  # the distinct (dx, dy, steps of time) within the arrangements
     # (batch, entry, lane): the lag at each entry of the lower triangle of the parents and the
     # node. Past the last lag come a missing parent, and the diagonal.
@@ -52,16 +51,20 @@ class Graph:
         return len(self.parents)
 
     @cached_property
+    def stencil(self) -> np.ndarray:
+        """Each node's number among the patterns. On a lattice, many nodes share one."""
+        if not self.on_lattice:
+            return np.arange(len(self))
+        offsets = np.vstack([self.points, np.zeros(3)])[self.parents] - self.points[:, None]
+        offsets[self.parents == len(self)] = 0
+        return self._distinct(offsets)[1]
+
+    @cached_property
     def patterns(self) -> Patterns:
         n, m = self.parents.shape
         members = np.column_stack([self.parents, np.arange(n)])
-        points = np.vstack([self.points, np.zeros(3)])
-        if self.on_lattice:
-            offsets = points[self.parents] - self.points[:, None]
-            offsets[self.parents == n] = 0
-            examples, stencil = self._distinct(offsets)
-        else:
-            examples = stencil = np.arange(n)
+        points = self.points
+        examples = np.unique(self.stencil, return_index=True)[1]
         batches = math.ceil(len(examples) / LANES)
         lanes = 8 * math.ceil(len(examples) / batches / 8)  # whole vectors
         members = members[np.resize(examples, batches * lanes)]
@@ -81,7 +84,7 @@ class Graph:
         lag_of_pair[real] = lag
         pairs = lag_of_pair[pair].reshape(batches, lanes, len(later)).transpose(0, 2, 1)
         pairs[:, later == earlier] = len(lags) + 1
-        return Patterns(stencil, lags, np.ascontiguousarray(pairs))
+        return Patterns(lags, np.ascontiguousarray(pairs))
 
     def _distinct(self, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An example of each distinct entry of `lags`, and which one each entry equals."""

@@ -168,7 +168,9 @@ def descend(z: np.ndarray, given: Conditionals) -> Descent:
     ``s * surprise / (1 + (s**2 + v) P)`` and variance ``(1 + v P) / (1 + (s**2 + v) P)``, and
     `z` says how many SDs it lies from that mean.
     """
-    parents, stencils, cross = given.parents, given.stencils, given.cross
+    parents = given.parents
+    stencils = given.stencils
+    cross = given.cross
     n, m = parents.shape
     unit = np.empty(len(stencils))
     for row in range(len(stencils)):
@@ -226,7 +228,9 @@ def descend_back(
     d_z: np.ndarray,
 ) -> Slopes:
     """Also fills `d_z`, adds to `d_stencils`, and uses up `d_field`."""
-    parents, stencils, cross = given.parents, given.stencils, given.cross
+    parents = given.parents
+    stencils = given.stencils
+    cross = given.cross
     field = descent.field
     n, m = parents.shape
     d_precision, d_pull = np.empty(n), np.empty(n)

@@ -15,8 +15,8 @@ from scipy import linalg, optimize
 
 from qlbayes.bayes import compat
 from qlbayes.bayes.density import Density
-from qlbayes.bayes.layers import Pilot, Stack
 from qlbayes.bayes.settings import Settings
+from qlbayes.bayes.stack import Pilot, Stack
 from qlbayes.bayes.unknowns import IDENTITY, natural, to_free
 from qlbayes.model.design import Design
 
@@ -154,7 +154,8 @@ def _as_normal(design: Design, eta: np.ndarray, sd: np.ndarray) -> tuple[np.ndar
 
 def _first_guess(stack: Stack) -> Pilot:
     """The parameters at their priors' medians, and the coefficients of one step of scoring."""
-    design, unknowns = stack.model.design, stack.unknowns
+    design = stack.model.design
+    unknowns = stack.unknowns
     family = design.family
     typical = family.mean(family.flat_eta(design.y, design.trials, design.offset))
     eta = family.eta((design.y + typical) / (design.trials + 1))  # as if with one more trial

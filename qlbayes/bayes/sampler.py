@@ -10,11 +10,11 @@ from scipy import stats
 from qlbayes.bayes import compat
 from qlbayes.bayes.density import Density
 from qlbayes.bayes.field import bulk_kernels
-from qlbayes.bayes.layers import Stack
 from qlbayes.bayes.pilot import find_pilot
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
+from qlbayes.bayes.stack import Stack
 from qlbayes.errors import warn
 from qlbayes.model.description import Model
 

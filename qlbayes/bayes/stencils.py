@@ -193,7 +193,8 @@ def _interpolate_back(
 @loop
 def _correlations(source: Source, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """``shape(h) * carryover**steps`` at each lag, then a 0 and a 1; and its slopes."""
-    lags, shape, p = source.lags, source.shape, source.metric
+    lags = source.lags
+    shape = source.shape
     first, second = kernel[FIRST_RANGE], kernel[SECOND_RANGE]
     degree = np.pi / 180
     cos, sin = np.cos(kernel[ANGLE] * degree), np.sin(kernel[ANGLE] * degree)
@@ -203,7 +204,7 @@ def _correlations(source: Source, kernel: np.ndarray) -> tuple[np.ndarray, np.nd
     for lag in range(len(lags)):
         along = (cos * lags[lag, 0] + sin * lags[lag, 1]) / first
         across = (cos * lags[lag, 1] - sin * lags[lag, 0]) / second
-        h, h_along, h_across = _distance(along, across, p)
+        h, h_along, h_across = _distance(along, across, source.metric)
         root = np.sqrt(h)
         if not root * SHAPE_KNOTS < len(shape):  # too far to be correlated
             continue

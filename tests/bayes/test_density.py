@@ -199,7 +199,7 @@ def test_log_density_is_as_released(case):
 @pytest.mark.parametrize("roles", [{"family": "poisson"}, {"link": "probit", "trials": "n"}])
 def test_a_family_with_no_loop_uses_its_own_pymc_likelihood(roles, monkeypatch):
     sampler = prepare(survey(5, most_trials=5), **roles)
-    monkeypatch.setattr("qlbayes.bayes.layers.LOOPS", {})
+    monkeypatch.setattr("qlbayes.bayes.stack.LOOPS", {})
     problem, layers = sampler.stack.steered(sampler.pilot)
     assert problem.family == likelihood.NO_LOOP
     fast = sampler.density()

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbayes.bayes import dials, stencils
-from qlbayes.bayes.density import INDEPENDENT, Layer, Problem
+from qlbayes.bayes.density import Problem
 from qlbayes.bayes.field import Approximation, bulk_kernels
+from qlbayes.bayes.layer import INDEPENDENT, Layer
 from qlbayes.bayes.likelihood import LOOPS, NO_LOOP
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.unknowns import Unknowns, make_unknowns, natural
@@ -19,7 +20,7 @@ from qlbayes.spatial.kernel import Kernel
 
 # A latent variance v flattens a yes/no outcome's curve by about sqrt(1 + 1.4 v I), where I is the
 # most information that a trial has (Zeger, Liang and Albert 1988). Only the part of v that the
-# neighbours cannot see does so unnoticed; this share of 1.4 mixed best in trials.
+# neighbours cannot see does so unnoticed, hence less than 1.4. It affects only the speed.
 FLATTENING = 0.6
 PAIRS = 20_000  # of rows, from which a field's mean correlation within levels is estimated
 
@@ -162,7 +163,8 @@ class Stack:
         return np.split(latent, np.cumsum([len(part) for part in self.parts], dtype=int), axis=-1)
 
     def _wiring(self, values: Values, kernel: Kernel | None, weights: np.ndarray) -> dials.Wiring:
-        parts, names = self.parts, self.names
+        parts = self.parts
+        names = self.names
         shape = len(parts), len(names)
         noise = np.zeros((len(parts), len(parts)))
         rival = np.zeros_like(noise)
@@ -192,8 +194,13 @@ class Stack:
             roughness=np.zeros(len(parts)),
             spatial=np.array([0.5 if part.approximation else 0.0 for part in parts]),
         )
-        # The stretch is 1 at the pilot's parameters.
-        flattening = np.array([_flattening(self.model, part) for part in parts])
+        return self._with_stretch(wiring, values, kernel)
+
+    def _with_stretch(
+        self, wiring: dials.Wiring, values: Values, kernel: Kernel | None
+    ) -> dials.Wiring:
+        """With the stretch that yes/no data allow, scaled to be 1 at the pilot's parameters."""
+        flattening = np.array([_flattening(self.model, part) for part in self.parts])
         total = 1 + flattening @ dials.variances(wiring, _plain(list(values.values())))
         mean_range = np.sqrt(kernel.ranges[0] * kernel.ranges[-1]) if kernel else 1.0
         roughness = flattening * mean_range**wiring.spatial / total
@@ -213,7 +220,9 @@ class Stack:
         response = np.bincount(part.node, pilot.response, n)
         damping = 1 / (1 + precision * dial[dials.place(number, dials.NOISE)])
         finer = _Finer(np.zeros(n), np.zeros((n, 0)), np.zeros((n, 0)))
-        parents, stencil, source = np.zeros((n, 0), np.uint32), np.zeros(n, np.uint32), INDEPENDENT
+        parents = np.zeros((n, 0), np.uint32)
+        stencil = np.zeros(n, np.uint32)
+        source = INDEPENDENT
         if part.approximation and kernel:
             parents = part.approximation.graph.parents
             stencil = part.approximation.stencil
@@ -244,16 +253,16 @@ class Stack:
             precision=precision,
             response=response,
             finer_precision=finer.precision,
-            cross=_plain(finer.cross, np.float32),  # these only steer, and half the bytes
+            cross=_plain(finer.cross, np.float32),  # it only steers, and is quicker to read
             damping=damping,
-            passing=_plain(finer.passing, np.float32),  # are quicker to read
+            passing=_plain(finer.passing, np.float32),
             finer_response=_plain(passed[:, 0]),
             finer_columns=_plain(passed[:, 1:].T),
         )
 
 
 class _Finer(NamedTuple):
-    """What the data at finer nodes say of each node; see `density.Layer`."""
+    """What the data at finer nodes say of each node; see `Layer`."""
 
     precision: np.ndarray
     cross: np.ndarray

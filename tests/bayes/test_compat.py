@@ -1,0 +1,90 @@
+"""What we assume of nutpie and Numba, and what happens when an assumption fails."""
+
+import os
+import shutil
+import subprocess
+import sys
+from importlib import metadata
+
+import numpy as np
+import nutpie
+import pytensor
+import pytest
+from helpers import QUICK, ROOT
+
+import qlbayes as qb
+from qlbayes.bayes import compat, fallback
+from qlbayes.bayes.density import State
+from qlbayes.bayes.settings import Settings
+
+
+class StandardNormal:
+    """A density whose latent values are the point itself."""
+
+    def __call__(self, point):
+        return State(*self.with_gradient(point), point[:2].copy(), point.copy(), point)
+
+    def with_gradient(self, point):
+        return -point @ point / 2, -point
+
+
+def test_nutpie_works_as_compat_assumes():
+    settings = Settings(400, 100, 2, seed=1, target_accept=0.8, field_draws=50)
+    try:
+        run = compat.run_nutpie(StandardNormal, np.zeros(5), settings, cores=2)
+    except compat.Changed as change:
+        pytest.fail(f"nutpie {metadata.version('nutpie')} needs a change in compat.py: {change}")
+    assert run.values.shape == (2, 400, 2)
+    assert run.values.std() == pytest.approx(1, abs=0.15)
+    assert list(run.statistics) == compat.STATISTICS
+    kept = run.values[:, settings.kept].astype(np.float32)
+    assert np.array_equal(run.latent[..., :2], kept), "latent values no longer match their draws"
+
+
+def broken(*_, **__):
+    raise TypeError("sample() got an unexpected keyword argument")
+
+
+def test_pymc_samples_if_nutpie_changes(monkeypatch):
+    data = qb.simulate(size=4, trials=8, effect=1, random_sd={"block": 1}, block_size=2, seed=1)
+    options = QUICK | {"trials": "n", "correlation": qb.Exponential(range=2, nugget=0)}
+    usual = qb.fit_bayes("y ~ x + (1|block)", data, **options)
+    monkeypatch.setattr(nutpie, "sample", broken)
+    short = options | {"chains": 1, "tune": 60, "draws": 100, "target_accept": 0.7}
+    uncompiled = pytensor.config.change_flags(mode="FAST_COMPILE")
+    with uncompiled, pytest.warns(qb.FitWarning, match="PyMC's own sampler"):
+        fit = qb.fit_bayes("y ~ x + (1|block)", data, **short)
+    assert usual.idata["posterior"].attrs["inference_library"] == "nutpie"
+    assert fit.idata["posterior"].attrs["inference_library"] == "pymc"
+    gaps = (fit.summary()["mean"] - usual.summary()["mean"]) / usual.summary()["sd"]
+    assert gaps.abs().max() < 0.6
+    assert np.abs(fit.predict()["probability"] - usual.predict()["probability"]).max() < 0.08
+
+
+def test_a_field_too_large_for_pymc_is_refused(monkeypatch):
+    monkeypatch.setattr(nutpie, "sample", broken)
+    monkeypatch.setattr(fallback, "MAX_VISITS", 10)
+    with pytest.raises(qb.FitError, match="Without nutpie"):
+        qb.fit_bayes("y ~ x", qb.simulate(size=5, seed=1), **QUICK)
+
+
+def test_loops_run_with_no_writable_cache(tmp_path):
+    """A file stands where each cache folder would, which stops even root."""
+    package = tmp_path / "qlbayes"
+    shutil.copytree(ROOT / "qlbayes", package, ignore=shutil.ignore_patterns("__pycache__"))
+    for marker in list(package.rglob("__init__.py")):
+        (marker.parent / "__pycache__").touch()
+    script = (
+        "import numpy as np; from qlbayes.bayes import density, loops; "
+        "print(loops.__file__, loops.dot(np.ones(3), np.ones(3)))"
+    )
+    environment = {"HOME": os.devnull, "PATH": os.environ["PATH"]}
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.stdout.split() == [str(package / "bayes" / "loops.py"), "3.0"], done.stderr

@@ -1,0 +1,136 @@
+"""The sampler's approximation of the field, its limits, and its runs on made-up and real data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import QUICK, XY, external, shared
+from numpy.testing import assert_allclose
+from regression.released import survey
+
+import qlbayes as qb
+from qlbayes.bayes import field, graph
+from qlbayes.bayes.priors import make_priors
+from qlbayes.model.description import Model
+from qlbayes.model.design import Roles, make_design
+
+ROTATED = qb.Exponential(range=(None, None), angle=None)
+
+
+def first_approximation(frame, correlation, fading=False, **roles):
+    model = Model(make_design("y ~ x", frame, XY, Roles(**roles)), correlation)
+    return field.Approximation.first(model.field, make_priors(model, None), fading)
+
+
+def implied_correlation(approximation, kernel):
+    """Between visits, by dense algebra from the weights."""
+    parents = approximation.graph.parents
+    weights, variance = approximation.conditionals(kernel)
+    n = len(parents)
+    W = np.zeros((n, n + 1))
+    np.put_along_axis(W, parents.astype(int), weights, axis=1)
+    root = np.linalg.inv(np.eye(n) - W[:, :n])[approximation.graph.node] * np.sqrt(variance)
+    return root @ root.T
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+@pytest.mark.parametrize("new_sites", [False, True])
+def test_a_fading_field_is_near_the_dense_one_and_knows_its_error(scattered, new_sites):
+    years = [1, 2, 3, 5, 6]
+    if new_sites:
+        frame = survey(18, scattered)
+        frame["year"] = np.random.default_rng(0).choice(years, len(frame))
+    else:
+        frame = survey(8, scattered).merge(pd.Series(years, name="year"), how="cross")
+    first = first_approximation(frame, qb.Exponential(), fading=True, time="year")
+    kernel = first.field.kernel({"range": 3, "lasting": 0, "carryover": 0.6})
+    chosen = first.good_enough(kernel, [kernel])
+    visits = first.field.design.visits
+    xy = visits.sites.xy[visits.site]
+    steps = visits.steps[visits.time]
+    exact = np.exp(-np.linalg.norm(xy[:, None] - xy, axis=-1) / 3)
+    exact *= 0.6 ** np.abs(steps[:, None] - steps)
+    worst = np.abs(implied_correlation(chosen, kernel) - exact).max()
+    assert worst / 2.5 < chosen.error(kernel) <= worst + 1e-9  # it looks only from some probes
+    assert worst < 0.05
+    assert len(chosen.graph) == len(visits)
+
+
+def test_a_streaked_field_gets_neighbours_along_its_streaks():
+    first = first_approximation(survey(13), ROTATED)
+    kernel = first.field.kernel({"range[along]": 12, "range[across]": 1, "angle": 40})
+    chosen = first.good_enough(kernel, [kernel])
+    assert chosen.error(kernel) < field.AIM < first.error(kernel)
+    assert chosen.metric == kernel
+
+
+def test_parents_are_the_nearest_earlier_points_of_the_same_group():
+    rng = np.random.default_rng(1)
+    points = rng.random((300, 3)) * 1000
+    group = rng.choice(3, 300, p=[0.02, 0.18, 0.8])
+    distance = np.linalg.norm(points[:, None] - points, axis=-1)
+    distance[~np.tri(300, k=-1, dtype=bool) | (group[:, None] != group)] = np.inf
+    expected = np.argsort(distance, axis=1)[:, :7]
+    expected[np.isinf(np.sort(distance, axis=1)[:, :7])] = 300
+    assert np.array_equal(graph._nearest_earlier(points, group, 7), expected)
+
+
+@pytest.mark.parametrize(
+    ("side", "options", "message"),
+    [
+        (72, {"correlation": ROTATED}, "5,184 sites at every step.*Fix the angle"),
+        (200, {"time": "year"}, "tables would need about"),
+    ],
+)
+def test_limits_are_met_before_any_fitting(side, options, message, monkeypatch):
+    monkeypatch.setattr("qlbayes.bayes.sampler.find_pilot", None)
+    frame = survey(side, scattered=True)
+    frame["year"] = np.arange(len(frame)) % 6
+    with pytest.raises(qb.DataError, match=message):
+        qb.fit_bayes("y ~ x", frame, coords=XY, **options)
+
+
+def test_an_estimated_angle_turns_with_the_map():
+    streaks = qb.Exponential(range=(8, 1), angle=175)  # so that its draws straddle 180
+    data = qb.simulate(size=6, scattered=True, trials=60, correlation=streaks, seed=1)
+    frame = data.to_dataframe().reset_index()
+    places = (frame["col"] + 1j * frame["row"]).to_numpy() * np.exp(1j * np.radians(70))
+    turned = frame.assign(col=places.real, row=places.imag)
+    options = QUICK | {"coords": XY, "trials": "n", "correlation": ROTATED, "draws": 300}
+    before, after = (
+        qb.fit_bayes("y ~ x", rows, **options).correlation_summary() for rows in (frame, turned)
+    )
+    gaps = after["mean"] - before["mean"]
+    gaps["angle"] = (gaps["angle"] - 70 + 90) % 180 - 90
+    assert (gaps.abs() < 0.35 * before["sd"]).all()
+    assert before.loc["range[along]", "mean"] > before.loc["range[across]", "mean"]
+
+
+def test_default_chains_are_run_with_shorter_steps_after_divergences():
+    data = qb.simulate(size=6, seed=1)
+    run = {"chains": 2, "seed": 1, "progress": False, "target_accept": 0.1}
+    once = qb.fit_bayes("y ~ x", data, draws=1000, **run)
+    again = qb.fit_bayes("y ~ x", data, **run)
+    assert not once.check().loc["divergences", "passed"]
+    assert again.check().loc["divergences", "passed"]
+
+
+@external
+@pytest.mark.parametrize(
+    ("name", "formula", "options", "estimates", "errors"),
+    [
+        (
+            "gambia",
+            "pos ~ I(age/365) + netuse + treated + (1|village)",
+            {},
+            [0.245, -0.433, -0.467],
+            [0.045, 0.160, 0.209],
+        ),
+        ("ovenbird", "count ~ pforest + (1|route)", {"family": "poisson"}, [2.525], [0.225]),
+    ],
+)
+def test_random_intercepts_agree_with_glmmtmb(name, formula, options, estimates, errors):
+    frame = shared(name).rename(columns={"long": "x", "lat": "y"})
+    run = QUICK | {"draws": 500, "coords": ("x", "y"), "correlation": qb.Independent()}
+    slopes = qb.fit_bayes(formula, frame, **options, **run).summary("conditional").iloc[1:]
+    assert (np.abs(slopes["mean"] - estimates) < 0.35 * np.array(errors)).all()
+    assert_allclose(slopes["sd"], errors, rtol=0.2)
