@@ -187,8 +187,8 @@ def histogram(ranks: pd.Series) -> np.ndarray:
 
 @style.styled
 def plot(counts: dict[str, np.ndarray]) -> plt.Figure:
-    figure, axes = style.panels(len(counts), 2.3, 1.9, most=5)
-    for ax, (title, count) in zip(axes, counts.items()):
+    figure, axes = plt.subplots(2, len(counts) // 2, figsize=(11.5, 4.2), layout="constrained")
+    for ax, (title, count) in zip(axes.flat, counts.items()):
         ax.stairs(count, np.linspace(0, RANKED + 1, BINS + 1), fill=True, color=style.BLUE)
         ax.axhspan(*stats.binom.interval(0.99, count.sum(), 1 / BINS), color="0.5", alpha=0.3, lw=0)
         ax.set(title=title, xlabel="rank", ylabel="count")
