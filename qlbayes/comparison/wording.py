@@ -71,7 +71,9 @@ def _chances(pair: Pair, term: str) -> str:
     direction = f"a {'positive' if upward else 'negative'} coefficient"
     if meaning.change_for(pair.design, term, column):
         article = "" if words.multiplied == "odds" else "a "
-        direction = f"{article}{'higher' if upward else 'lower'} {words.multiplied or words.mean}"
+        direction = f"{article}{'higher' if upward else 'lower'} {words.multiplied}"
+        if words.multiplied is None:  # "the probability of a higher probability" would puzzle
+            direction = "an increase" if upward else "a decrease"
     likely = percent(pair.numbers.loc[column, "bayes_pd"], len(pair.draws), 1)
     negligible = percent(pair.numbers.loc[column, "bayes_negligible"], len(pair.draws), 0)
     return (
