@@ -58,8 +58,9 @@ def test_a_prior_that_decides_an_answer_fails_for_that_term_until_it_is_narrowed
     """Three blocks say little of how blocks vary, and the treatment is given to one of them."""
     frame, rng = grid(9, 1)
     frame = frame.assign(block=frame.col // 3, treated=1 * (frame.col < 3))
-    frame["y"] = rng.binomial(1, 0.5, 81)
-    formula, run = "y ~ x + treated + (1|block)", RUN | {"correlation": qb.Independent()}
+    frame["y"] = rng.poisson(20, 81)  # so the treatment's SD is in proportion to the blocks'
+    formula = "y ~ x + treated + (1|block)"
+    run = RUN | {"correlation": qb.Independent(), "family": "poisson"}
     vague = {"sd[block]": pz.LogNormal(-0.5, 0.7), "treated": pz.Normal(0, 10)}
     check = named(qb.fit_bayes(formula, frame, priors=vague, **run))["sd[block]_informed"]
     assert check.affects("treated") and not check.affects("x")
