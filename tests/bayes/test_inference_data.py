@@ -6,6 +6,7 @@ import arviz_stats
 import numpy as np
 import preliz as pz
 import pytest
+import xarray as xr
 from bayes.made_up import describe, made_up_fit, survey
 from helpers import FIXTURES, QUICK
 from numpy.testing import assert_allclose
@@ -41,14 +42,18 @@ def test_compare_prefers_the_field_on_a_patchy_map(bayes, woods):
 def test_power_scaling_finds_a_prior_in_conflict_with_the_data():
     data = qb.simulate(size=10, effect=3, field_sd=0.5, seed=1)
     run = QUICK | {"draws": 1200, "priors": {"x": pz.Normal(0, 0.3)}}
+    usual, whole = (
+        qb.fit_bayes("y ~ x", data, field_draws=kept, **run).idata for kept in (None, 2400)
+    )
+    kept = usual["posterior"]["draw"].values
+    groups = ("posterior", "log_prior", "log_likelihood")
+    thinned = xr.DataTree.from_dict({g: whole[g].to_dataset().sel(draw=kept) for g in groups})
     tables = [
-        arviz_stats.psense_summary(
-            qb.fit_bayes("y ~ x", data, field_draws=kept, **run).idata, var_names=["beta"]
-        ).loc["beta[x]"]
-        for kept in (None, 2400)
+        arviz_stats.psense_summary(idata, var_names=["beta"]).loc["beta[x]"]
+        for idata in (usual, thinned, whole)
     ]
     assert all("conflict" in table["diagnosis"] for table in tables)
-    assert tables[0]["likelihood"] == pytest.approx(tables[1]["likelihood"], rel=0.3)
+    assert tables[0]["likelihood"] == pytest.approx(tables[1]["likelihood"])
 
 
 def test_arviz_draws_the_kept_draws(bayes):
