@@ -77,7 +77,7 @@ class _Bound:
     def __call__(self, mean: np.ndarray) -> tuple[float, np.ndarray]:
         """The bound, less a constant, and its gradient, for this mean of NUTS's point."""
         values, gradients = zip(*(self.density.with_gradient(mean + z) for z in self._draws))
-        return sum(values) / len(values), sum(gradients) / len(values)
+        return sum(values) / len(values), np.sum(gradients, axis=0) / len(values)
 
     @np.errstate(all="ignore")
     def whitening(self, mean: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ def range_axis(name: str, slot: int, prior: Any, sites: Sites, unknowns: int) ->
 
 def carryover_axis(slot: int, prior: Any) -> Axis:
     """Knots that cover the prior of the carryover."""
-    ends = special.logit(np.clip(quantiles(prior, COVERED), *COVERED))
+    ends = special.logit(np.clip(quantiles(prior, COVERED), COVERED[0], COVERED[1]))
     return Axis("carryover", slot, _knots(ends, CARRYOVER_GAP), special.expit)
 
 

@@ -284,8 +284,8 @@ def _streaking(design: Design, weights: np.ndarray) -> complex:
     Its size is 0 if the weights g are alike in all directions, and half its angle is the streak's.
     """
     sites = design.sites
-    totals = np.column_stack([np.bincount(design.site, column) for column in weights.T])
-    totals = totals / np.maximum(np.linalg.norm(totals, axis=0), 1e-300)
+    sums = np.column_stack([np.bincount(design.site, column) for column in weights.T])
+    totals = sums / np.maximum(np.linalg.norm(sums, axis=0), 1e-300)
     # A third coordinate puts the groups far apart, so that neighbours come from the same one.
     apart = np.column_stack([sites.xy, 10 * sites.extent * sites.group])
     near = KDTree(apart).query(apart, min(NEIGHBOURS + 1, len(sites)))[1][:, 1:]
