@@ -17,7 +17,6 @@ from qlbayes.model.marginal import outcome_correlation
 from qlbayes.ql.core import QLCore
 
 REPLICATES = 1000
-WITH_AN_EFFECT = 300
 USUAL = {"range": 3, "field_sd": 2}
 # Each is 16 x 16 with a patchy covariate, unless it says otherwise.
 DESIGNS: dict[str, dict[str, Any]] = {
@@ -89,7 +88,7 @@ def run(number: int, design: dict[str, Any], effect: float, methods: dict[str, A
     folder = CHECKPOINTS / f"calibration-{number}-{effect}"
     return qb.study(
         methods=methods,
-        replicates=WITH_AN_EFFECT if effect else REPLICATES,
+        replicates=REPLICATES,
         effect=effect,
         seed=number,
         checkpoint=folder,
@@ -129,10 +128,7 @@ def main() -> None:
                 percent(effect, "rejection", "ql"),
             )
             row["oracle's power"] = percent(effect, "rejection", "oracle")
-            failed, fits = (
-                failed + int((effect.failure.sel(estimator="ql") != "").sum()),
-                fits + WITH_AN_EFFECT,
-            )
+            failed, fits = failed + int((effect.failure.sel(estimator="ql") != "").sum()), 2 * fits
         rows.append(row | {"failed fits": f"{failed} of {fits:,}"})
         print(rows[-1], flush=True)
     strong = USUAL | {"covariate": "smooth", "intercept": -1.5}
@@ -140,7 +136,7 @@ def main() -> None:
     failed = int((result.failure != "").sum())
     row = {
         "design": "smooth covariate, effect 2 per SD",
-        "failed fits": f"{failed} of {WITH_AN_EFFECT:,}",
+        "failed fits": f"{failed} of {REPLICATES:,}",
     }
     rows.append(row | {"coverage": percent(result, "coverage", "ql")})
     publish("calibration", rows)
