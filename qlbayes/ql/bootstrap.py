@@ -1,9 +1,10 @@
 """The parametric bootstrap-t, for intervals that the t distribution makes too short.
 
 A small map shows only part of a strong field's variance, and how much differs from map to map.
-That scales every coefficient by an unknown factor, which matters for a large one. Maps drawn
-from the fit share the fault, so their ``t* = (estimate* - estimate) / se*`` measures it. Just where
-the fault is worst the fitted field is too weak, so each map has its own plausible field.
+That scales every coefficient by an unknown factor, for which `large_effects` can allow only as far
+as the fitted field shows it. Maps drawn from the fit share the fault, so their ``t* = (estimate* -
+estimate) / se*`` measures it. Just where the fault is worst the fitted field is too weak, so each
+map has its own plausible field.
 
 The interval is ``estimate +- c * se``, where c is a quantile of |t*|. This symmetric form has a
 smaller error in its coverage than that with equal tails (Hall 1988).
@@ -26,7 +27,7 @@ MOST_DRAWS = 10  # for one replicate; if none of them can be fitted, few maps of
 MANY_REDRAWN = 0.1  # of the maps; fewer cannot move a quantile of |t*| far
 
 # When the printed fit points here. Both were chosen on other maps than docs/measurements.md has.
-LARGE_T = 4  # |estimate| / se
+LARGE_T = 4  # |estimate| over the SE that a small effect would have
 LEAST_SCALE_ERROR = 0.05  # in standard errors
 
 
@@ -91,8 +92,8 @@ def advice(core: QLCore) -> list[str]:
         return []
     share = core.shared()[FIELD] / core.variance()
     relative_error = share * max(kernel.ranges) / design.sites.extent
-    answers = core.answers(core.level).drop("Intercept", errors="ignore")
-    t = (answers["estimate"] / answers["se"]).abs()
+    se = core.inference.null_se(np.eye(len(design.terms)))
+    t = pd.Series(np.abs(core.inference.beta) / se, design.terms).drop("Intercept", errors="ignore")
     terms = t.index[(t > LARGE_T) & (t * relative_error > LEAST_SCALE_ERROR)]
     if terms.empty:
         return []

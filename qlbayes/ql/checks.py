@@ -88,6 +88,9 @@ def variance_inflation(model: Model, estimate: Estimate) -> np.ndarray:
     covariance = WorkingCovariance(
         apart, Diagonal(), estimate.loadings(design), Variances(None, variances)
     )
-    step = Step.at(covariance, working_columns(design, estimate.gamma_on(design)))
+    gamma = estimate.gamma_on(design)
     back = design.basis.back
-    return estimate.inference.se(np.eye(len(back))) ** 2 / np.diag(back @ step.covariance @ back.T)
+    as_noise = back @ Step.at(covariance, working_columns(design, gamma)).covariance @ back.T
+    if estimate.peak is not None:  # as the reported variance is
+        as_noise /= covariance.steepness(gamma) ** 2
+    return estimate.inference.null_se(np.eye(len(back))) ** 2 / np.diag(as_noise)

@@ -77,6 +77,13 @@ class WorkingCovariance:
         """The same with other parameters."""
         return type(self)(self.layout, self.solver, self.loadings, variances)
 
+    def steepness(self, gamma: np.ndarray) -> float:
+        """The family's `steepness` at these coefficients."""
+        design = self.layout.design
+        shared = sum(value for name, value in self.variances.of.items() if name != OWN)
+        variance = self.own + self.loadings**2 * shared
+        return design.family.steepness(design.y, design.eta(gamma), variance)
+
     def multiply(self, b: np.ndarray) -> np.ndarray:
         """V b, for each column of b."""
         layout = self.layout

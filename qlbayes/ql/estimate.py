@@ -12,6 +12,7 @@ from qlbayes.model.description import Model
 from qlbayes.ql import solving
 from qlbayes.ql.covariance import Variances
 from qlbayes.ql.inference import Inference
+from qlbayes.ql.large_effects import allow_for_size
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.maximise import follows_mean, maximise
 from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
@@ -132,8 +133,15 @@ def _restricted(model: Model, layout: Layout) -> tuple[Estimate, Solution]:
     errors = _standard_errors(problem.unknowns, theta, information, squared_loading)
     for name in errors:
         errors[name] *= scale if name.startswith(("dispersion", "variance[")) else 1
+    df = _residual_df(model)
+    if follows_mean(model):
+        steepness = covariance.steepness(root.gamma)
+        inference = Inference.corrected(root.gamma, final, information, df, steepness**-2)
+        inference = allow_for_size(inference, covariance, root.step)
+    else:
+        inference = Inference.corrected(root.gamma, final, information, df, scale)
     result = Estimate(
-        inference=Inference.corrected(root.gamma, final, information, _residual_df(model), scale),
+        inference=inference,
         field=problem.unknowns.field_values(theta),
         variances={name: scale * value for name, value in covariance.variances.of.items()},
         peak=peak,

@@ -34,6 +34,7 @@ class Inference:
     slopes: np.ndarray  # of plug_in in each variance parameter
     spread: np.ndarray  # the covariance of those parameters
     most_df: float  # infinite for a chi-square test
+    of_size: np.ndarray | None = None  # the part of `covariance` that is for large effects
 
     @classmethod
     def asymptotic(cls, gamma: np.ndarray, back: np.ndarray, inverse: np.ndarray) -> "Inference":
@@ -86,6 +87,11 @@ class Inference:
     def se(self, rows: np.ndarray) -> np.ndarray:
         """The standard error of each row of ``rows @ beta``."""
         return np.sqrt(_quadratic(rows @ self.back, self.covariance))
+
+    def null_se(self, rows: np.ndarray) -> np.ndarray:
+        """The same without the part that grows with the effects."""
+        covariance = self.covariance if self.of_size is None else self.covariance - self.of_size
+        return np.sqrt(_quadratic(rows @ self.back, covariance))
 
     def df(self, rows: np.ndarray) -> np.ndarray:
         """Satterthwaite's degrees of freedom for each row of ``rows @ beta``."""

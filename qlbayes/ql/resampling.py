@@ -9,33 +9,19 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from qlbayes.errors import DataError
 from qlbayes.model.components.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.model.design import Design
 from qlbayes.model.outcomes import Components, Intercepts, thresholded
 from qlbayes.ql.core import QLCore
+from qlbayes.ql.curves import Curve, lognormal_curve, threshold_curve
 from qlbayes.spatial.correlation import Correlation, kernel_of, ranges_of
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.pairs import Pairs
 
-CURVE_POINTS = 201  # enough for linear interpolation to within 1e-3
-TYPICAL_MEANS = 20  # quantiles of the fitted means, over which the curve is averaged
 LOG_STRETCH = 2  # the field's range is sought within exp(2) times that of the outcomes
-
-
-class Curve(NamedTuple):
-    """The covariance of two Pearson residuals, against that of their Gaussian parts."""
-
-    gaussian: np.ndarray
-    outcomes: np.ndarray
-
-    def of_outcomes(self, gaussian: np.ndarray) -> np.ndarray:
-        return np.interp(gaussian, self.gaussian, self.outcomes)
-
-    def of_gaussians(self, outcomes: float) -> float:
-        return float(np.interp(outcomes, self.outcomes, self.gaussian))
 
 
 class Part(NamedTuple):
@@ -91,9 +77,9 @@ class Resampler:
         parts = _fitted_parts(core, correlation, growth * core.variance())
         mean = design.family.mean(core.eta())
         if design.family.bounded:
-            curve = _threshold_curve(mean)
+            curve = threshold_curve(mean)
         else:
-            curve = _lognormal_curve(mean, sum(part.size for part in parts.values()))
+            curve = lognormal_curve(mean, sum(part.size for part in parts.values()))
 
         kernel = None
         variances = {FIELD: 0.0}
@@ -153,26 +139,6 @@ def _fitted_parts(core: QLCore, correlation: Correlation, variance: float) -> di
 def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether each level of `inner` lies within one level of `outer`."""
     return len(np.unique(inner * (outer.max() + 1) + outer)) == inner.max() + 1
-
-
-def _lognormal_curve(mean: np.ndarray, largest: float) -> Curve:
-    """Counts whose log means have covariance v have ``mean_i * mean_j * (exp(v) - 1)``.
-
-    For typical Pearson residuals that is the average mean times exp(v) - 1. The curve reaches
-    well past the `largest` covariance that is wanted.
-    """
-    v = np.linspace(0, 2 * np.log1p(largest / mean.mean()), CURVE_POINTS)
-    return Curve(v, mean.mean() * np.expm1(v))
-
-
-def _threshold_curve(mean: np.ndarray) -> Curve:
-    """Two standard normal values of correlation r are both below z = inverse Phi(p) with chance
-    ``p - 2 T(z, sqrt((1 - r) / (1 + r)))``, where T is Owen's (1956) function.
-    """
-    r = np.linspace(0, 1, CURVE_POINTS)
-    p = np.quantile(mean, (np.arange(TYPICAL_MEANS) + 0.5) / TYPICAL_MEANS)[:, None]
-    both = p - 2 * special.owens_t(special.ndtri(p), np.sqrt((1 - r) / (1 + r)))
-    return Curve(r, np.mean((both - p**2) / (p * (1 - p)), axis=0))
 
 
 def _field_behind(

@@ -30,6 +30,7 @@ def unpack(stored: xr.Dataset, model: Model) -> tuple[Estimate, str, list[Check]
     """The inverse of `pack`. Format 1 stored no checks."""
     values: dict[str, Any] = {str(name): array.values for name, array in stored.items()}
     values |= stored.attrs
+    values.setdefault("of_size", None)
     inference = Inference(**{field.name: values.pop(field.name) for field in fields(Inference)})
     method = values.pop("method")
     if "variances" not in values:

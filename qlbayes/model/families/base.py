@@ -106,6 +106,13 @@ class Family(ABC):
         """A correction to the mean square of the capped residuals, where that is erratic."""
         return 1.0
 
+    def steepness(self, y: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> float:
+        """The quasi-score's observed slope over its expected one; it divides the SEs.
+
+        `variance` is that of each row's Pearson residual.
+        """
+        return 1.0
+
     @abstractmethod
     def log_density(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """The log probability of each row."""

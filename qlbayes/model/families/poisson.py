@@ -80,6 +80,14 @@ class Poisson(Family):
         sd = self.sd(eta)
         return Residuals(mean=y / sd - sd, squares=np.zeros(len(y)))
 
+    def steepness(self, y: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> float:
+        """The weighted mean of count / fitted mean.
+
+        Under a field the fitted level is not that of the counts. If they are c times their fitted
+        means, the residuals and so the SEs grow c times, yet a rate ratio is no less sure.
+        """
+        return float(np.sum(y / variance) / np.sum(self.mean(eta) / variance))
+
     def log_density(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return y * eta - np.exp(eta) - special.gammaln(y + 1)
 

@@ -1,0 +1,108 @@
+"""The variance that a large effect on a yes/no outcome gains from the strength of the field.
+
+Let the event be a latent normal value below ``z = inverse Phi(mean)``, and let C be the latent
+correlation. With the loading ``w = phi(z) / SD``, two Pearson residuals have the covariance
+
+    w_i w_j (C_ij + z_i z_j C_ij^2 / 2 + ...)                        (Pearson 1900)
+
+The working covariance has the form of the first term. If z is the same everywhere, its fitted
+shape takes up the others too. If z varies, the second term moves the estimates along themselves:
+a map on which the field happens to vary little makes every effect look larger. For the estimate
+G' r, that adds
+
+    (w (z - mean z) G)' (C^2 / 2) (w (z - mean z) G),     with C squared entry by entry.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize, special
+
+from qlbayes.model.components.effect import OWN
+from qlbayes.ql.covariance import Variances, WorkingCovariance
+from qlbayes.ql.curves import threshold_curve
+from qlbayes.ql.inference import AS_GOOD_AS_NORMAL, Inference
+from qlbayes.ql.record import mean_square
+from qlbayes.ql.working import Step
+from qlbayes.spatial.kernel import Kernel
+
+SIZE = 0.05  # of the test that effects must pass before they count as large
+# As a share of the effect, at the critical value. A range far beyond the map can ask for more, but
+# a symmetric interval would then reach towards 0, where no change of scale can take an effect.
+MOST_SCALE_ERROR = 0.5
+LEAST_MEAN = 1e-12  # keeps z finite; so sure an outcome has no loading anyway
+
+
+def allow_for_size(inference: Inference, covariance: WorkingCovariance, step: Step) -> Inference:
+    """With the added variance, if the effects are beyond doubt. `step` is the last of scoring.
+
+    An error of scale leaves 0 at 0, so the test of all slopes must give the same answer.
+    """
+    design = covariance.layout.design
+    rows = np.eye(len(design.terms))[[term != "Intercept" for term in design.terms]]
+    if not design.family.bounded or not len(rows):
+        return inference
+    test = inference.test(rows, np.zeros(len(rows)))
+    critical = special.fdtri(len(rows), min(test.df, AS_GOOD_AS_NORMAL), 1 - SIZE)
+    excess = test.statistic / critical - 1
+    if not excess > 0:
+        return inference
+
+    # The term grows as the effects' square, of which only the part past the critical value counts.
+    added = excess / (1 + excess) * _added_covariance(covariance, inference.gamma, step)
+    slopes = rows @ inference.back
+    before = slopes @ inference.covariance @ slopes.T
+    growth = np.trace(np.linalg.solve(before, slopes @ added @ slopes.T))
+    added /= max(growth / (MOST_SCALE_ERROR**2 * excess), 1)
+    return replace(inference, covariance=inference.covariance + added, of_size=added)
+
+
+def _added_covariance(covariance: WorkingCovariance, gamma: np.ndarray, step: Step) -> np.ndarray:
+    design = covariance.layout.design
+    mean = np.clip(design.family.mean(design.eta(gamma)), LEAST_MEAN, 1 - LEAST_MEAN)
+    z = special.ndtri(mean)
+    relative = covariance.loadings  # to the largest
+    loadings = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi * mean * (1 - mean))
+    spread = z - np.average(z, weights=design.trials * relative**2)
+    weights = step.solved @ step.covariance  # G; its rows for contrasts are 0
+    weights[: design.n_obs] *= (loadings.max() / relative.max() * spread)[:, None]
+
+    squared = _squared_correlation(covariance, mean)
+    product = covariance.at(squared).multiply(weights)
+    # The mean fixes a trial's own variance, so only pairs of different trials count.
+    at_lag_0 = sum(value for name, value in squared.of.items() if name != OWN)
+    diagonal = (1 + at_lag_0 * relative**2) / design.trials
+    product[: design.n_obs] -= diagonal[:, None] * weights[: design.n_obs]
+    values, vectors = np.linalg.eigh(weights.T @ product / 2)
+    return vectors * np.maximum(values, 0) @ vectors.T
+
+
+def _squared_correlation(covariance: WorkingCovariance, mean: np.ndarray) -> Variances:
+    """Of the latent values, a component at a time; the products of two components are left out."""
+    variances = covariance.variances
+    shared = {name: value for name, value in variances.of.items() if name != OWN}
+    total = sum(shared.values())
+    typical = total * mean_square(covariance.layout.design, covariance.loadings)
+    to_latent = threshold_curve(mean).of_gaussians(typical) / total if total > 0 else 0.0
+    squares = {name: (to_latent * value) ** 2 for name, value in shared.items()}
+    return Variances(variances.kernel and _squared(variances.kernel), squares | {OWN: 1.0})
+
+
+def _squared(kernel: Kernel) -> Kernel:
+    """The kernel of the same family that is nearest to its square.
+
+    The two agree at lag 0, where they are 1 / e, and one step of time apart. In space, that is
+    exact for the exponential.
+    """
+
+    def distance_at(correlation: float) -> float:
+        return optimize.brentq(lambda h: kernel.form.shape(np.array(h)) - correlation, 0, 3)
+
+    shrink = distance_at(np.exp(-1 / 2)) / distance_at(np.exp(-1))
+    lasting, carryover = kernel.lasting, kernel.carryover
+    return replace(
+        kernel,
+        ranges=tuple(shrink * length for length in kernel.ranges),
+        lasting=lasting**2,
+        carryover=carryover * (2 * lasting + (1 - lasting) * carryover) / (1 + lasting),
+    )
