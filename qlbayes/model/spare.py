@@ -27,12 +27,13 @@ def could_be_label(values: Any) -> bool:
 
 def _repeats(values: np.ndarray) -> bool:
     try:
-        sizes = pd.Series(values).value_counts()
+        codes, levels = pd.factorize(values)
     except TypeError:  # cells such as lists
         return False
-    is_measured = values.dtype.kind == "f" and (sizes.index % 1 != 0).any()
+    sizes = np.bincount(codes[codes >= 0])  # a missing value has the code -1
+    is_measured = values.dtype.kind == "f" and (levels != np.floor(levels)).any()
     least = ROWS_A_MEASURED_VALUE if is_measured else 2
-    return bool(len(sizes) >= LEAST_LEVELS and sizes.median() >= least)
+    return bool(len(sizes) >= LEAST_LEVELS and np.median(sizes) >= least)
 
 
 def spare_labels(design: Design, data: Data, coords: Coords) -> pd.DataFrame:

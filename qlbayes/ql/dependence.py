@@ -35,6 +35,9 @@ MOST_WIDENING = 1.1  # of an SE; a test at 5% then rejects a true null 7.5% of t
 SAMPLE = 1_000  # visits on which a large map is refitted
 LEAST_ALIGNMENT = 1.5  # of the weights with a label; it is 1 for a label dealt at random
 LEAST_STREAKING = 0.05  # of the weights; the SD of this index is about 0.5 / sqrt(sites)
+# A refit's gain is about the score squared, over the share of the information that the field
+# leaves to the label. From a lower score, a gain of 2.7 would need a share under a tenth.
+LEAST_SCORE = 0.5
 MOST_LABELS = 3  # that are refitted, the best aligned first
 NEIGHBOURS = 8  # of a site, over which streaking is measured: the ring round a lattice's cell
 TOLERANCE = 0.1  # of the refits, in standard errors
@@ -177,6 +180,11 @@ class _Inquiry:
         codes = np.unique(label.codes[self._positions(layout.design)], return_inverse=True)[1]
         wider = replace(layout, codes=layout.codes | {name: codes})
         wider.refuse_oversize()
+        # A term with one value for each of the survey's own units is replicated only by them.
+        # There the burden of proof is on leaving them out, so only the SE counts.
+        replicates_a_term = label.is_recorded and _holds_a_term(layout.design, codes)
+        if layout.has_field and _score(base, codes) < (0 if replicates_a_term else LEAST_SCORE):
+            return None
         floor = Moments.of(layout, base.covariance.loadings, base.columns).floor(codes)
         unknowns = base.problem.unknowns.with_effect(name, floor)
         problem = Problem.of(wider, self._dense_solver(base), unknowns)
@@ -189,9 +197,7 @@ class _Inquiry:
         best = climb(start, TOLERANCE)
         what = f"share a level within each {label.name}"
         finding = _compare(start, best, 1, tries / 2, what, label.call(self._asked))
-        if finding.chance >= CHANCE and label.is_recorded and _holds_a_term(layout.design, codes):
-            # A term with one value for each of the survey's own units is replicated only by
-            # them. There the burden of proof is on leaving them out, so only the SE counts.
+        if finding.chance >= CHANCE and replicates_a_term:
             evidence = f"A covariate has one value for each {label.name}, and those seem to differ."
             return replace(finding, evidence=evidence, chance=0.0)
         return finding
@@ -269,6 +275,19 @@ def _compare(null: Point, best: Point, df: int, factor: float, what: str, call: 
     widening = {term: float(r) for term, r in zip(design.terms, ratios) if term in design.slopes}
     evidence = f"The residuals {what} (twice the gain in log likelihood is {gain:.1f})."
     return Finding(evidence, gain, factor * float(special.chdtrc(df, gain)), widening, call)
+
+
+def _score(base: Point, codes: np.ndarray) -> float:
+    """The score statistic for an intercept with these levels, with the other parameters held.
+
+    With U the rows' loadings by level and ``M = U' Q U``, the squared length of ``U' Q r`` has
+    mean tr(M) and variance 2 tr(M M) if the levels do not differ.
+    """
+    U = np.zeros((len(base.columns), codes.max() + 1))
+    U[np.arange(len(codes)), codes] = base.covariance.loadings
+    M = U.T @ base.projected(U)
+    totals = U.T @ base.step.weighted
+    return float((totals @ totals - np.trace(M)) / np.sqrt(max(2 * np.sum(M * M.T), 1e-300)))
 
 
 def _holds_a_term(design: Design, codes: np.ndarray) -> bool:

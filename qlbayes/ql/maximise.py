@@ -112,7 +112,8 @@ def _under(solver: Solver, solution: Solution) -> Solution | None:
     """The same estimates under another solver; None if it finds the covariance singular."""
     point = solution.point
     moved = point.moved_to(point.theta, replace(point.problem, solver=solver))
-    return None if moved is None else replace(solution, point=moved)
+    quick = solution.quick or point.problem.solver
+    return None if moved is None else replace(solution, point=moved, quick=quick)
 
 
 def _finished_by(solver: Solver, solution: Solution) -> Solution:
@@ -133,15 +134,10 @@ def _refined(quick: Solution) -> Solution:
     if turned and (direct := solvers.direct_solver(sites, kernel)):
         return _finished_by(direct, quick)
     careful = _finished_by(solvers.sparse_solver(sites, kernel, careful=True), quick)
-    if np.abs(_standard_errors(careful) / _standard_errors(quick) - 1).max() < AGREEMENT:
+    if np.abs(careful.point.standard_errors / quick.point.standard_errors - 1).max() < AGREEMENT:
         return careful
     direct = solvers.direct_solver(sites, kernel)
     return careful if direct is None else _finished_by(direct, careful)
-
-
-def _standard_errors(solution: Solution) -> np.ndarray:
-    back = solution.point.problem.layout.design.basis.back
-    return np.sqrt(np.diag(back @ solution.point.step.covariance @ back.T))
 
 
 def _with_many_modes(model: Model, layout: Layout, gamma: np.ndarray) -> Solution:

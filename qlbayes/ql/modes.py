@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbayes.errors import FitError
-from qlbayes.ql.reml import Point, Problem
+from qlbayes.ql.reml import Point, Problem, climb
 from qlbayes.ql.search import Solution, solve
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.solvers import Solver
@@ -17,9 +17,10 @@ STEP = 0.12  # in log range; neighbouring modes are seldom closer than 0.25
 SMOOTH_STEP = 4 * STEP  # outside the span of the distances between sites, where there are none
 HOPELESS = 15.0  # the fall in log likelihood at which a walk ends
 DOUBT = 3.0  # the fall within which an approximate profile cannot rank its ranges
-RIVALS = 3  # the most modes that are climbed
+RIVALS = 4  # the most modes that are climbed
 MARGIN = 1.0  # how far below the best a rival may start, as the profile is rough
 TIE = 0.01  # in log likelihood
+CLIMBED = 0.1  # standard errors from a peak, where the log likelihood is within a tie of it
 
 
 class Stop(NamedTuple):
@@ -36,47 +37,35 @@ def best_mode(first: Solution, better: Callable[[Kernel], Solver] | None = None)
     """
     here = Stop(first.point.loss, first.point.theta)
     profile = [*reversed(list(_walk(first.point, -1))), here, *_walk(first.point, 1)]
-    if better is None:
-        return _best_peak(first, first, profile, here)
-
-    rough = first.point.problem
-    kernel = rough.unknowns.at(min(profile, key=_loss).theta).kernel
-    assert kernel is not None
-    problem = replace(rough, solver=better(kernel))
-    profile = _judged(profile, first.point, problem)
-    here = min(profile, key=_loss)
-    point = first.point.moved_to(here.theta, problem)
-    if point is None:
-        return first
-    start = replace(first, point=point)
-    return _best_peak(start, solve(start), profile, here)
-
-
-def _best_peak(start: Solution, best: Solution, profile: list[Stop], climbed: Stop) -> Solution:
-    """`best` was reached from the stop `climbed`. Climb the other peaks, to see if one is better.
-
-    Pseudo-likelihoods compare only on the same working columns, which are those of `start`.
-    """
-
-    def loss_of(solution: Solution) -> float:
-        point = start.point if solution is start else start.point.moved_to(solution.point.theta)
-        return np.inf if point is None else point.loss
-
-    losses = np.array([np.inf, *map(_loss, profile), np.inf])
-    peaks = np.flatnonzero(losses[1:-1] < np.minimum(losses[:-2], losses[2:]))
-    rivals = sorted((profile[k] for k in peaks if profile[k] is not climbed), key=_loss)
-    least = loss_of(best) if rivals else climbed.loss
-    for rival in rivals[:RIVALS]:
-        point = start.point.moved_to(rival.theta) if rival.loss < least + MARGIN else None
-        if point is None:
-            continue
+    problem = first.point.problem
+    if better is not None:
+        kernel = problem.unknowns.at(min(profile, key=_loss).theta).kernel
+        assert kernel is not None
+        problem = replace(problem, solver=better(kernel))
+        profile = _judged(profile, first.point, problem)
+    for peak in _ranked_peaks(profile, first.point, problem):
+        if better is None and peak.loss > here.loss - TIE:
+            break
         with suppress(FitError):  # a mode where the score has no root is no answer
-            solution = solve(replace(start, point=point))
-            loss = loss_of(solution)
-            if loss < least - TIE:
-                best = solution
-                least = loss
-    return best
+            return solve(replace(first, point=peak))
+    return first
+
+
+def _ranked_peaks(profile: list[Stop], data: Point, problem: Problem) -> list[Point]:
+    """The peaks that could be the highest, from the best on.
+
+    Pseudo-likelihoods compare only on the same working columns. So each peak is climbed with the
+    coefficients held at those of `data`, and only the winner goes on to move them.
+    """
+    losses = np.array([np.inf, *map(_loss, profile), np.inf])
+    is_peak = losses[1:-1] < np.minimum(losses[:-2], losses[2:])
+    is_near = losses[1:-1] < losses.min() + MARGIN
+    stops = sorted((profile[k] for k in np.flatnonzero(is_peak & is_near)), key=_loss)
+    points = (data.moved_to(stop.theta, problem) for stop in stops[:RIVALS])
+    peaks = [point for point in points if point is not None]
+    if len(peaks) > 1:
+        peaks = [climb(peak, CLIMBED) for peak in peaks]
+    return sorted(peaks, key=lambda peak: peak.loss)
 
 
 def _judged(profile: list[Stop], data: Point, problem: Problem) -> list[Stop]:

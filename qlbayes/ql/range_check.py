@@ -1,6 +1,9 @@
 """Whether the answer changes over the ranges that the data allow."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +13,6 @@ from qlbayes.model.description import Model
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.reml import Point, climb
 from qlbayes.ql.search import Solution, alternate
-from qlbayes.spatial.correlation import ranges_of
 
 WELL_KNOWN = 0.5  # the SE of a log range, below which the SEs' own corrections cover it
 ALLOWED = 1.92  # the fall in log likelihood at the ends of a 95% interval
@@ -20,6 +22,7 @@ RANGES_TRIED = 4  # from the sites' spacing to half the map
 # The reported interval already allows for an uncertain range. It fails if a rival's interval
 # reaches this many half-widths from the estimate, where a p of 0.003 would be only 0.05.
 MOST_REACH = 1.5
+HARMLESS = 0.9  # of that reach, before a refit, which may move it a little
 
 
 def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> Check:
@@ -50,14 +53,16 @@ def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> 
         remedy = 'It lies beyond the study area. Fit it again with method="reml".'
         return Check("range", not beyond, figure, remedy)
 
-    reach, at_range = _rival_reach(model, estimate, solution)
+    rivals = list(_Rivals(model, estimate, solution))
     terms = model.design.terms
+    reach = np.max([np.zeros(len(terms)), *(rival.reach for rival in rivals)], axis=0)
     affected = tuple(t for t, r in zip(terms, reach) if r > MOST_REACH and t in model.design.slopes)
     if not affected:
         note = "The data do not pin the range down, but the answer holds over all that they allow."
         return Check("range", True, figure, note=note)
     worst = max((terms.index(term) for term in affected), key=lambda k: reach[k])
-    lengths = tuple(float(f"{length:.3g}") for length in at_range[worst])
+    farthest = max(rivals, key=lambda rival: rival.reach[worst])
+    lengths = tuple(float(f"{length:.3g}") for length in farthest.ranges)
     rival = model.correlation.replace(range=lengths if len(lengths) == 2 else lengths[0])
     allowed = " and ".join(f"{length:g}" for length in lengths)
     return Check(
@@ -70,55 +75,95 @@ def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> 
     )
 
 
-def _rival_reach(
-    model: Model, estimate: Estimate, solution: Solution
-) -> tuple[np.ndarray, np.ndarray]:
-    """By term, how far the intervals at other allowed ranges reach, and at which ranges.
+class Rival(NamedTuple):
+    """The answer at another range that the data allow."""
+
+    ranges: tuple[float, ...]
+    reach: np.ndarray  # by term
+
+
+class _Rivals:
+    """The ranges that could change the answer.
 
     A rival holds the range, or the geometric mean of two, and refits the other parameters. If
     that loses d in log likelihood, its interval is its estimate +- ``sqrt(2 (ALLOWED - d))`` SEs.
     The reach is from the reported estimate to the far end of that, in reported half-widths.
     """
-    best = solution.point
-    problem, back = best.problem, best.problem.layout.design.basis.back
-    is_range, sites = problem.unknowns.is_range, model.design.sites
-    rows = np.eye(len(model.design.terms))
 
-    def se(point: Point) -> np.ndarray:
-        return np.sqrt(np.maximum(np.diag(back @ point.step.covariance @ back.T), 1e-300))
+    def __init__(self, model: Model, estimate: Estimate, solution: Solution) -> None:
+        design = model.design
+        best = solution.point
+        if solution.quick is not None and model.correlation.angle == 0:
+            best = best.moved_to(best.theta, replace(best.problem, solver=solution.quick)) or best
+        self._solution = solution
+        self._best = best
+        self._sites = design.sites
+        self._is_range = best.problem.unknowns.is_range
+        self._is_slope = np.isin(design.terms, design.slopes)
+        # In the search's own SEs, since it may have seen only a sample of the map.
+        inference = estimate.inference
+        plug_in = np.sqrt(np.diag(inference.back @ inference.plug_in @ inference.back.T))
+        critical = inference.half_width(np.eye(len(plug_in)), 0.95) / plug_in
+        self._half_width = critical * best.standard_errors
 
-    # In the search's own SEs, since it may have seen only a sample of the map.
-    inference = estimate.inference
-    plug_in = np.sqrt(np.diag(inference.back @ inference.plug_in @ inference.back.T))
-    half_width = inference.half_width(rows, 0.95) / plug_in
-    is_slope = np.isin(model.design.terms, model.design.slopes)
+    def __iter__(self) -> Iterator[Rival]:
+        """From each end inwards, until a range is harmless: nearer ones then are too."""
+        sites = self._sites
+        within = np.geomspace(sites.spacing, max(sites.extent / 2, sites.spacing), RANGES_TRIED)
+        shifts = np.log([*within, BEYOND * sites.extent]) - self._best.theta[self._is_range].mean()
+        for side in (shifts[shifts < 0], shifts[shifts >= 0][::-1]):
+            for shift in takewhile(lambda shift: not self._is_harmless(shift), side):
+                if (rival := self._refitted(shift)) is not None:
+                    yield rival
 
-    def reach_of(point: Point, gamma: np.ndarray, fall: float) -> np.ndarray:
-        moved = np.abs(back @ (gamma + point.step.change - solution.gamma - best.step.change))
-        return (moved + np.sqrt(2 * fall) * se(point)) / se(best) / half_width
+    def _is_harmless(self, shift: float) -> bool:
+        """Whether the answer would hold at this range even if it lost no likelihood."""
+        point = self._moved(shift, generous=True)
+        if point is None:
+            return False
+        reach = self._reach(point, self._solution.gamma, ALLOWED)
+        return bool(reach[self._is_slope].max() < HARMLESS * MOST_REACH)
 
-    reach = np.zeros(len(rows))
-    at_range = np.zeros((len(rows), len(ranges_of(model.correlation))))
-    within = np.geomspace(sites.spacing, max(sites.extent / 2, sites.spacing), RANGES_TRIED)
-    for length in [*within, BEYOND * sites.extent]:
-        shift = np.log(length) - best.theta[is_range].mean()
-        theta = np.clip(best.theta + shift * is_range, problem.lower, problem.upper)
-        rival = best.moved_to(theta, problem.holding(is_range, theta))
-        if rival is None or rival.loss > best.loss + HOPELESS:
-            continue
-        rival = climb(rival, tolerance=0.3, most_steps=4)
+    def _refitted(self, shift: float) -> Rival | None:
+        """None if the data do not allow this range."""
+        least = self._best.loss
+        point = self._moved(shift, generous=False)
+        if point is None or point.loss > least + HOPELESS:
+            return None
+        point = climb(point, tolerance=0.3, most_steps=4)
         # The rival has used up part of the allowed fall, as in a profile-likelihood interval.
-        left = ALLOWED - max(rival.loss - best.loss, 0)
+        left = ALLOWED - max(point.loss - least, 0)
         if left <= 0:
-            continue
-        far = reach_of(rival, solution.gamma, left)
-        if far[is_slope].max() > MOST_REACH:  # one scoring step can overshoot, so find the root
+            return None
+        reach = self._reach(point, self._solution.gamma, left)
+        if reach[self._is_slope].max() > MOST_REACH:  # one scoring step can overshoot the root
             try:
-                root = alternate(replace(solution, point=rival))
+                root = alternate(replace(self._solution, point=point))
             except FitError:  # this range gives no answer at all
-                continue
-            far = reach_of(root.point, root.gamma, left)
-        if (kernel := rival.covariance.variances.kernel) is not None:
-            at_range[far > reach] = kernel.ranges
-        reach = np.maximum(far, reach)
-    return reach, at_range
+                return None
+            reach = self._reach(root.point, root.gamma, left)
+        kernel = point.covariance.variances.kernel
+        assert kernel is not None
+        return Rival(kernel.ranges, reach)
+
+    def _moved(self, shift: float, generous: bool) -> Point | None:
+        """The estimate with its log ranges shifted, and held there.
+
+        A `generous` longer field gets the variance that keeps its semivariogram at the fitted
+        range, as a refit would give it (Zhang 2004); and some variance even if it had none.
+        """
+        best = self._best
+        problem = best.problem
+        theta = best.theta + shift * self._is_range
+        kernel = best.covariance.variances.kernel
+        if generous and shift > 0 and kernel is not None:
+            rise, stretched_rise = 1 - kernel.form.shape(np.exp([0, -shift]))
+            theta += np.log(rise / stretched_rise) * problem.unknowns.is_field_variance
+        theta = np.clip(theta, problem.lower, problem.upper)
+        return best.moved_to(theta, problem.holding(self._is_range, theta))
+
+    def _reach(self, point: Point, gamma: np.ndarray, fall: float) -> np.ndarray:
+        back = point.problem.layout.design.basis.back
+        reported = self._solution.gamma + self._best.step.change
+        moved = np.abs(back @ (gamma + point.step.change - reported))
+        return (moved + np.sqrt(2 * fall) * point.standard_errors) / self._half_width

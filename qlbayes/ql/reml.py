@@ -9,6 +9,7 @@ With the symbols of `working`, and ``Q = inv(R) - inv(R) D inv(D' inv(R) D) D' i
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -82,6 +83,12 @@ class Point:
     def loss(self) -> float:
         restriction = -np.linalg.slogdet(self.step.covariance)[1]
         return (self.covariance.logdet + restriction + self.step.squares) / 2
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """Of the coefficients, as if theta were known. A term that a sample lacks has almost 0."""
+        back = self.problem.layout.design.basis.back
+        return np.sqrt(np.maximum(np.diag(back @ self.step.covariance @ back.T), 1e-300))
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -158,23 +165,34 @@ class Climber:
 
     def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance  # in standard errors of theta
-        self._theta: np.ndarray | None = None
-        self._gradient = np.zeros(0)
+        self._last: _Visit | None = None
+        self.size = np.inf  # of the last step that was proposed, in standard errors
 
     def step(self, point: Point, damping: float = 1.0) -> Point:
         """A better point; or `point` itself, if that is the best to within the tolerance."""
         curvature = point.information
-        if self._theta is not None:
-            moved = (point.theta - self._theta)[point.free]
-            curvature = _secant(curvature, moved, point.gradient - self._gradient)
-        self._theta, self._gradient = point.theta, point.gradient
+        last = self._last
+        # If the coefficients moved about as far as theta, they too have changed the gradient.
+        if last is not None and last.scoring_step < self.size / 2:
+            moved = (point.theta - last.theta)[point.free]
+            curvature = _secant(curvature, moved, point.gradient - last.gradient)
+        self._last = _Visit(point.theta, point.gradient, point.step.size)
         move = point.newton(curvature)
-        if -point.gradient @ move > self._tolerance**2:
+        self.size = float(np.sqrt(max(-point.gradient @ move, 0)))
+        if self.size > self._tolerance:
             for shrink in self.SHRINKS:
                 trial = point.moved_to(point.after(shrink * damping * move))
                 if trial is not None and trial.loss < point.loss:
                     return trial
         return point
+
+
+class _Visit(NamedTuple):
+    """What a climber remembers of a point."""
+
+    theta: np.ndarray
+    gradient: np.ndarray
+    scoring_step: float  # its size there, in standard errors
 
 
 def climb(point: Point, tolerance: float, most_steps: int = 30) -> Point:

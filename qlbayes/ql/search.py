@@ -15,11 +15,13 @@ from qlbayes.ql.working import (
     shortened,
     working_columns,
 )
+from qlbayes.spatial.solvers import Solver
 
 MOST_TURNS = 100
 PATIENCE = 15  # turns, after which the two updates are taken to be chasing each other
 # In standard errors. The looser is still below an approximate solver's own error.
 TOLERANCE = {"exact": 0.01, "approximate": 0.02}
+USUAL_RATE = 0.3  # of a step to the one before it; the search is never assumed to be quicker
 FRESH_LOADINGS = 0.002  # a relative change in them that is not worth a new factor
 
 
@@ -29,6 +31,7 @@ class Solution:
     gamma: np.ndarray
     peak: float | None  # the largest loading, if the correlation follows the mean
     cut_short: bool = False  # whether the longest range was lowered to find a root
+    quick: Solver | None = None  # a cheaper solver that came near, if a dearer one finished
 
 
 def data_at(
@@ -68,6 +71,7 @@ def alternate(start: Solution) -> Solution:
     tolerance = TOLERANCE["exact" if problem.solver.exact else "approximate"]
     climber = Climber(tolerance)
     damping = 1.0
+    last_size = np.inf
     for turn in range(1, MOST_TURNS + 1):
         better = climber.step(point, damping)
         step = better.step
@@ -75,8 +79,11 @@ def alternate(start: Solution) -> Solution:
             design.y, design.trials, design.eta(gamma)
         ):
             step = Step.at(better.covariance, working_columns(design, gamma))  # never capped
-        if better is point and step.size < tolerance:
-            return replace(start, point=point, gamma=gamma, peak=peak)
+        # The steps shrink geometrically, so the next one can be foretold without computing it.
+        size = max(step.size, 0 if better is point else climber.size)
+        if size * np.clip(size / last_size, USUAL_RATE, 1) <= tolerance:
+            return replace(start, point=better, gamma=gamma, peak=peak)
+        last_size = size
         if turn % PATIENCE == 0:
             damping /= 2
         gamma = gamma + damping * shortened(step.change)

@@ -79,6 +79,10 @@ class Unknowns:
     def is_range(self) -> np.ndarray:
         return np.array([p.is_range for p in self.of_field] + [False] * len(self.variances))
 
+    @cached_property
+    def is_field_variance(self) -> np.ndarray:
+        return np.array([False] * len(self.of_field) + [FIELD in v.feeds for v in self.variances])
+
     def __len__(self) -> int:
         return len(self.of_field) + len(self.variances)
 

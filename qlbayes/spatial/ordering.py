@@ -9,8 +9,7 @@ from qlbayes.jit import compiled
 # A shift, in spacings, that ranks equal distances alike everywhere. Its slope is irrational (the
 # golden section), so no two cells of a lattice tie again.
 TIE_BREAK = np.array([1.0, 0.381966]) * 1e-4
-LEAST_CELLS = 1_200  # on a smaller lattice the tree is as quick as looking round each cell
-MOST_CELLS_A_SITE = 30  # on an emptier one, such as a few tiles of a huge map, it is quicker
+MOST_CELLS_A_SITE = 30  # on an emptier lattice, such as tiles of a huge map, a tree is quicker
 MOST_HALVINGS = 28  # of a cell; further on, the cells' keys would not be exact in floating point
 CELLS_A_NEIGHBOUR = 6 * np.pi  # looked at: enough for all but the coarsest sites, and for corners
 PREFIX_GROWTH = 1.4  # a tree holds the first sites, so most that it finds are earlier ones,
@@ -28,7 +27,7 @@ def find_neighbours(sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
     count = max(1, min(count, largest_group - 1))
     grid = sites.lattice
     step = None
-    if grid is not None and LEAST_CELLS < grid.cells < MOST_CELLS_A_SITE * n / len(sites.blocks):
+    if grid is not None and grid.cells < MOST_CELLS_A_SITE * n / len(sites.blocks):
         step = grid.step[sites.oriented_axes] / sites.spacing
 
     order = np.empty(n, dtype=np.int64)

@@ -9,7 +9,7 @@ from helpers import XY, table
 from scipy import special
 
 import qlbayes as qb
-from qlbayes.ql import range_check, search
+from qlbayes.ql import dependence, range_check, search
 
 NAME = "unmodelled_dependence"
 
@@ -143,3 +143,17 @@ def test_a_strong_skewed_effect_under_a_strong_field_has_a_root():
     x = np.exp(0.7 * special.logit(rough["probability"].values))
     data = qb.simulate(covariate=x, intercept=-4, effect=3, field_sd=4, seed=7)
     assert not qb.fit_ql("y ~ x", data).core.estimate.cut_short
+
+
+@pytest.mark.parametrize("covariate", ["gradient", "block"])
+def test_the_short_cuts_change_no_check(covariate, monkeypatch):
+    monkeypatch.setattr(range_check, "MOST_REACH", 1.1)  # so that some maps fail it
+    truth = {"size": 12, "covariate": covariate, "random_sd": {"block": 0.8}}
+    maps = [
+        table(qb.simulate(seed=seed, **truth)).drop(columns="probability") for seed in range(12)
+    ]
+    quick = [failed(qb.fit_ql("y ~ x", data, coords=XY)) for data in maps]
+    monkeypatch.setattr(range_check, "HARMLESS", 0)
+    monkeypatch.setattr(dependence, "_score", lambda *_: np.inf)
+    assert quick == [failed(qb.fit_ql("y ~ x", data, coords=XY)) for data in maps]
+    assert any(quick)

@@ -72,3 +72,11 @@ def test_trials_and_their_rows_reach_the_same_mode():
     counts = qb.fit_ql("y ~ x", frame, trials="n", **options)
     rows = qb.fit_ql("y ~ x", expanded(frame), **options)
     assert rows.correlation.range == pytest.approx(counts.correlation.range, rel=1e-3)
+
+
+def test_a_peak_is_not_marked_down_for_moving_the_coefficients():
+    """Here the best peak's variances, once refitted, suit the first peak's residuals badly."""
+    truth = {"correlation": qb.Exponential(range=10), "field_sd": 3, "covariate": "gradient"}
+    data = qb.simulate(size=36, missing=0.05, effect=0.5, seed=17, **truth)
+    fit = qb.fit_ql("y ~ x", data, correlation=qb.Spherical())
+    assert fit.correlation.range > 100  # as by a dense search; a lower peak is at 31

@@ -80,7 +80,10 @@ def test_estimates_and_corrections_match_a_dense_computation(case, woods):
 
     W = np.linalg.inv(information + np.diag([0.5] + [0.1] * len(names)))
     added = sum(W[i, j] * dgls[i] @ R @ dgls[j].T for i, j in np.ndindex(W.shape))
-    assert_allclose(fit.summary()["se"], np.sqrt(np.diag(phi + added)), rtol=3e-3)
+    se = np.sqrt(np.diag(phi + added))
+    if case == "poisson":  # w^2 is proportional to the mean, and r / sqrt(mean) is y / mean - 1
+        se /= np.average(1 + r / D[:, 0], weights=w**2 / np.diag(R))
+    assert_allclose(fit.core.inference.null_se(np.eye(2)), se, rtol=3e-3)
     slopes = np.array([np.diag(d) for d in dphi])
     df = np.clip(2 * np.diag(phi) ** 2 / np.diag(slopes.T @ W @ slopes), 1, len(r) - 2)
     assert_allclose(fit.summary()["df"], df, rtol=2e-2)

@@ -91,8 +91,8 @@ def test_a_spherical_fit_ends_exactly_if_its_band_is_small(model, method, monkey
     data = qb.simulate(size=22, effect=0.5, scattered=True, seed=3)
     options = {"correlation": model, "method": method}
     exact = qb.fit_ql("y ~ x", data, **options)
-    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
-    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
+    for limit in ("DENSE_REPEATED", "DENSE_CHEAP", "DENSE_ONCE"):
+        monkeypatch.setattr(solvers, limit, 0)
     found = qb.fit_ql("y ~ x", data, **options)
     assert found.solver == "banded Cholesky"
     assert_allclose(found.summary()["se"], exact.summary()["se"], rtol=0.005)
@@ -140,8 +140,8 @@ def test_approximate_path_agrees_with_the_exact(options, monkeypatch):
     data = qb.simulate(size=28, effect=0.5, covariate="smooth", seed=6, **options)
     trials = "n" if "n" in data else None
     exact = qb.fit_ql("y ~ x + col", data, trials=trials)
-    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
-    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
+    for limit in ("DENSE_REPEATED", "DENSE_CHEAP", "DENSE_ONCE"):
+        monkeypatch.setattr(solvers, limit, 0)
     rough = qb.fit_ql("y ~ x + col", data, trials=trials)
     assert "dense" in exact.solver and "Vecchia" in rough.solver
     a, b = exact.summary(), rough.summary()

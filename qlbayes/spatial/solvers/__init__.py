@@ -14,8 +14,9 @@ from qlbayes.spatial.solvers.kronecker import Kronecker
 
 __all__ = ["Covariance", "Dense", "Diagonal", "Solver"]
 
-DENSE_THROUGHOUT = 700  # sites up to which a dense factor is about as quick as a sparse one
-DENSE_REPEATED = 1_200  # up to which every search ends with the dense solver
+DENSE_THROUGHOUT = 400  # sites up to which a dense factor is about as quick as a sparse one
+DENSE_REPEATED = 850  # up to which every search ends with the dense solver
+DENSE_CHEAP = 1_200  # up to which one dense factor beats a band, or iterating for a stated kernel
 DENSE_ONCE = 4_000  # and up to which the matrix is factored a few times if need be
 CAREFUL_SITES = 20_000  # up to which a long range gets more than the quick solver
 KRONECKER_SIDE = 2_000  # the longest side whose eigenvectors are computed
@@ -28,9 +29,8 @@ FINAL_NEIGHBOURS = 30
 CAREFUL_NEIGHBOURS = 50
 QUICK_TOLERANCE = 1e-5  # of the quick solver's conjugate gradients: far below its own error
 # A wider pattern gives a better determinant. Smooth kernels, whose weights are large and of both
-# signs, cannot do without it; and on small maps it is cheap.
+# signs, cannot do without it.
 SMOOTH_WIDTH = 60
-SMALL_MAP_WIDTH = 40
 
 # The most that QL takes on, and the bytes that each needs.
 MAX_CELLS = 10_000_000
@@ -58,12 +58,7 @@ def sparse_solver(sites: Sites, like: Kernel, *, careful: bool = False) -> Solve
     from qlbayes.spatial.solvers.vecchia import Vecchia  # imports Numba, which is slow
 
     neighbours = CAREFUL_NEIGHBOURS if careful else QUICK_NEIGHBOURS
-    width = neighbours
-    if like.form.smooth:
-        width = SMOOTH_WIDTH
-    elif dense_size(sites.blocks) <= DENSE_ONCE:
-        width = SMALL_MAP_WIDTH
-    spare = max(width - neighbours, 0)
+    spare = max(SMOOTH_WIDTH - neighbours, 0) if like.form.smooth else 0
     if careful:
         return Vecchia(sites, like, neighbours, spare)
     return Vecchia(sites, like, neighbours, spare, QUICK_TOLERANCE)
@@ -72,7 +67,7 @@ def sparse_solver(sites: Sites, like: Kernel, *, careful: bool = False) -> Solve
 def direct_solver(sites: Sites, kernel: Kernel) -> Solver | None:
     """An exact one with log-determinants, for kernels near this; None if the map is too large."""
     size = dense_size(sites.blocks)
-    if kernel.form.name == "Spherical" and size > DENSE_REPEATED:
+    if kernel.form.name == "Spherical" and size > DENSE_CHEAP:
         solver = banded.Banded(sites, kernel)
         entries = solver.entries(kernel)
         beats_dense = size > DENSE_ONCE or entries <= WIDEST_BAND * size * len(sites)
@@ -90,7 +85,7 @@ def final_solver(sites: Sites, kernel: Kernel, noise: np.ndarray, *, estimated: 
         needs_eigenvalues = noise.any()
         if _longest_side(sites) <= KRONECKER_SIDE or not needs_eigenvalues:
             return Kronecker(sites)
-    if dense_size(sites.blocks) <= DENSE_REPEATED:
+    if dense_size(sites.blocks) <= (DENSE_REPEATED if estimated else DENSE_CHEAP):
         return Dense(sites, kernel)
     if _fills_a_lattice(sites):
         return Fourier(sites)

@@ -1,6 +1,6 @@
 """The spherical correlation is zero beyond its range, so sorted sites give a banded matrix."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -41,22 +41,27 @@ class Banded:
         if entries > 2 * MAX_ENTRIES:  # a search takes this as a bad step, and shortens it
             raise FitError("The range is too long for a banded matrix to fit in memory.")
         width = entries // len(order)
-        band = signal * (self._kept_band if entries <= KEPT_ENTRIES else self._band)(kernel, width)
-        band[:, 0] += noise[order]
-        factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
-        if failed or factor[0].min() < SMALLEST_PIVOT:
-            raise singular()
+        band_of = self._kept_band if entries <= KEPT_ENTRIES else self._band
         back = np.argsort(order)
 
-        def multiply(b: np.ndarray) -> np.ndarray:  # through the factor, which halves the memory
-            halves = (blas.dtbmv(width - 1, factor, x, lower=1, trans=1) for x in b[order].T)
-            columns = [blas.dtbmv(width - 1, factor, x, lower=1) for x in halves]
-            return np.column_stack(columns)[back]
+        def multiply(b: np.ndarray) -> np.ndarray:
+            band = band_of(kernel, width).T
+            columns = [blas.dsbmv(width - 1, signal, band, x, lower=1) for x in b[order].T]
+            return np.column_stack(columns)[back] + noise[:, None] * b
+
+        @cache
+        def factor() -> np.ndarray:
+            band = signal * band_of(kernel, width)
+            band[:, 0] += noise[order]
+            lower, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+            if failed or lower[0].min() < SMALLEST_PIVOT:
+                raise singular()
+            return lower
 
         return Covariance(
             multiply,
-            lambda b: lapack.dpbtrs(factor, b[order], lower=True)[0][back],
-            lambda: 2 * np.log(factor[0]).sum(),
+            lambda b: lapack.dpbtrs(factor(), b[order], lower=True)[0][back],
+            lambda: 2 * np.log(factor()[0]).sum(),
         )
 
     def _band(self, kernel: Kernel, width: int) -> np.ndarray:

@@ -18,6 +18,8 @@ from qlbayes.spatial.solvers.base import (
     singular,
 )
 
+ROWS_AT_ONCE = 32  # of a large matrix, so that their temporary copies stay in the processor's cache
+
 
 class Dense:
     """For sites, or for visits to them at several times."""
@@ -167,8 +169,12 @@ class _VisitMatrices:
         for in_space, block in zip(self._between_sites(kernel.in_space), visits.blocks):
             site = visits.site[block] - visits.site[block.start]
             time = visits.time[block]
-            matrix = over_time[:, time].take(time, axis=0)
-            matrix *= in_space if len(site) == len(in_space) else in_space[:, site].take(site, 0)
+            by_site = in_space if len(site) == len(in_space) else in_space.take(site, axis=1)
+            by_time = over_time.take(time, axis=1)
+            matrix = np.empty((len(site), len(site)))
+            for start in range(0, len(site), ROWS_AT_ONCE):
+                rows = slice(start, start + ROWS_AT_ONCE)
+                np.multiply(by_site[site[rows]], by_time[time[rows]], out=matrix[rows])
             matrices.append(matrix)
         return matrices
 
