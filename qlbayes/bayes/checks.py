@@ -208,14 +208,18 @@ def _changed_by_prior(scores: np.ndarray, coefficients: np.ndarray) -> np.ndarra
     return changed
 
 
-def field_check(solver: str, error: float) -> Check:
+def field_check(model: Model, solver: str, error: float) -> Check:
     """Whether the field that was sampled is close to the one that was asked for."""
+    form = model.correlation.form
+    remedy = "Use correlation=qb.Exponential(), which the approximation suits best."
+    if form.name == "Exponential" and form.p == 2:
+        remedy = "Use qb.fit_ql, which does not share this approximation."
     return Check(
         "field_approximation",
         error <= MOST_FIELD_ERROR,
         f"The field's correlation is within {error:.2g} of the model's (at most "
         f"{MOST_FIELD_ERROR} wanted; {solver}).",
-        "Use a rougher family, such as qb.Exponential().",
+        remedy,
     )
 
 

@@ -9,6 +9,8 @@ import ctypes
 import itertools
 import threading
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from qlbayes.bayes.settings import Settings
 from qlbayes.errors import FitError
 
 STATISTICS = ["diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept"]
+LEAST_SPLIT = 1_000  # coordinates; with fewer, the leapfrog gives as many effective draws a second
 _THREAD = threading.local()
 
 
@@ -96,7 +99,8 @@ def _run(
         ["unknowns", "key"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(mean),
     )
-    running = nutpie.sample(
+    start = partial(
+        nutpie.sample,
         compiled,
         draws=settings.draws,
         tune=settings.tune,
@@ -108,6 +112,7 @@ def _run(
         save_warmup=False,
         blocking=False,  # when blocking, nutpie answers an interrupt with a partial trace
     )
+    running = _with_best_integrator(start, len(mean))
     try:
         trace = as_tree(running.wait())
     except KeyboardInterrupt:
@@ -121,6 +126,18 @@ def _run(
     keys = posterior["key"].values[:, settings.kept].astype(int)
     latent = np.array([[set_aside.pop(tuple(key)) for key in chain] for chain in keys])
     return Run(posterior["unknowns"].values, latent, trace["sample_stats"].to_dataset()[STATISTICS])
+
+
+def _with_best_integrator(start: Callable[..., Any], size: int) -> Any:
+    """Start the sampler, on a large model with steps that are exact for a standard normal.
+
+    The leapfrog's step must shrink as ``size ** -0.25`` even for such a posterior, and ours is
+    nearly one. Splitting off its exact flow leaves only the rest to err (Shahbaba et al. 2014).
+    """
+    if size >= LEAST_SPLIT:
+        with suppress(AttributeError):  # an older nutpie has no such setting
+            return start(exact_normal_trajectory=True)
+    return start()
 
 
 def _hold_thread_state(hold: bool) -> None:

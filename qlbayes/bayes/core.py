@@ -232,7 +232,7 @@ class BayesCore(Core):
         prior = Draws.of(self.model, self.record["prior"])
         made = checks.informed_checks(self.draws, prior, self.coefficient_draws())
         if self.model.field is not None:
-            made.append(checks.field_check(self.solver, self.field_error))
+            made.append(checks.field_check(self.model, self.solver, self.field_error))
         made.append(checks.separation_check(self.model))
         if predictive.has_shape(self.design):
             made.append(checks.family_check(self.model, self.predictive_statistics))

@@ -32,6 +32,7 @@ class Problem(NamedTuple):
     wiring: Wiring
     centre: np.ndarray  # the free unknowns are ``centre + point @ root``
     root: np.ndarray
+    slant: np.ndarray  # by free parameter, what its distance from the centre adds to each z
     columns: np.ndarray  # X transposed, for the coefficients that the priors are stated on
     offset: np.ndarray
     y: np.ndarray
@@ -155,20 +156,25 @@ def _compile(version: str) -> Callable[..., Any]:
         dial = settled.dial
         log_density = settled.log_prior
 
+        terms = len(problem.columns)
+        off_centre = np.empty(count - terms)
+        for k in range(terms, count):
+            off_centre[k - terms] = settled.free[k] - problem.centre[k]
+        all_z = affine(point[count:], off_centre, problem.slant)
         so_far = affine(np.zeros(rows), settled.coefficients, problem.columns)
         latent = np.empty(len(point) - count)
         built = []
-        start = count
+        start = 0
         for number in range(len(layers)):
             layer = layers[number]
-            z = point[start : start + len(layer.parents)]
+            z = all_z[start : start + len(layer.parents)]
             made = build(layer, number, z, dial, settled.coefficients, so_far, problem.weights)
             built.append(made)
             log_density += made.descent.log_density + np.log(dial[place(number, WIDENING)])
             for i in range(rows):
                 so_far[i] += made.values[layer.node[i]]
             for i in range(len(z)):
-                latent[start - count + i] = dial[STRETCH] * made.values[i]
+                latent[start + i] = dial[STRETCH] * made.values[i]
             start += len(z)
         eta = np.empty(rows)
         for i in range(rows):
@@ -177,8 +183,9 @@ def _compile(version: str) -> Callable[..., Any]:
 
         # The same steps backwards, for the gradient.
         gradient = np.zeros(len(point))
+        d_z = gradient[count:]
         d_dial = np.zeros(len(dial))
-        d_coefficients = np.zeros(len(problem.columns))
+        d_coefficients = np.zeros(terms)
         d_so_far = np.empty(rows)
         for i in range(rows):
             d_so_far[i] = dial[STRETCH] * score[i]
@@ -190,15 +197,16 @@ def _compile(version: str) -> Callable[..., Any]:
             build_back(
                 layer,
                 number,
-                point[start:stop],
+                all_z[start:stop],
                 dial,
                 built[number],
                 problem.weights,
                 d_so_far,
-                gradient[start:stop],
+                d_z[start:stop],
                 d_dial,
                 d_coefficients,
             )
+        affine_back(d_z, problem.slant, settled.d_free[terms:])
         affine_back(d_so_far, problem.columns, d_coefficients)
         _settle_back(problem, settled, d_coefficients, d_dial, gradient)
         return log_density, gradient, settled.values, latent, eta
@@ -208,7 +216,7 @@ def _compile(version: str) -> Callable[..., Any]:
 
 def _version() -> str:
     """A digest of every file whose loops are compiled into the density."""
-    names = ["dials", "layer", "likelihood", "loops", "stencils", "unknowns"]
+    names = ["descent", "dials", "layer", "likelihood", "loops", "skew", "stencils", "unknowns"]
     sources = [Path(__file__).with_name(f"{name}.py").read_bytes() for name in names]
     return hashlib.sha256(b"".join(sources)).hexdigest()
 

@@ -6,9 +6,22 @@ import numba
 import numpy as np
 
 from qlbayes.bayes import loops, stencils
-from qlbayes.bayes.dials import CEDED, NOISE, RIVAL, SD, WIDENING, place
-from qlbayes.bayes.loops import Conditionals, Descent, affine, affine_back
+from qlbayes.bayes.descent import Conditionals, Descent, descend, descend_back
+from qlbayes.bayes.dials import CEDED, NOISE, RIVAL, SD, STRETCH, WIDENING, place
+from qlbayes.bayes.loops import affine, affine_back
 from qlbayes.bayes.stencils import KERNEL_SIZE, Found, Source
+
+
+class Singles(NamedTuple):
+    """The nodes of the last layer that are skewed by their one yes/no trial.
+
+    Its chance is about ``Phi(level + gain * (eta - offset))``.
+    """
+
+    sign: np.ndarray  # by node: 1 for an event, -1 for none, and 0 at any other node
+    row: np.ndarray
+    level: np.ndarray
+    gain: float
 
 
 class Layer(NamedTuple):
@@ -33,6 +46,7 @@ class Layer(NamedTuple):
     passing: np.ndarray  # the posterior weights, by which data are passed up to the parents
     finer_response: np.ndarray  # for the first layer only: `response`, already passed up,
     finer_columns: np.ndarray  # and likewise minus each column of X
+    singles: Singles
 
 
 # The source of an effect's one stencil: no parents, and a step of SD 1.
@@ -61,6 +75,7 @@ EMPTY = Layer(  # gives an empty list of layers its type
     passing=np.empty((0, 0), np.float32),
     finer_response=np.empty(0),
     finer_columns=np.empty((0, 0)),
+    singles=Singles(np.empty(0), np.empty(0, np.uint32), np.empty(0), 0.0),
 )
 
 
@@ -72,7 +87,7 @@ class Built(NamedTuple):
     descent: Descent
     residual: np.ndarray  # by node, the weighted sum of what earlier layers leave unexplained
     mean_residual: float
-    z: np.ndarray  # with its mean widened
+    earlier: np.ndarray  # at a single trial's node, its linear predictor before this layer
     values: np.ndarray
 
 
@@ -110,8 +125,13 @@ def build(
         pull = loops.pass_up(damped, layer.parents, layer.passing)
     precision = np.empty(n)
     noise = dial[place(number, NOISE)]
+    singles = layer.singles
+    gain = singles.gain * dial[STRETCH]
+    earlier, level = np.empty(n), np.empty(n)
     for i in range(n):
-        damping = 1 / (1 + layer.precision[i] * noise)
+        earlier[i] = so_far[singles.row[i]]
+        level[i] = singles.level[i] + gain * earlier[i]
+        damping = 0.0 if singles.sign[i] else 1 / (1 + layer.precision[i] * noise)
         precision[i] = layer.finer_precision[i] + damping * layer.precision[i]
         pull[i] += damping * residual[i]
 
@@ -119,13 +139,23 @@ def build(
     sd = dial[place(number, SD)]
     rival = dial[place(number, RIVAL)]
     given = Conditionals(
-        layer.parents, layer.stencil, found.stencils, sd, rival, precision, pull, layer.cross
+        layer.parents,
+        layer.stencil,
+        found.stencils,
+        sd,
+        rival,
+        precision,
+        pull,
+        layer.cross,
+        singles.sign,
+        level,
+        gain,
     )
-    descent = loops.descend(z, given)
+    descent = descend(z, given)
     values = descent.field
     if layer.has_rival:
         values = loops.accumulate(descent.steps, found.stencils, layer.stencil, layer.parents)
-    return Built(found, given, descent, residual, mean_residual, z, values)
+    return Built(found, given, descent, residual, mean_residual, earlier, values)
 
 
 @uncached
@@ -152,9 +182,7 @@ def build_back(
         loops.accumulate_back(
             d_values, built.values, built.found.stencils, layer.stencil, layer.parents, d_stencils
         )
-    slopes = loops.descend_back(
-        built.z, built.given, built.descent, d_field, d_steps, d_stencils, d_z
-    )
+    slopes = descend_back(built.given, built.descent, d_field, d_steps, d_stencils, d_z)
     d_dial[place(number, SD)] += slopes.sd
     d_dial[place(number, RIVAL)] += slopes.rival
     stencils.find_back(layer.source, dial[:KERNEL_SIZE], built.found, d_stencils, d_dial)
@@ -166,12 +194,17 @@ def build_back(
         d_residual = loops.pass_up_back(slopes.pull, layer.parents, layer.passing)
     noise = dial[place(number, NOISE)]
     d_noise = 0.0
+    singles = layer.singles
+    d_gain = slopes.gain
     for i in range(n):
-        damping = 1 / (1 + layer.precision[i] * noise)
+        d_so_far[singles.row[i]] += built.given.gain * slopes.level[i]
+        d_gain += slopes.level[i] * built.earlier[i]
+        damping = 0.0 if singles.sign[i] else 1 / (1 + layer.precision[i] * noise)
         d_damping = slopes.precision[i] * layer.precision[i] + slopes.pull[i] * built.residual[i]
         d_noise -= d_damping * damping * damping * layer.precision[i]
         d_residual[i] = d_residual[i] * layer.damping[i] + slopes.pull[i] * damping
     d_dial[place(number, NOISE)] += d_noise
+    d_dial[STRETCH] += singles.gain * d_gain
     if len(layer.averaging):
         d_ceded = -loops.dot(d_residual, layer.precision)
         d_dial[place(number, CEDED)] += d_ceded * built.mean_residual

@@ -16,7 +16,8 @@ from scipy import linalg, optimize
 from qlbayes.bayes import compat
 from qlbayes.bayes.density import Density
 from qlbayes.bayes.settings import Settings
-from qlbayes.bayes.stack import Pilot, Stack
+from qlbayes.bayes.stack import Stack
+from qlbayes.bayes.steering import Pilot, steer
 from qlbayes.bayes.unknowns import IDENTITY, natural, to_free
 from qlbayes.model.design import Design
 
@@ -30,6 +31,9 @@ SETTLED = 0.1  # a gradient this small, in posterior SDs, ends the search
 COARSE = 24
 SPREAD_DRAWS = 24  # from which each row's posterior SD is estimated
 NUDGE = 0.05  # in posterior SDs, for the curvature by differences
+SLANT_DRAWS = 8  # pairs; their noise is then a small part of the slant
+LEAST_SLANTED = 1_000  # nodes; with fewer the parameters range too widely for one slope to serve
+MOST_DOUBT = 0.25  # of the field's SD, as a share of it; nearer to 0, the range is unknown
 LEAST_WEIGHT = 1e-6  # so that every level has some
 
 
@@ -42,26 +46,40 @@ def find_pilot(stack: Stack) -> tuple[Stack, Pilot]:
     if not stack.parts:  # nothing is latent
         return stack, pilot
 
-    problem, layers = stack.steered(pilot)
+    problem, layers = steer(stack, pilot)
     run = compat.run_nutpie(lambda: Density(problem, layers, stack.model.family), pilot.mean, SCOUT)
     values = run.values[0]
     eta = stack.eta(values, run.latent[0])
     weights, response = _as_normal(stack.model.design, eta.mean(axis=0), eta.std(axis=0))
     centre = to_free(stack.unknowns, np.median(values, axis=0))
     scouted = pilot._replace(centre=centre, weights=weights, response=response)
-    refined = stack.refined(stack.parameters(values))
+    draws = stack.parameters(values)
+    refined = stack.refined(draws)
     bound = _Bound(refined, scouted, rng)
     best = bound.maximum(hold_unknowns=True)
+    if _gains_by_a_slant(refined, draws):
+        scouted = scouted._replace(slant=bound.slant(best))
+        bound = _Bound(refined, scouted, rng)
     root = bound.whitening(best) @ scouted.root
     return refined, scouted._replace(root=root, shift=best[len(centre) :])
+
+
+def _gains_by_a_slant(stack: Stack, draws: dict[str, np.ndarray]) -> bool:
+    """A lone field does, if it is large and plainly there. Else z moves in no straight line."""
+    if not len(stack.parts) == len(stack.approximations) == 1:
+        return False
+    is_plain = draws["field_sd"].std() < MOST_DOUBT * draws["field_sd"].mean()
+    return bool(is_plain and len(stack.parts[0]) >= LEAST_SLANTED)
 
 
 class _Bound:
     """The evidence lower bound, in the unknowns and in the means of the coarsest z."""
 
     def __init__(self, stack: Stack, pilot: Pilot, rng: np.random.Generator) -> None:
-        self.density = Density(*stack.steered(pilot), stack.model.family)
+        self.density = Density(*steer(stack, pilot), stack.model.family)
         self._count = len(pilot.centre)
+        self._terms = len(stack.to_beta)
+        self._root = pilot.root
         self._prior_root = pilot.root / stack.unknowns.width
         self._rng = rng
         draws = [self.draw() for _ in range(MIRRORED_DRAWS)]
@@ -92,6 +110,26 @@ class _Bound:
         of_prior = ((directions.T @ self._prior_root) ** 2).sum(axis=1)
         # The symmetric root keeps each coordinate close to one unknown.
         return directions / np.sqrt(np.maximum(np.abs(precision), of_prior)) @ directions.T
+
+    @np.errstate(all="ignore")
+    def slant(self, mean: np.ndarray) -> np.ndarray:
+        """By free parameter, the slope of each z's posterior mean; no rows if that is not finite.
+
+        As z has a variance near 1, that is the slope of the log density's gradient in z.
+        """
+        count = self._count
+        steps = NUDGE * np.linalg.norm(self._root, axis=0)[self._terms :, None]
+        nudges = np.zeros((len(steps), self.density.size))
+        nudges[:, :count] = steps * np.linalg.inv(self._root)[self._terms :]
+        slopes = np.zeros((len(steps), self.density.size - count))
+        for _ in range(SLANT_DRAWS):
+            z = self.draw()
+            for point in (mean + z, mean - z):
+                here = self.density.with_gradient(point)[1]
+                for k, nudge in enumerate(nudges):
+                    slopes[k] += (self.density.with_gradient(point + nudge)[1] - here)[count:]
+        slopes /= 2 * SLANT_DRAWS * steps
+        return slopes if np.isfinite(slopes).all() else slopes[:0]
 
     @np.errstate(all="ignore")
     def maximum(self, *, hold_unknowns: bool = False) -> np.ndarray:

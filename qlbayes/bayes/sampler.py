@@ -15,6 +15,7 @@ from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
 from qlbayes.bayes.stack import Stack
+from qlbayes.bayes.steering import steer
 from qlbayes.errors import warn
 from qlbayes.model.description import Model
 
@@ -50,7 +51,7 @@ class Sampler:
         self.model = model
         self.priors = priors
         self.stack, self.pilot = find_pilot(Stack.of(model, priors))
-        self._problem, self._layers = self.stack.steered(self.pilot)
+        self._problem, self._layers = steer(self.stack, self.pilot)
 
     def density(self) -> Density:
         """The log density that NUTS sees."""

@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 import preliz as pz
 import pytest
+import xarray as xr
 from bayes.made_up import describe, made_up_fit, survey
 from helpers import QUICK, XY, table
+from scipy import signal, special
 
 import qlbayes as qb
+from qlbayes.bayes import checks, field
 
 RUN = QUICK | {"draws": 500, "coords": XY}
 
@@ -118,6 +121,37 @@ def test_counts_of_the_wrong_shape_are_sent_to_a_fit_that_gets_their_se(fault, w
     se = frame.y.std() / frame.y.mean() / (14 * frame.x.std())  # of independent counts
     ql = qb.fit_ql("y ~ x", frame, coords=XY, family="poisson")
     assert ql.summary().loc["x", "se"] == pytest.approx(se, rel=0.2)
+
+
+def test_too_many_zeros_are_sent_to_presence_which_finds_their_cause():
+    frame, rng = grid(14, 6)
+    occupied = rng.random(196) < special.expit(1 + frame.x)
+    frame["y"] = rng.poisson(12, 196) * occupied
+    check = named(qb.fit_bayes("y ~ x", frame, family="poisson", **RUN))["family"]
+    assert not check.passed and "Fit presence" in check.remedy
+    presence = qb.fit_bayes("y ~ x", frame.assign(y=frame.y > 0), **RUN)
+    lower, upper = presence.summary().loc["x", ["lower", "upper"]]
+    assert 0 < lower < 1 < upper
+
+
+def test_a_poor_field_is_mended_by_the_correlation_that_its_remedy_names(monkeypatch):
+    monkeypatch.setattr(field, "NEIGHBOURS", field.NEIGHBOURS[:1])  # so a small map shows it
+    data = qb.simulate(size=14, seed=1)
+    square = qb.Exponential(range=10, p=np.inf)
+    check = named(qb.fit_bayes("y ~ x", data, correlation=square, **QUICK))["field_approximation"]
+    assert not check.passed and "correlation=qb.Exponential()" in check.remedy
+    mended = qb.fit_bayes("y ~ x", data, correlation=qb.Exponential(), **QUICK)
+    assert named(mended)["field_approximation"].passed
+    assert "qb.fit_ql" in named(mended)["field_approximation"].remedy
+
+
+def test_energy_that_drifts_fails_the_bfmi():
+    """An autoregression with correlation r has a BFMI of 2 (1 - r)."""
+    noise = np.random.default_rng(0).normal(size=(2, 4000))
+    for r, passes in [(0.95, False), (0.5, True)]:
+        energy = (("chain", "draw"), signal.lfilter([1], [1, -r], noise))
+        statistics = xr.Dataset({"energy": energy, "diverging": (energy[0], noise > np.inf)})
+        assert checks.trajectory_checks(statistics)[1].passed == passes
 
 
 def test_single_outcomes_have_no_family_check(bayes):

@@ -11,6 +11,7 @@ import nutpie
 import pytensor
 import pytest
 from helpers import QUICK, ROOT
+from scipy import special, stats
 
 import qlbayes as qb
 from qlbayes.bayes import compat, fallback
@@ -88,3 +89,19 @@ def test_loops_run_with_no_writable_cache(tmp_path):
         check=False,
     )
     assert done.stdout.split() == [str(package / "bayes" / "loops.py"), "3.0"], done.stderr
+
+
+class LogGamma(StandardNormal):
+    """Skewed: each coordinate is the log of a Gamma(4) variable."""
+
+    def with_gradient(self, point):
+        return np.sum(4 * point - np.exp(point)), 4 - np.exp(point)
+
+
+def test_the_integrator_for_large_models_samples_what_is_not_normal():
+    settings = Settings(400, 150, 1, seed=1, target_accept=0.9, field_draws=400)
+    draws = compat.run_nutpie(LogGamma, np.ones(compat.LEAST_SPLIT), settings).latent
+    assert draws.mean() == pytest.approx(special.digamma(4), abs=0.005)
+    assert draws.var() == pytest.approx(special.polygamma(1, 4), rel=0.02)
+    skewness = special.polygamma(2, 4) / special.polygamma(1, 4) ** 1.5
+    assert stats.skew(draws, axis=None) == pytest.approx(skewness, abs=0.03)

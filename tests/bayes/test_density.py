@@ -15,6 +15,8 @@ import qlbayes as qb
 from qlbayes.bayes import distributions, likelihood, unknowns
 from qlbayes.bayes.priors import make_priors
 from qlbayes.bayes.sampler import Sampler
+from qlbayes.bayes.skew import skew
+from qlbayes.bayes.steering import steer
 from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
 
@@ -158,9 +160,35 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_log_density_and_gradient_are_those_of_the_dense_model(case):
-    """Up to a constant, with the Jacobian by finite differences."""
+    frame, options, tolerance = CASES[case]
+    assert_is_the_dense_model(prepare(frame, **options), tolerance)
+
+
+@pytest.mark.parametrize("case", ["holes", "multigrid", "cloglog", "crossed", "missed visits"])
+def test_so_they_are_in_skewed_and_slanted_coordinates(case, monkeypatch):
+    monkeypatch.setattr("qlbayes.bayes.steering.LEAST_SKEWED", 0)
+    monkeypatch.setattr("qlbayes.bayes.pilot.LEAST_SLANTED", 0)
+    monkeypatch.setattr("qlbayes.bayes.pilot.MOST_DOUBT", np.inf)
     frame, options, tolerance = CASES[case]
     sampler = prepare(frame, **options)
+    problem, layers = steer(sampler.stack, sampler.pilot)
+    assert layers[-1].singles.sign.any()
+    assert problem.slant.any() == (len(layers) == 1)
+    assert_is_the_dense_model(sampler, tolerance)
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(0, 1), (0, 2), (-2, 1.5), (2, 1.5), (1, 0.3)])
+def test_a_skewed_value_has_about_the_posterior_of_one_trial(mean, sd):
+    grid = np.linspace(-7, 7, 1401)
+    prior = stats.norm.pdf(grid)
+    posterior = np.cumsum(prior * stats.norm.cdf(mean + sd * grid))
+    z = np.linspace(-1.5, 1.5, 7)
+    exact = np.interp(stats.norm.cdf(z), posterior / posterior[-1], grid)
+    assert_allclose([skew(one, float(mean), float(sd))[0] for one in z], exact, atol=0.1)
+
+
+def assert_is_the_dense_model(sampler, tolerance):
+    """Up to a constant, with the Jacobian by finite differences."""
     density = sampler.density()
     points = np.random.default_rng(0).normal(size=(4, density.size))
     gaps = [
@@ -199,8 +227,8 @@ def test_log_density_is_as_released(case):
 @pytest.mark.parametrize("roles", [{"family": "poisson"}, {"link": "probit", "trials": "n"}])
 def test_a_family_with_no_loop_uses_its_own_pymc_likelihood(roles, monkeypatch):
     sampler = prepare(survey(5, most_trials=5), **roles)
-    monkeypatch.setattr("qlbayes.bayes.stack.LOOPS", {})
-    problem, layers = sampler.stack.steered(sampler.pilot)
+    monkeypatch.setattr("qlbayes.bayes.steering.LOOPS", {})
+    problem, layers = steer(sampler.stack, sampler.pilot)
     assert problem.family == likelihood.NO_LOOP
     fast = sampler.density()
     slow = type(fast)(problem, layers, sampler.model.family)
