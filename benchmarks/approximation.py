@@ -20,6 +20,8 @@ from qlbayes.spatial.solvers import banded
 warnings.simplefilter("ignore", qb.FitWarning)
 
 MAPS: dict[str, dict[str, Any]] = {
+    "900 scattered sites": {"size": 30, "scattered": True},
+    "1,156 cells": {"size": 34},
     "2,500 scattered sites": {"size": 50, "scattered": True},
     "4,750 cells": {"size": [100, 50], "missing": 0.05},
     "4,225 cells, strong field": {"size": 65, "field_sd": 4},

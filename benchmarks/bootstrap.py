@@ -1,20 +1,21 @@
-"""Coverage of large effects, by default and by bootstrap: python benchmarks/bootstrap.py [MAPS]"""
+"""Coverage of large effects by each method: python benchmarks/bootstrap.py [MAPS]"""
 
 import sys
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import CHECKPOINTS, publish
+from common import each_map, publish
 
 import qlbayes as qb
 from qlbayes.ql.bootstrap import advice
-from qlbayes.running import Failure, Runner, child_seed
-from qlbayes.studies.checkpoint import Checkpoint
+from qlbayes.running import child_seed
 
-MAPS = 250  # of each design
+MAPS = 75  # of each design
 REPLICATES = 19  # the fewest that give a 95% interval, so that more maps can be afforded
+SHORT_CHAIN = {"chains": 1, "draws": 500, "tune": 150}
 SEED = 1
 SIZE = (15, 17)
 COVARIATE_RANGE = 4
@@ -54,11 +55,13 @@ def draw(design: Design, seed: int) -> xr.Dataset:
 
 def one_map(key: tuple[int, int]) -> dict[str, float]:
     design = list(DESIGNS.values())[key[0]]
-    fit = qb.fit_ql("y ~ x", draw(design, child_seed(SEED, *key)))
+    data = draw(design, child_seed(SEED, *key))
+    fit = qb.fit_ql("y ~ x", data)
     seed = child_seed(SEED, *key, 1)
     tables = {
         "default": fit.summary(),
         "bootstrap": fit.bootstrap(replicates=REPLICATES, seed=seed, progress=False),
+        "Bayes": qb.fit_bayes("y ~ x", data, **SHORT_CHAIN, seed=seed, progress=False).summary(),
     }
     result = {"ratio": tables["default"].loc["x", "estimate"] / design.effect}
     for name, table in tables.items():
@@ -84,22 +87,15 @@ def row(name: str, results: list[Any]) -> dict[str, object]:
         "bootstrap covers": share(table["bootstrap"]),
         "times as wide": f"{(table['bootstrap width'] / table['default width']).median():.2f}",
         "fit points to it": f"{table['noted'].mean():.0%}",
+        "Bayes covers": share(table["Bayes"]),
     }
 
 
 def main(maps: int) -> None:
-    store = Checkpoint(CHECKPOINTS / "bootstrap")
-    done = store.resume({"designs": DESIGNS, "replicates": REPLICATES, "seed": SEED})
-    keys = [(design, k) for k in range(maps) for design in range(len(DESIGNS))]
-    todo = [key for key in keys if key not in done]
-
-    def keep(position: int, result: Any) -> None:
-        done[todo[position]] = result.reason if isinstance(result, Failure) else result
-        store.add(todo[position], done[todo[position]])
-
-    Runner(client=None, workers=None, progress=True).run(one_map, todo, "Maps", keep)
-    rows = [row(name, [done[d, k] for k in range(maps)]) for d, name in enumerate(DESIGNS)]
-    publish("bootstrap", [*rows, row("all", [done[key] for key in keys])])
+    settings = {"designs": DESIGNS, "replicates": REPLICATES, "seed": SEED}
+    results = each_map("bootstrap", settings, one_map, len(DESIGNS), maps)
+    rows = [row(name, of_design) for name, of_design in zip(DESIGNS, results)]
+    publish("bootstrap", [*rows, row("all", list(chain(*results)))])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """What the benchmarks share: their tables go to the screen and into the docs."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -22,3 +24,26 @@ def publish(name: str, rows: list[dict[str, object]]) -> None:
     if found != 1:
         raise SystemExit(f"{PAGE.name} has no place for the table {name!r}.")
     PAGE.write_text(page, "utf-8")
+
+
+def each_map(
+    name: str, settings: dict[str, Any], one_map: Callable[..., Any], designs: int, maps: int
+) -> list[list[Any]]:
+    """By design and map, ``one_map((design, map))``, or the reason that it failed.
+
+    Each result is saved as it ends, and the designs take turns, so a run can be cut short.
+    """
+    from qlbayes.running import Failure, Runner  # not in every release that speed.py times
+    from qlbayes.studies.checkpoint import Checkpoint
+
+    store = Checkpoint(CHECKPOINTS / name)
+    done = store.resume(settings)
+    keys = [(design, k) for k in range(maps) for design in range(designs)]
+    todo = [key for key in keys if key not in done]
+
+    def keep(position: int, result: Any) -> None:
+        done[todo[position]] = result.reason if isinstance(result, Failure) else result
+        store.add(todo[position], done[todo[position]])
+
+    Runner(client=None, workers=None, progress=True).run(one_map, todo, "Maps", keep)
+    return [[done[design, k] for k in range(maps)] for design in range(designs)]

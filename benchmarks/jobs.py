@@ -48,6 +48,12 @@ REFERENCE = {
     "endive": Reference("endive", "disease ~ 1", ("col", "row")),
     "hop viruses": Reference("hop_viruses", "hplv_1996 ~ hpmv_1996", ("xm", "ym")),
     "pcod": Reference("pcod", "present ~ depth_scaled + I(depth_scaled**2)", ("X", "Y")),
+    "pcod by year": Reference(
+        "pcod", "present ~ depth_scaled + I(depth_scaled**2)", ("X", "Y"), {"time": "year"}
+    ),
+    "vireo by year": Reference(
+        "vireo", "det ~ I(year - 2014)", ("X", "Y"), {"trials": "visits", "time": "year"}
+    ),
     "ovenbird": Reference("ovenbird", "present ~ pforest", ("long", "lat")),
 }
 
@@ -180,13 +186,13 @@ def bayes_replicates(count: int) -> Result:
     run = {"chains": 1, "draws": 500}
     options = {"size": 12, "methods": ["bayes"], "bayes": run, "workers": 1, "progress": False}
     qb.study(replicates=2, seed=0, **options)
-    seconds = seconds_of(lambda: qb.study(replicates=count, seed=1, **options))
+    runs = [seconds_of(lambda: qb.study(replicates=count, seed=1, **options)) for _ in range(3)]
     fits = (
         qb.fit_bayes("y ~ x", qb.simulate(size=12, seed=seed), **run, seed=seed, progress=False)
-        for seed in range(max(count // 2, 1))
+        for seed in range(count)
     )
     ess = np.median([_mixing(fit)["ess"] for fit in fits])
-    return {"seconds": seconds / count, "ess": ess}
+    return {"seconds": min(runs) / count, "ess": ess}
 
 
 def latent_gp(draws: int = 300, tune: int = 200) -> Result:

@@ -67,6 +67,7 @@ SURVEYS = {
     "field and blocks": Survey(9, most_trials=3, formula="y ~ x + (1|block)"),
     "time, same sites": Survey(4, most_trials=6, years=YEARS),
     "time, new sites": Survey(9, scattered=True, years=YEARS, new_sites=True, family="poisson"),
+    "large lattice": Survey(32),  # which the sampler integrates in another way
     "angle": Survey(5, most_trials=30, correlation=qb.Exponential(range=(None, None), angle=None)),
 }
 
@@ -187,7 +188,9 @@ def histogram(ranks: pd.Series) -> np.ndarray:
 
 @style.styled
 def plot(counts: dict[str, np.ndarray]) -> plt.Figure:
-    figure, axes = plt.subplots(2, len(counts) // 2, figsize=(11.5, 4.2), layout="constrained")
+    figure, axes = plt.subplots(3, -(-len(counts) // 3), figsize=(10, 6.3), layout="constrained")
+    for ax in axes.flat[len(counts) :]:
+        ax.remove()
     for ax, (title, count) in zip(axes.flat, counts.items()):
         ax.stairs(count, np.linspace(0, RANKED + 1, BINS + 1), fill=True, color=style.BLUE)
         ax.axhspan(*stats.binom.interval(0.99, count.sum(), 1 / BINS), color="0.5", alpha=0.3, lw=0)

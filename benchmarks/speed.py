@@ -58,7 +58,7 @@ class Bench:
 
     def first(self) -> None:
         """With nothing compiled, and then again in a new process."""
-        cases = {"QL, Lansing": "lansing", "QL, 2,500 cells": {"size": 50}}
+        cases = {"QL, 256 cells": {"size": 16}, "QL, Lansing": "lansing"}
         with tempfile.TemporaryDirectory() as empty:
             caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
             cold, warm = (run("ql_once", *cases.values(), **caches)["seconds"] for _ in range(2))
@@ -123,11 +123,13 @@ class Bench:
     def scale(self) -> None:
         levels = {"size": [250, 200], "random_sd": {"observer": 0.7}, "observers": 1000}
         cases: dict[str, Case] = {
+            "pcod by year": "pcod by year",
+            "vireo by year": "vireo by year",
             "10,000 cells at 10 times": {"size": 100, "time": 10},
             "50,000 cells, 1,000 levels": levels,
             "the same, with no field": levels | {"fitted": "Independent"},
         }
-        publish("ql scale", self._with_memory(cases))
+        publish("ql scale", self._with_memory(available(cases)))
 
     def limits(self) -> None:
         cases: dict[str, Case] = {
@@ -138,14 +140,16 @@ class Bench:
 
     def bayes(self) -> None:
         cases: dict[str, Case] = {name: name for name in ("endive", "hop viruses")}
-        publish("bayes speed", self._bayes_rows(cases | {"10,000 cells": {"size": 100}}))
+        cases["10,000 cells"] = {"size": 100}
+        publish("bayes speed", self._bayes_rows(cases, released=True))
 
     def bayes_more(self) -> None:
         names = "moose", "loaloa", "gambia", "pepper", "hessianfly"
         cases: dict[str, Case] = {"Lansing": "lansing"} | {name: name for name in names}
         cases["3,000 scattered sites"] = {"size": [60, 50], "scattered": True}
         cases["bei, 20,000 cells"] = "bei"
-        publish("bayes more", self._bayes_rows(cases))
+        cases |= {name: name for name in ("pcod by year", "vireo by year")}
+        publish("bayes more", self._bayes_rows(cases, released=False))
 
     def replicates(self) -> None:
         job = "bayes_replicates", 10
@@ -216,9 +220,10 @@ class Bench:
             for name, result in results.items()
         ]
 
-    def _bayes_rows(self, cases: dict[str, Case]) -> list[Row]:
+    def _bayes_rows(self, cases: dict[str, Case], released: bool) -> list[Row]:
         run("bayes", {"size": 10})  # so that no row pays for compiling
-        self._released("bayes", {"size": 10})
+        if released:
+            self._released("bayes", {"size": 10})
         rows = []
         for name, case in available(cases).items():
             ours = run("bayes", case)
@@ -231,8 +236,8 @@ class Bench:
                 "R-hat": f"{ours['r_hat']:.3f}",
                 "failed checks": ", ".join(ours["failed"]) or "none",
             }
-            if released := self._released("bayes", case):
-                row["over the last release"] = f"{_rate(ours) / _rate(released):.1f}"
+            if released and (earlier := self._released("bayes", case)):
+                row["over the last release"] = f"{_rate(ours) / _rate(earlier):.1f}"
             rows.append(row)
         return rows
 
