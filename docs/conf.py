@@ -24,7 +24,7 @@ extensions = [
 
 nb_execution_mode = "off"
 myst_enable_extensions = ["deflist", "dollarmath"]
-myst_heading_anchors = 3
+myst_heading_anchors = 4
 
 default_role = "literal"  # docstrings put names in single backticks
 add_module_names = False  # the modules are not public
