@@ -27,7 +27,7 @@ from qlbayes.model.design import Roles, make_design
 from qlbayes.plots import style
 from qlbayes.running import one_thread
 
-REPLICATES = 200
+REPLICATES = 600
 RANKED = 99  # draws, so that there are 100 ranks
 THINNING = 4
 BINS = 5
