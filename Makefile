@@ -3,14 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs bench bench-quick calibration
+.PHONY: demo test test-slow lint notebooks docs bench bench-quick calibration
 
 demo: $(VENV)/.base
 	@echo "Fitting Lansing Woods by QL and by Bayes. The first run compiles the model, which takes about a minute."
 	$(BIN)/qlbayes compare lansing --seed 1 --out report.html
 
 test: $(VENV)/.dev
-	$(BIN)/pytest $(PYTEST)
+	$(BIN)/pytest -m "not slow" $(PYTEST)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -m slow $(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

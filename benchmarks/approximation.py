@@ -13,9 +13,9 @@ from common import publish
 from jobs import problem
 
 import qlbayes as qb
+from qlbayes import linalg as solvers
+from qlbayes.linalg import banded
 from qlbayes.ql import solving
-from qlbayes.spatial import solvers
-from qlbayes.spatial.solvers import banded
 
 warnings.simplefilter("ignore", qb.FitWarning)
 

@@ -10,10 +10,10 @@ from common import CHECKPOINTS, publish
 from scipy import special, stats
 
 import qlbayes as qb
-from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.families import find_family
 from qlbayes.model.marginal import outcome_correlation
+from qlbayes.model.model import Model
 from qlbayes.ql.core import QLCore
 
 REPLICATES = 1000

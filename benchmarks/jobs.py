@@ -201,11 +201,11 @@ def latent_gp(draws: int = 300, tune: int = 200) -> Result:
     import nutpie
     import pymc as pm
 
-    from qlbayes.bayes.compat import as_tree
     from qlbayes.bayes.distributions import to_pymc
+    from qlbayes.bayes.nuts.compat import as_tree
     from qlbayes.bayes.priors import make_priors
-    from qlbayes.model.description import Model
     from qlbayes.model.design import Roles, make_design
+    from qlbayes.model.model import Model
 
     design = make_design(**problem("lansing"), coords=None, roles=Roles())
     chosen = make_priors(Model(design, qb.Exponential(nugget=0)), None)

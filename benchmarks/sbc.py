@@ -19,11 +19,11 @@ from scipy import special, stats
 
 import qlbayes as qb
 from qlbayes.bayes.distributions import quantiles
+from qlbayes.bayes.nuts.sampler import make_sampling
 from qlbayes.bayes.priors import make_priors
-from qlbayes.bayes.sampler import make_sampling
 from qlbayes.bayes.settings import Settings
-from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
+from qlbayes.model.model import Model
 from qlbayes.plots import style
 from qlbayes.running import one_thread
 

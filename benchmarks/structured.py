@@ -18,8 +18,8 @@ from common import CHECKPOINTS, publish
 from scipy import special
 
 import qlbayes as qb
-from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
+from qlbayes.model.model import Model
 from qlbayes.ql.core import QLCore
 
 REPLICATES = 1000

@@ -11,10 +11,10 @@ from qlbayes.bayes.settings import Settings
 from qlbayes.data.dataset import Coords, Data
 from qlbayes.errors import DataError, FitError, as_seed, check_level, silenced
 from qlbayes.fitting.checks import Check, warn_of
-from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
-from qlbayes.model.spare import spare_labels
-from qlbayes.ql import dependence
+from qlbayes.model.model import Model
+from qlbayes.model.unused_columns import spare_labels
+from qlbayes.ql.checks import dependence
 from qlbayes.ql.core import QLCore
 from qlbayes.spatial.correlation import Correlation, as_correlation
 

@@ -16,8 +16,8 @@ from qlbayes.bayes.draws import Draws
 from qlbayes.bayes.predictive import Statistic
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.glm import SeparationError, fit_glm
-from qlbayes.model.description import Model
 from qlbayes.model.labels import same_partition
+from qlbayes.model.model import Model
 from qlbayes.model.parameters import LOG, Parameter
 
 # For an interval that is reported (Vehtari et al. 2021).

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes import storage
-from qlbayes.bayes import checks, inference_data, posterior, predictive
+from qlbayes.bayes import checks, inference_data, predictive
+from qlbayes.bayes import predict as posterior
 from qlbayes.bayes.checks import Summaries
 from qlbayes.bayes.draws import Draws
 from qlbayes.bayes.inference_data import Record
@@ -21,7 +22,7 @@ from qlbayes.bayes.settings import Settings
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, posterior_curve
-from qlbayes.model.description import Model
+from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.spatial.correlation import Correlation, with_ranges
 
@@ -88,7 +89,7 @@ class BayesCore(Core):
     @cached_property
     def pymc_model(self) -> Any:
         """The readable model. PyMC is imported only once it is asked for."""
-        from qlbayes.bayes.readable import readable_model
+        from qlbayes.bayes.pymc_model import readable_model
 
         return readable_model(self.model, self.priors.around(self.draws.parameters))
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qlbayes.model.components.effect import Effect
-from qlbayes.model.description import Model
+from qlbayes.model.model import Model
 from qlbayes.model.parameters import Values
+from qlbayes.model.terms.effect import Effect
 
 SAMPLE = ("chain", "draw")
 CENTRED = "beta_centred"  # the coefficients on the scale of their priors; see `Priors.to_stated`

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from joblib import cpu_count
 
 from qlbayes.bayes.settings import Settings
-from qlbayes.data.census import Limit
+from qlbayes.data.size_guard import Limit
 from qlbayes.errors import DataError
-from qlbayes.model.description import Model
 from qlbayes.model.design import Design
+from qlbayes.model.model import Model
 from qlbayes.running import one_thread
 from qlbayes.spatial.correlation import Correlation
 
@@ -49,9 +49,9 @@ def fit_design(
     """`fit_bayes` on a design that is already made. With `persist`, a poor run is repeated."""
     _refuse_oversize(design, correlation, settings)
     from qlbayes.bayes.core import BayesCore
+    from qlbayes.bayes.nuts.sampler import make_sampling
     from qlbayes.bayes.priors import make_priors
     from qlbayes.bayes.result import BayesFit
-    from qlbayes.bayes.sampler import make_sampling
 
     model = Model(design, correlation)
     chosen = make_priors(model, priors)

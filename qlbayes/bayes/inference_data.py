@@ -24,9 +24,9 @@ from qlbayes.bayes.draws import (
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
-from qlbayes.model.description import Model
 from qlbayes.model.design import Design
 from qlbayes.model.marginal import marginalise
+from qlbayes.model.model import Model
 
 Record = dict[str, xr.Dataset]  # by ArviZ's name for the group
 

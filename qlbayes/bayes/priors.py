@@ -10,8 +10,8 @@ import preliz as pz
 
 from qlbayes.bayes.distributions import from_dict, in_words, quantiles, to_dict, why_unusable
 from qlbayes.errors import DataError, unknown
-from qlbayes.model.description import Model
 from qlbayes.model.design import Design
+from qlbayes.model.model import Model
 from qlbayes.model.parameters import ANGLE, Parameter
 
 

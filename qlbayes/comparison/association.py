@@ -14,8 +14,8 @@ from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, FitError, warn
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
+from qlbayes.formula.quoting import backticked
 from qlbayes.model.design import Design, Roles, make_design
-from qlbayes.model.quoting import backticked
 from qlbayes.ql.fit import fit_design
 from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.spatial.pairs import Bins, Pairs

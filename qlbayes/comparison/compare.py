@@ -14,7 +14,7 @@ from qlbayes.errors import DataError, check_level
 from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.effects import By, Values
 from qlbayes.fitting.fit import Fit
-from qlbayes.model.hypothesis import Hypothesis
+from qlbayes.model.hypotheses import Hypothesis
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from qlbayes.data.values import label
+from qlbayes.formula.parse import factor_levels, reference_levels
 from qlbayes.model.design import Design
-from qlbayes.model.formula import factor_levels, reference_levels
 
 
 @dataclass(frozen=True)

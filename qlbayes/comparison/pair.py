@@ -12,7 +12,7 @@ from qlbayes.comparison import contrasts, reasons, verdict
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.glm import glm_table
 from qlbayes.model.design import Design
-from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
+from qlbayes.model.hypotheses import Hypothesis, parse_hypothesis
 from qlbayes.ql.result import QLFit
 
 if TYPE_CHECKING:

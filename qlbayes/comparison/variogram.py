@@ -12,8 +12,8 @@ from qlbayes.fitting.fit import Fit
 from qlbayes.fitting.pairing import outcome_sums, residual_sums
 from qlbayes.fitting.semivariogram import Dependence, semivariogram
 from qlbayes.fitting.variogram import fit_model
+from qlbayes.formula.quoting import backticked
 from qlbayes.model.design import Roles, make_design
-from qlbayes.model.quoting import backticked
 from qlbayes.ql.result import QLFit
 from qlbayes.ql.variogram import dependence
 from qlbayes.spatial.correlation import Correlation, as_correlation, range_names, ranges_of

@@ -16,8 +16,8 @@ from qlbayes import storage
 from qlbayes.errors import check_level
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.effects import Setting
-from qlbayes.model.description import Model
 from qlbayes.model.design import Design, Roles, restore_design
+from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.spatial import correlation as correlations
 

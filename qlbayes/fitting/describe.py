@@ -3,8 +3,8 @@
 import numpy as np
 
 from qlbayes.data.crs import crs_name, crs_of
+from qlbayes.formula.parse import reference_levels
 from qlbayes.model.design import Design
-from qlbayes.model.formula import reference_levels
 
 
 def describe(design: Design) -> str:

@@ -15,9 +15,9 @@ from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.core import Core
 from qlbayes.fitting.effects import By, Values, effect_curves
 from qlbayes.fitting.prediction import find_targets
-from qlbayes.model.components.intercepts import RandomIntercept
-from qlbayes.model.description import Model
+from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
+from qlbayes.model.terms.intercepts import RandomIntercept
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.census import Limit
 from qlbayes.data.coordinates import Coords, declared_degrees
 from qlbayes.data.dataset import Data
 from qlbayes.data.rows import Rows
 from qlbayes.data.sites import Projection, Sites, find_sites
+from qlbayes.data.size_guard import Limit
 from qlbayes.data.values import Locate, as_numbers
 from qlbayes.data.visits import Visits
 from qlbayes.errors import DataError, silenced
+from qlbayes.formula.covariates import read_covariates, read_like
+from qlbayes.formula.matrix import Encoding
+from qlbayes.formula.parse import Formula
 from qlbayes.model.basis import Basis, centre_of, find_basis
-from qlbayes.model.covariates import read_covariates, read_like
 from qlbayes.model.families import Family, find_family
 from qlbayes.model.families.base import Outcome
-from qlbayes.model.formula import Formula
 from qlbayes.model.labels import Coded, Labels, code_labels
-from qlbayes.model.matrix import Encoding
 from qlbayes.model.roles import Roles
 from qlbayes.model.survey import Survey, used_columns
 from qlbayes.model.times import Times

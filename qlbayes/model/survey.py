@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.census import Limit
 from qlbayes.data.codes import refuse_coded_positions, refuse_codes
 from qlbayes.data.coordinates import (
     Coords,
@@ -17,10 +16,11 @@ from qlbayes.data.coordinates import (
 from qlbayes.data.dataset import Data, rows_of, select
 from qlbayes.data.packing import refuse_packed_codes
 from qlbayes.data.rows import Rows
+from qlbayes.data.size_guard import Limit
 from qlbayes.data.values import as_numbers, find_name, is_numeric
 from qlbayes.errors import DataError, warn
-from qlbayes.model.covariates import warn_of_bare_dates
-from qlbayes.model.formula import Formula
+from qlbayes.formula.covariates import warn_of_bare_dates
+from qlbayes.formula.parse import Formula
 from qlbayes.model.roles import Roles
 
 

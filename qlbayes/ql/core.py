@@ -13,17 +13,18 @@ from qlbayes.errors import check_choice
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, delta_method_curve
-from qlbayes.model.description import Model
+from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
-from qlbayes.ql import checks, predict, stored
-from qlbayes.ql.dependence import dependence_check
+from qlbayes.ql import predict, stored
+from qlbayes.ql.checks import run as checks
+from qlbayes.ql.checks.dependence import dependence_check
+from qlbayes.ql.checks.ranges import range_check
+from qlbayes.ql.checks.residuals import residual_check
 from qlbayes.ql.estimate import as_the_paper_has_it, estimate
 from qlbayes.ql.inference import Inference, two_sided
-from qlbayes.ql.range_check import range_check
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.residual_check import residual_check
 from qlbayes.ql.search import Solution
-from qlbayes.ql.sizes import Sizes
+from qlbayes.ql.variance_components import Sizes
 from qlbayes.running import one_thread
 from qlbayes.spatial.correlation import Correlation
 from qlbayes.spatial.kernel import Kernel

@@ -37,11 +37,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from qlbayes.model.components.effect import FIELD, OWN
+from qlbayes.linalg import Covariance, Diagonal, Solver
+from qlbayes.linalg.base import conjugate_gradients, singular
+from qlbayes.model.terms.effect import FIELD, OWN
 from qlbayes.ql.layout import Layout
 from qlbayes.spatial.kernel import Kernel
-from qlbayes.spatial.solvers import Covariance, Diagonal, Solver
-from qlbayes.spatial.solvers.base import conjugate_gradients, singular
 
 
 @dataclass(frozen=True)

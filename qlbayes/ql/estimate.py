@@ -7,21 +7,21 @@ import numpy as np
 from qlbayes.errors import DataError
 from qlbayes.fitting import variogram
 from qlbayes.fitting.glm import fit_glm
-from qlbayes.model.components.effect import OWN
-from qlbayes.model.description import Model
+from qlbayes.linalg import refuse_oversize
+from qlbayes.model.model import Model
+from qlbayes.model.terms.effect import OWN
 from qlbayes.ql import solving
 from qlbayes.ql.covariance import Variances
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.large_effects import allow_for_size
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.maximise import follows_mean, maximise
+from qlbayes.ql.parameters import Unknowns
 from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
 from qlbayes.ql.reml import H, Point
 from qlbayes.ql.search import Solution
-from qlbayes.ql.unknowns import Unknowns
 from qlbayes.ql.working import Step, scaled_loadings, score, working_columns
 from qlbayes.spatial.correlation import ranges_of
-from qlbayes.spatial.solvers import refuse_oversize
 
 
 def estimate(model: Model, method: str) -> tuple[Estimate, Solution | None]:

@@ -5,14 +5,14 @@ from typing import Literal
 from qlbayes.data.dataset import Coords, Data
 from qlbayes.errors import check_level
 from qlbayes.fitting.checks import warn_of
-from qlbayes.model.description import Model
+from qlbayes.linalg import site_limit
 from qlbayes.model.design import Design, Roles, make_design
-from qlbayes.model.spare import spare_labels
+from qlbayes.model.model import Model
+from qlbayes.model.unused_columns import spare_labels
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 from qlbayes.ql.solving import warn_if_rough
 from qlbayes.spatial.correlation import Correlation, as_correlation
-from qlbayes.spatial.solvers import site_limit
 
 
 def fit_ql(

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from qlbayes.errors import DataError
-from qlbayes.model.description import Model
 from qlbayes.model.design import Design
 from qlbayes.model.labels import same_partition
+from qlbayes.model.model import Model
 
 MAX_LOW_RANK = 5_000  # levels outside the nodes; their dense matrix is factored again and again
 MAX_SITE_TIMES = 5_000_000  # cells of a table of sites by times, which products pass through

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from qlbayes import linalg as solvers
 from qlbayes.errors import FitError
-from qlbayes.model.description import Model
+from qlbayes.linalg import Solver
+from qlbayes.model.model import Model
 from qlbayes.ql import solving
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.modes import best_mode
+from qlbayes.ql.parameters import Unknowns
 from qlbayes.ql.reml import Problem, climb
 from qlbayes.ql.search import Solution, data_at, solve
 from qlbayes.ql.start import Moments, first_guess
-from qlbayes.ql.unknowns import Unknowns
-from qlbayes.spatial import solvers
 from qlbayes.spatial.kernel import Kernel
-from qlbayes.spatial.solvers import Solver
 
 # As a share of the map's extent. On a map that is few ranges across the likelihood is flat,
 # and the small errors of the quick solver would move the range and so the SEs.

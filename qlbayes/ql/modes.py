@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbayes.errors import FitError
+from qlbayes.linalg import Solver
 from qlbayes.ql.reml import Point, Problem, climb
 from qlbayes.ql.search import Solution, solve
 from qlbayes.spatial.kernel import Kernel
-from qlbayes.spatial.solvers import Solver
 
 STEP = 0.12  # in log range; neighbouring modes are seldom closer than 0.25
 SMOOTH_STEP = 4 * STEP  # outside the span of the distances between sites, where there are none

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import special
 
 from qlbayes.fitting.core import Prediction
-from qlbayes.model.components.effect import FIELD, OWN
-from qlbayes.model.description import Model
 from qlbayes.model.marginal import conditional
+from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
+from qlbayes.model.terms.effect import FIELD, OWN
 from qlbayes.ql.covariance import Variances, WorkingCovariance
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.sizes import Sizes
 from qlbayes.ql.solving import exact_covariance
+from qlbayes.ql.variance_components import Sizes
 from qlbayes.ql.working import scaled_loadings, working_columns
 from qlbayes.spatial.kriging import Points, krige
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlbayes.model.components.effect import FIELD, OWN, SITE_NOISE
-from qlbayes.model.description import Model
 from qlbayes.model.design import Design
+from qlbayes.model.model import Model
+from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.covariance import Variances, WorkingCovariance, own_variance
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.layout import Layout

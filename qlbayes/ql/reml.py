@@ -15,11 +15,11 @@ import numpy as np
 from scipy import optimize
 
 from qlbayes.errors import FitError
+from qlbayes.linalg import Solver
 from qlbayes.ql.covariance import WorkingCovariance
 from qlbayes.ql.layout import Layout
-from qlbayes.ql.unknowns import Unknowns
+from qlbayes.ql.parameters import Unknowns
 from qlbayes.ql.working import Step, not_converged
-from qlbayes.spatial.solvers import Solver
 
 H = 1e-5  # the step in theta that gives R_k; near the cube root of the rounding error
 

@@ -11,7 +11,7 @@ from qlbayes.errors import DataError, as_seed, check_choice
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
-from qlbayes.model.hypothesis import Hypothesis, parse_hypothesis
+from qlbayes.model.hypotheses import Hypothesis, parse_hypothesis
 from qlbayes.ql import bootstrap, subsampling
 from qlbayes.ql.core import QLCore
 from qlbayes.running import Runner

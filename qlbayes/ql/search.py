@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qlbayes.errors import FitError
+from qlbayes.linalg import Solver
 from qlbayes.model.design import Design
 from qlbayes.ql.reml import Climber, Point
 from qlbayes.ql.working import (
@@ -15,7 +16,6 @@ from qlbayes.ql.working import (
     shortened,
     working_columns,
 )
-from qlbayes.spatial.solvers import Solver
 
 MOST_TURNS = 100
 PATIENCE = 15  # turns, after which the two updates are taken to be chasing each other

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from qlbayes import linalg as solvers
 from qlbayes.errors import warn
+from qlbayes.linalg import Dense, Diagonal, Solver, dense_size
+from qlbayes.linalg.over_time import OverTime
 from qlbayes.ql.covariance import IteratedCovariance, Variances, WorkingCovariance
 from qlbayes.ql.layout import Layout
-from qlbayes.spatial import solvers
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.sampling import even_tiles
-from qlbayes.spatial.solvers import Dense, Diagonal, Solver, dense_size
-from qlbayes.spatial.solvers.over_time import OverTime
 
 MAX_LIKELIHOOD_SITES = 60_000  # on larger maps, the variances come from tiles with this many
 DENSE_SAMPLE = 3_000  # visits in the tiles, when times or many levels need the dense solver

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from qlbayes.errors import DataError
-from qlbayes.model.description import Model
 from qlbayes.model.design import Design
+from qlbayes.model.model import Model
 from qlbayes.ql.layout import indicators
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.working import Step, working_columns

@@ -91,8 +91,8 @@ def _embedded(grid: Lattice, kernel: Kernel) -> Sampler | None:
 
 
 def _by_neighbours(sites: Sites, kernel: Kernel) -> Sampler:
-    from qlbayes.spatial.factors import sweep  # imports Numba, which is slow
-    from qlbayes.spatial.neighbours import Neighbours
+    from qlbayes.spatial.vecchia.factors import sweep  # imports Numba, which is slow
+    from qlbayes.spatial.vecchia.neighbours import Neighbours
 
     count = len(sites)
     graph = Neighbours(sites, kernel, 40 if count < 50_000 else 20)  # as memory allows

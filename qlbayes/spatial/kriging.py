@@ -66,7 +66,7 @@ def krige(
                 mean[chunk] = weights @ values[block]
                 variance[chunk] -= np.sum(weights * cross, axis=1)
             continue
-        from qlbayes.spatial.nearby import Nearby  # imports Numba, which is slow
+        from qlbayes.spatial.vecchia.nearby import Nearby  # imports Numba, which is slow
 
         nearby = Nearby(known[block], noise[block], kernel, signal)
         sites = None if visits.repeated else visits.sites.take(block)

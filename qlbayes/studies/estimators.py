@@ -15,8 +15,8 @@ from qlbayes.errors import check_choice
 from qlbayes.fitting.fit import Fit
 from qlbayes.fitting.glm import fit_glm, glm_table
 from qlbayes.fitting.prediction import find_targets
-from qlbayes.model.description import Model
 from qlbayes.model.design import Design
+from qlbayes.model.model import Model
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 from qlbayes.spatial.correlation import Correlation

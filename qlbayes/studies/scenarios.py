@@ -11,12 +11,12 @@ import xarray as xr
 from qlbayes.data.values import find_name
 from qlbayes.errors import DataError, check_choice
 from qlbayes.fitting.fit import Fit
-from qlbayes.model.description import Model
+from qlbayes.formula.quoting import backticked
 from qlbayes.model.design import Design, Roles
 from qlbayes.model.families import find_family
 from qlbayes.model.marginal import marginalise
+from qlbayes.model.model import Model
 from qlbayes.model.outcomes import Components, Intercepts
-from qlbayes.model.quoting import backticked
 from qlbayes.ql.resampling import Resampler
 from qlbayes.spatial.correlation import (
     Correlation,

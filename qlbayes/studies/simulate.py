@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from qlbayes.errors import DataError, as_seed, check_choice
+from qlbayes.formula.quoting import backticked
 from qlbayes.model.families import Family, find_family
 from qlbayes.model.outcomes import Components, Intercepts, thresholded
-from qlbayes.model.quoting import backticked
 from qlbayes.spatial.correlation import (
     Correlation,
     Exponential,

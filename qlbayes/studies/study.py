@@ -12,9 +12,9 @@ from qlbayes import storage
 from qlbayes.errors import DataError, as_seed, check_choice, check_count, check_level, warn
 from qlbayes.fitting.core import ANSWER
 from qlbayes.fitting.fit import Fit
+from qlbayes.formula.parse import Formula
 from qlbayes.model.design import Design, make_design
 from qlbayes.model.families import find_family
-from qlbayes.model.formula import Formula
 from qlbayes.running import Failure, Runner, attempt, child_seed
 from qlbayes.studies.checkpoint import Checkpoint
 from qlbayes.studies.crossing import cross, labels

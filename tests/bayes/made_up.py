@@ -12,8 +12,8 @@ from qlbayes.bayes.priors import make_priors
 from qlbayes.bayes.result import BayesFit
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
-from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
+from qlbayes.model.model import Model
 
 VALUES = {
     "field_sd": 1.2,

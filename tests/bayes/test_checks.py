@@ -10,7 +10,8 @@ from helpers import QUICK, XY, table
 from scipy import signal, special
 
 import qlbayes as qb
-from qlbayes.bayes import checks, field
+from qlbayes.bayes import checks
+from qlbayes.bayes.nuts import field
 
 RUN = QUICK | {"draws": 500, "coords": XY}
 

@@ -14,8 +14,8 @@ from helpers import QUICK, ROOT
 from scipy import special, stats
 
 import qlbayes as qb
-from qlbayes.bayes import compat, fallback
-from qlbayes.bayes.density import State
+from qlbayes.bayes.nuts import compat, fallback
+from qlbayes.bayes.nuts.density import State
 from qlbayes.bayes.settings import Settings
 
 

@@ -12,13 +12,14 @@ from regression.released import survey
 from scipy import optimize, stats
 
 import qlbayes as qb
-from qlbayes.bayes import distributions, likelihood, unknowns
+from qlbayes.bayes import distributions
+from qlbayes.bayes.nuts import likelihood, unknowns
+from qlbayes.bayes.nuts.sampler import Sampler
+from qlbayes.bayes.nuts.skew import skew
+from qlbayes.bayes.nuts.steering import steer
 from qlbayes.bayes.priors import make_priors
-from qlbayes.bayes.sampler import Sampler
-from qlbayes.bayes.skew import skew
-from qlbayes.bayes.steering import steer
-from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
+from qlbayes.model.model import Model
 
 ROTATED = qb.Exponential(range=(None, None), angle=None)
 
@@ -166,9 +167,9 @@ def test_log_density_and_gradient_are_those_of_the_dense_model(case):
 
 @pytest.mark.parametrize("case", ["holes", "multigrid", "cloglog", "crossed", "missed visits"])
 def test_so_they_are_in_skewed_and_slanted_coordinates(case, monkeypatch):
-    monkeypatch.setattr("qlbayes.bayes.steering.LEAST_SKEWED", 0)
-    monkeypatch.setattr("qlbayes.bayes.pilot.LEAST_SLANTED", 0)
-    monkeypatch.setattr("qlbayes.bayes.pilot.MOST_DOUBT", np.inf)
+    monkeypatch.setattr("qlbayes.bayes.nuts.steering.LEAST_SKEWED", 0)
+    monkeypatch.setattr("qlbayes.bayes.nuts.pilot.LEAST_SLANTED", 0)
+    monkeypatch.setattr("qlbayes.bayes.nuts.pilot.MOST_DOUBT", np.inf)
     frame, options, tolerance = CASES[case]
     sampler = prepare(frame, **options)
     problem, layers = steer(sampler.stack, sampler.pilot)
@@ -227,7 +228,7 @@ def test_log_density_is_as_released(case):
 @pytest.mark.parametrize("roles", [{"family": "poisson"}, {"link": "probit", "trials": "n"}])
 def test_a_family_with_no_loop_uses_its_own_pymc_likelihood(roles, monkeypatch):
     sampler = prepare(survey(5, most_trials=5), **roles)
-    monkeypatch.setattr("qlbayes.bayes.steering.LOOPS", {})
+    monkeypatch.setattr("qlbayes.bayes.nuts.steering.LOOPS", {})
     problem, layers = steer(sampler.stack, sampler.pilot)
     assert problem.family == likelihood.NO_LOOP
     fast = sampler.density()

@@ -15,9 +15,9 @@ from scipy import special, stats
 
 import qlbayes as qb
 from qlbayes.bayes.distributions import logpdf
+from qlbayes.bayes.nuts.sampler import Sampler
 from qlbayes.bayes.priors import make_priors
-from qlbayes.bayes.readable import readable_model
-from qlbayes.bayes.sampler import Sampler
+from qlbayes.bayes.pymc_model import readable_model
 
 FRAME = survey()
 TURNED = {"range": (None, None), "angle": None}

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from regression.released import survey
 
 import qlbayes as qb
-from qlbayes.bayes import field, graph
+from qlbayes.bayes.nuts import field, graph
 from qlbayes.bayes.priors import make_priors
-from qlbayes.model.description import Model
 from qlbayes.model.design import Roles, make_design
+from qlbayes.model.model import Model
 
 ROTATED = qb.Exponential(range=(None, None), angle=None)
 
@@ -82,7 +82,7 @@ def test_parents_are_the_nearest_earlier_points_of_the_same_group():
     ],
 )
 def test_limits_are_met_before_any_fitting(side, options, message, monkeypatch):
-    monkeypatch.setattr("qlbayes.bayes.sampler.find_pilot", None)
+    monkeypatch.setattr("qlbayes.bayes.nuts.sampler.find_pilot", None)
     frame = survey(side, scattered=True)
     frame["year"] = np.arange(len(frame)) % 6
     with pytest.raises(qb.DataError, match=message):

@@ -9,9 +9,9 @@ import xarray as xr
 from helpers import XY, table
 
 import qlbayes as qb
-from qlbayes.data.census import Limit
+from qlbayes import linalg as solvers
+from qlbayes.data.size_guard import Limit
 from qlbayes.model.design import Roles, make_design
-from qlbayes.spatial import solvers
 
 
 def test_far_flung_points_do_not_make_a_lattice(woods):
@@ -33,7 +33,7 @@ def test_size_limits_name_the_memory(woods, monkeypatch):
 
 
 def test_large_tables_are_refused_before_any_fitting(monkeypatch):
-    monkeypatch.setattr("qlbayes.bayes.sampler.find_pilot", None)
+    monkeypatch.setattr("qlbayes.bayes.nuts.sampler.find_pilot", None)
     xy = np.random.default_rng(0).random((40_000, 2))
     frame = pd.DataFrame(xy, columns=XY).assign(y=np.arange(len(xy)) % 2)
     with pytest.raises(qb.DataError, match="GB.*one range for both axes"):

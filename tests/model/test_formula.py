@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qlbayes as qb
+from qlbayes.formula.quoting import backticked
 from qlbayes.model.design import Roles, make_design
-from qlbayes.model.quoting import backticked
 
 RNG = np.random.default_rng(0)
 PLOTS = pd.DataFrame(np.indices((12, 10)).reshape(2, -1).T, columns=XY).assign(
@@ -252,7 +252,7 @@ def test_a_string_is_only_ever_a_string(string):
 
 
 def test_an_identifier_is_refused_before_its_matrix_is_made(monkeypatch):
-    monkeypatch.setattr("qlbayes.model.matrix.model_matrix", None)
+    monkeypatch.setattr("qlbayes.formula.matrix.model_matrix", None)
     frame = pd.DataFrame(np.indices((300, 200)).reshape(2, -1).T, columns=XY)
     frame = frame.assign(y=frame["col"] % 2, id=frame.index, pair=frame.index // 2)
     with pytest.raises(qb.DataError, match="60,000 levels in 60,000 rows"):

@@ -9,7 +9,9 @@ from helpers import XY, table
 from scipy import special
 
 import qlbayes as qb
-from qlbayes.ql import dependence, range_check, search
+from qlbayes.ql import search
+from qlbayes.ql.checks import dependence
+from qlbayes.ql.checks import ranges as range_check
 
 NAME = "unmodelled_dependence"
 

@@ -8,16 +8,16 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import qlbayes as qb
-from qlbayes.model.components.effect import FIELD, OWN
-from qlbayes.model.description import Model
+from qlbayes.linalg import Dense, Diagonal
+from qlbayes.linalg.banded import Banded
+from qlbayes.linalg.fft import Fourier
+from qlbayes.linalg.over_time import OverTime
+from qlbayes.linalg.vecchia import Vecchia
 from qlbayes.model.design import Roles, make_design
+from qlbayes.model.model import Model
+from qlbayes.model.terms.effect import FIELD, OWN
 from qlbayes.ql.covariance import IteratedCovariance, Variances, WorkingCovariance
 from qlbayes.ql.layout import Layout
-from qlbayes.spatial.solvers import Dense, Diagonal
-from qlbayes.spatial.solvers.banded import Banded
-from qlbayes.spatial.solvers.fft import Fourier
-from qlbayes.spatial.solvers.over_time import OverTime
-from qlbayes.spatial.solvers.vecchia import Vecchia
 
 SHAPES = {
     qb.Exponential: lambda h: np.exp(-h),

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import qlbayes as qb
-from qlbayes.model.components.effect import FIELD, OWN
+from qlbayes import linalg as solvers
+from qlbayes.model.terms.effect import FIELD, OWN
 from qlbayes.ql import large_effects
-from qlbayes.spatial import solvers
 from qlbayes.spatial.correlation import kernel_of
 
 STRONG = {"covariate": "smooth", "effect": 2, "mechanism": "threshold", "seed": 2}

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import qlbayes as qb
-from qlbayes.model.components.effect import FIELD, OWN
+from qlbayes import linalg as solvers
+from qlbayes.model.terms.effect import FIELD, OWN
 from qlbayes.ql import solving
-from qlbayes.spatial import solvers
 
 
 def working(fit, frame, x, y, counts=False):

@@ -5,10 +5,11 @@ from numpy.testing import assert_allclose
 import qlbayes as qb
 from qlbayes.data.sites import find_sites
 from qlbayes.data.visits import Visits
-from qlbayes.spatial import kriging, nearby
+from qlbayes.spatial import kriging
 from qlbayes.spatial.correlation import kernel_of
 from qlbayes.spatial.kriging import Points, krige
-from qlbayes.spatial.regressions import packed_gaps, regress
+from qlbayes.spatial.vecchia import nearby
+from qlbayes.spatial.vecchia.regressions import packed_gaps, regress
 
 SIGNAL = 0.4
 

@@ -9,16 +9,16 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import qlbayes as qb
+from qlbayes import linalg as solvers
 from qlbayes.data.sites import find_sites
 from qlbayes.data.visits import Visits
+from qlbayes.linalg import banded
+from qlbayes.linalg.base import conjugate_gradients
+from qlbayes.linalg.over_time import OverTime
+from qlbayes.linalg.vecchia import Vecchia
 from qlbayes.ql import solving
-from qlbayes.spatial import solvers
 from qlbayes.spatial.correlation import kernel_of
-from qlbayes.spatial.ordering import find_neighbours
-from qlbayes.spatial.solvers import banded
-from qlbayes.spatial.solvers.base import conjugate_gradients
-from qlbayes.spatial.solvers.over_time import OverTime
-from qlbayes.spatial.solvers.vecchia import Vecchia
+from qlbayes.spatial.vecchia.ordering import find_neighbours
 
 
 def layout(missing=0.0, jitter=0.0):

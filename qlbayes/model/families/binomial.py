@@ -9,7 +9,7 @@ from scipy import special
 from qlbayes.data.values import Locate, as_counts, as_response
 from qlbayes.errors import DataError
 from qlbayes.model.families.base import Family, Outcome, Residuals, Words
-from qlbayes.model.links import BINARY_LINKS
+from qlbayes.model.families.links import BINARY_LINKS
 
 # One event where the fitted probability is tiny has a huge residual. It says almost nothing of
 # the coefficients, yet would decide a variogram or a dispersion alone. So there a residual is

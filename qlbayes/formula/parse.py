@@ -1,0 +1,236 @@
+"""A formula, read into its response, terms, offsets and random intercepts.
+
+formulaic expands the terms. Each piece of a term is an `Expression`, which can only do
+arithmetic on columns, so a stored formula is safe to evaluate.
+"""
+
+import ast
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula as Parsed
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from qlbayes.data.values import Locate
+from qlbayes.errors import DataError
+from qlbayes.formula.expressions import Expression
+from qlbayes.formula.quoting import Masked
+from qlbayes.formula.r_syntax import idle_powers, refuse_r_habits
+from qlbayes.formula.random_terms import split_random_terms
+
+EXAMPLE = 'Write it like "maple ~ hickory + elev", with `backticks` round odd names.'
+_INTERCEPT_NAMES = ("Intercept", "1")  # a column called so keeps its backticks in results
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked formula, and the columns that it reads."""
+
+    text: str
+    left: Expression  # the response; of cbind(yes, no), the first part
+    failures: Expression | None  # its second part
+    terms: SimpleFormula  # whose factors only name `expressions`
+    expressions: dict[str, Expression]
+    offsets: list[Expression]
+    intercepts: list[tuple[str, ...]]  # for each random intercept, the columns that label it
+    cautions: list[str]  # warnings about how it is written
+
+    @classmethod
+    def parse(cls, text: str) -> "Formula":
+        if not isinstance(text, str) or "~" not in text:
+            raise DataError(f"The formula needs a response, a ~ and terms; got {text!r}. {EXAMPLE}")
+        return cls._parse(text)
+
+    @classmethod
+    @lru_cache(maxsize=64)  # a study parses one formula thousands of times
+    def _parse(cls, text: str) -> "Formula":
+        masked = Masked.of(text)
+        fixed, intercepts = split_random_terms(masked)
+        fixed = re.sub(r"(?<![\w.])as\.factor\(", "factor(", fixed)
+        refuse_r_habits(fixed, masked)
+        parsed = _expand(fixed, text)
+        left, failures = _response(parsed.lhs, masked)
+
+        terms = []
+        offsets = []
+        expressions: dict[str, Expression] = {}
+        for term in parsed.rhs:
+            offset = _arguments_of("offset", term)
+            if offset is not None and len(offset) == 1:
+                offsets.append(Expression.parse(offset[0], masked))
+            else:
+                terms.append(
+                    Term([_lookup(factor, masked, expressions) for factor in term.factors])
+                )
+        if not terms:
+            raise DataError("The formula has no terms. For an intercept alone, write ~ 1.")
+        cautions = idle_powers(fixed, masked)
+        return cls(
+            text, left, failures, SimpleFormula(terms), expressions, offsets, intercepts, cautions
+        )
+
+    @property
+    def response_name(self) -> str:
+        return self.left.name
+
+    @property
+    def plain_response(self) -> bool:
+        """Whether the response is a column as it stands."""
+        return self.left.is_column
+
+    @property
+    def response_columns(self) -> list[str]:
+        return _columns([self.left, self.failures] if self.failures else [self.left])
+
+    @property
+    def total_name(self) -> str | None:
+        """With cbind(yes, no), the name of the number of trials."""
+        if self.failures is None:
+            return None
+        if self.left.is_column:
+            total = self.failures.minuend_of(self.left.columns[0])
+            if total is not None:
+                return total
+        failures = self.failures.name if self.failures.is_column else f"({self.failures.name})"
+        return f"{self.left.name} + {failures}"
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the terms read."""
+        return _columns(self.expressions.values())
+
+    def covariates_of(self, term: Term) -> list[str]:
+        """The columns that one term reads."""
+        names = [factor.expr for factor in term.factors]
+        return _columns(self.expressions[name] for name in names if name in self.expressions)
+
+    @property
+    def factors(self) -> set[str]:
+        """The columns that are wrapped in C()."""
+        return {name for expression in self.expressions.values() for name in expression.factors}
+
+    @property
+    def trends(self) -> set[str]:
+        """The columns of dates that enter as numbers, through days(), and not as factors."""
+        pieces = self.expressions.values()
+        bare = {piece.columns[0] for piece in pieces if piece.is_column}
+        return {name for piece in pieces for name in piece.dates} - bare - self.factors
+
+    @property
+    def offset_columns(self) -> list[str]:
+        return _columns(self.offsets)
+
+    @property
+    def label_columns(self) -> list[str]:
+        """The columns of the random intercepts."""
+        return list(dict.fromkeys(name for columns in self.intercepts for name in columns))
+
+    def response(self, table: pd.DataFrame, locate: Locate) -> pd.Series:
+        """The left-hand side: a column, or an expression such as ``I(count > 0)``."""
+        if self.left.is_column:
+            return table[self.left.columns[0]]
+        values = self.left.evaluate(table, {}, locate)
+        values = np.asarray(getattr(values, "__wrapped__", values))  # of C(), its column
+        if values.shape != (len(table),):
+            raise DataError(f"The response {self.response_name} must give one number for each row.")
+        return pd.Series(values.astype(int) if values.dtype == bool else values, table.index)
+
+
+def factor_levels(spec: Any) -> dict[str, list[Any]]:
+    """The levels of each factor, from formulaic's record of a model matrix."""
+    contrasts = spec.factor_contrasts
+    in_order = (factor for term in spec.terms for factor in term.factors if factor in contrasts)
+    return {factor.expr: list(contrasts[factor].levels) for factor in in_order}
+
+
+def reference_levels(spec: Any) -> dict[str, str]:
+    """For each factor, the level that the others are compared with."""
+    shown = " ".join(spec.column_names)
+    references = {}
+    for factor, levels in factor_levels(spec).items():
+        hidden = [
+            str(level)
+            for level in levels
+            if f"{factor}[T.{level}]" not in shown and f"{factor}[{level}]" not in shown
+        ]
+        references[factor] = "by contrasts" if len(hidden) > 1 else hidden[0] if hidden else "none"
+    return references
+
+
+def _columns(expressions: Iterable[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+
+
+def _expand(fixed: str, text: str) -> Any:
+    """formulaic's reading of the masked formula `fixed`, which the user wrote as `text`."""
+    try:
+        parsed = Parsed(fixed)
+    except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0].split(". ")[0]
+        raise DataError(
+            f"Cannot read the formula {text!r}: {reason.rstrip('.')}. {EXAMPLE}"
+        ) from None
+    if isinstance(getattr(parsed, "rhs", None), tuple):
+        raise DataError(
+            "A | belongs in brackets: write (1|block) for a random intercept. "
+            "For separate fields, use groups=."
+        )
+    left = getattr(parsed, "lhs", ())
+    if isinstance(left, tuple) or len(left) != 1 or len(left[0].factors) != 1:
+        raise DataError(
+            f"The formula must have one response. {EXAMPLE} For successes out of a total, "
+            f"write cbind(yes, no) ~ ..., or give trials=."
+        )
+    return parsed
+
+
+def _response(left: SimpleFormula, masked: Masked) -> tuple[Expression, Expression | None]:
+    """The response, and the failures if it is ``cbind(yes, no)``."""
+    parts = _arguments_of("cbind", left[0])
+    if parts is not None:
+        if len(parts) != 2:
+            raise DataError("In the formula, cbind takes successes and failures: cbind(yes, no).")
+        response, failures = (Expression.parse(part, masked).as_term() for part in parts)
+    else:
+        response = _expression(left[0].factors[0], masked)
+        failures = None
+    if not response.columns:
+        raise DataError(f"The response must be a column. {EXAMPLE}")
+    return response, failures
+
+
+def _arguments_of(function: str, term: Term) -> list[ast.expr] | None:
+    """The arguments, if the whole term is one call of `function`."""
+    factor = term.factors[0]
+    if len(term.factors) > 1 or factor.eval_method.value != "python":
+        return None
+    match ast.parse(factor.expr, mode="eval").body:
+        case ast.Call(ast.Name(name), arguments, keywords) if name == function:
+            return [*arguments, *(keyword.value for keyword in keywords)]
+    return None
+
+
+def _expression(factor: Factor, masked: Masked) -> Expression:
+    if factor.eval_method.value != "lookup":
+        return Expression.parse(factor.expr, masked)
+    if factor.expr in masked.strings:
+        raise DataError(f"The formula has the string {masked.restore(factor.expr)}. {EXAMPLE}")
+    return Expression.column(masked.names.get(factor.expr, factor.expr))
+
+
+def _lookup(factor: Factor, masked: Masked, expressions: dict[str, Expression]) -> Factor:
+    """A factor that only names its expression, which is added to `expressions`."""
+    if factor.eval_method.value == "literal":
+        return factor
+    expression = _expression(factor, masked)
+    name = f"`{expression.name}`" if expression.name in _INTERCEPT_NAMES else expression.name
+    if expressions.setdefault(name, expression).columns != expression.columns:
+        raise DataError(f"In the formula, {name} is both a column and a transform. Rename it.")
+    return Factor(name, eval_method="lookup")

@@ -1,0 +1,1 @@
+"""The checks of a QL fit: whether its estimates and intervals can be trusted."""

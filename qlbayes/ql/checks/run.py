@@ -1,0 +1,96 @@
+"""Whether a QL fit's estimates and intervals can be trusted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qlbayes.fitting.checks import Check
+from qlbayes.linalg import Diagonal
+from qlbayes.model.model import Model
+from qlbayes.model.terms.effect import FIELD, OWN
+from qlbayes.ql.covariance import Variances, WorkingCovariance
+from qlbayes.ql.layout import MAX_LOW_RANK, Layout
+from qlbayes.ql.record import Estimate
+from qlbayes.ql.working import Step, working_columns
+
+LEAST_DF = 4  # below it the critical value climbs steeply, and the df are themselves estimates
+MOST_INFLATION = 5  # then the correlation model, not the data, gives four fifths of the variance
+
+
+def convergence_check(estimate: Estimate) -> Check:
+    return Check(
+        "convergence", True, f"The quasi-score iteration converged in {estimate.steps} steps."
+    )
+
+
+def df_check(model: Model, df: np.ndarray) -> Check:
+    by_term = {
+        term: value for term, value in zip(model.design.terms, df) if term in model.design.slopes
+    }
+    fewest = min(by_term, key=by_term.__getitem__)
+    return Check(
+        "effective_df",
+        bool(by_term[fewest] >= LEAST_DF),
+        f"The fewest effective degrees of freedom are {by_term[fewest]:.1f}, for {fewest} "
+        f"(at least {LEAST_DF} wanted).",
+        "The data hold few independent patches, levels or times, so the test is rough. Survey "
+        "more of them, or see whether the answer holds up in qb.sensitivity.",
+        terms=tuple(term for term, value in by_term.items() if value < LEAST_DF),
+    )
+
+
+def confounding_check(model: Model, inflation: np.ndarray) -> Check:
+    by_term = {t: value for t, value in zip(model.design.terms, inflation) if t != "Intercept"}
+    most = max(by_term, key=by_term.__getitem__)
+    return Check(
+        "spatial_confounding",
+        bool(by_term[most] <= MOST_INFLATION),
+        f"Spatial correlation multiplies the variance of {most} by {by_term[most]:.1f} "
+        f"(at most {MOST_INFLATION} wanted).",
+        "The covariate is confounded with space: it varies as smoothly as the residuals, so the "
+        f"answer leans on the correlation model. Report it beside plain {model.family.words.glm} "
+        "regression, and run qb.sensitivity.",
+        terms=tuple(term for term, value in by_term.items() if value > MOST_INFLATION),
+    )
+
+
+def effective_df(model: Model, estimate: Estimate) -> np.ndarray:
+    """Satterthwaite's df where REML gives them; else the effective sample size less the terms."""
+    design, inference = model.design, estimate.inference
+    if len(inference.spread) > 1:
+        return inference.df(np.eye(len(design.terms)))
+    size = total = design.trials.sum()
+    if design.intercept is not None:  # the independent trials that fix the mean of eta as well
+        weights = design.family.working_weights(design.eta(estimate.gamma_on(design)))
+        variance = inference.se(design.trials @ design.X / total) ** 2
+        information = design.trials @ weights**2 / sum(estimate.variances.values())
+        size = min(total, total / (variance * information))
+    return np.full(len(design.terms), max(size - len(design.terms), 0))
+
+
+def variance_inflation(model: Model, estimate: Estimate) -> np.ndarray:
+    """Each coefficient's variance, over what it would be if the field were noise of each site."""
+    design, layout = model.design, Layout.of(model)
+    if model.field is None:
+        return np.ones(len(design.terms))
+    codes, variances = dict(layout.codes), dict(estimate.variances)
+    if len(design.sites) == design.trials.sum():
+        variances[OWN] += variances[FIELD]
+    elif same := [*layout.at_site, *layout.at_node * (design.times is None)]:
+        variances[same[0]] += variances[FIELD]
+    else:
+        codes[FIELD] = design.site
+    apart = replace(layout, has_field=False, codes=codes)
+    while apart.rank > MAX_LOW_RANK:  # the visits' noise is then left out, which errs high
+        apart = replace(
+            apart, codes={k: v for k, v in apart.codes.items() if k not in apart.at_node}
+        )
+    covariance = WorkingCovariance(
+        apart, Diagonal(), estimate.loadings(design), Variances(None, variances)
+    )
+    gamma = estimate.gamma_on(design)
+    back = design.basis.back
+    as_noise = back @ Step.at(covariance, working_columns(design, gamma)).covariance @ back.T
+    if estimate.peak is not None:  # as the reported variance is
+        as_noise /= covariance.steepness(gamma) ** 2
+    return estimate.inference.null_se(np.eye(len(back))) ** 2 / np.diag(as_noise)

@@ -1,0 +1,155 @@
+"""How large each component of a QL fit is: on the outcomes' scale, and on the link's."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from qlbayes.fitting.core import SIZES
+from qlbayes.model.marginal import largest_sd, latent_sd_for
+from qlbayes.model.model import Model
+from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
+from qlbayes.ql.layout import Layout
+from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
+from qlbayes.spatial.correlation import Correlation, Independent, ranges_of
+
+ROW_NOISE = "row noise"  # of counts, where no effect has a level for each row
+SHARES = ("nugget", "site_share", "lasting", "carryover")
+ENDLESS = 20  # a half-width on the log scale, from which an interval is shown as 0 to infinity
+
+
+class Sizes:
+    """Everything here is for a typical trial: one with the mean squared loading."""
+
+    def __init__(self, model: Model, estimate: Estimate) -> None:
+        self._model = model
+        self._estimate = estimate
+        loadings = estimate.loadings(model.design)
+        self.squared_loading = mean_square(model.design, loadings)
+        self.variances = typical_variances(estimate.variances, self.squared_loading)
+        self.figures = describe(estimate.field, self.variances)
+
+    @property
+    def dispersion(self) -> float:
+        return self.figures["dispersion"]
+
+    @cached_property
+    def correlation(self) -> Correlation:
+        """The request, with its unknowns filled in."""
+        request, kernel = self._model.correlation, self._estimate.parameters(self._model).kernel
+        site_share = self.figures.get("site_share", request.site_share)
+        if kernel is None:
+            return request.replace(range=1.0) if request.site_share else Independent()
+        return request.replace(
+            range=kernel.ranges if len(kernel.ranges) == 2 else kernel.ranges[0],
+            angle=kernel.angle,
+            nugget=self.figures["nugget"] if request.nugget is None else request.nugget,
+            site_share=site_share if request.site_share is None else request.site_share,
+        )
+
+    @cached_property
+    def row_noise_name(self) -> str | None:
+        """For counts, the component that their own variance beyond the mean belongs to."""
+        model = self._model
+        if not model.family.one_trial_shows_noise:
+            return None
+        effects = list(model.effects)
+        if model.field is not None:
+            effects.append(model.site_noise)
+        return next((e.name for e in effects if e.count == model.design.n_obs), ROW_NOISE)
+
+    @cached_property
+    def shared(self) -> dict[str, float]:
+        """By latent component, the covariance that it gives two Pearson residuals at lag 0."""
+        shared = {
+            name: self.variances[name]
+            for name in [FIELD, *Layout.of(self._model).codes]
+            if name in self.variances
+        }
+        if self.row_noise_name:
+            shared[self.row_noise_name] = max(self.variances[OWN] - 1, 0.0)
+        return shared
+
+    @cached_property
+    def typical_eta(self) -> float:
+        """The linear predictor at which the squared loading is the mean of the rows'."""
+        design, loadings = self._model.design, self._model.family.loadings
+        eta = design.eta(self._estimate.gamma_on(design))
+        squares = loadings(eta) ** 2
+        mean = design.trials @ squares / design.trials.sum()
+        if not squares.min() * (1 + 1e-9) < mean < squares.max() * (1 - 1e-9):  # all are alike
+            return float(eta[0])
+        ends = eta[squares.argmin()], eta[squares.argmax()]
+        return float(optimize.brentq(lambda at: loadings(np.array(at)) ** 2 - mean, *ends))
+
+    def latent_sd(self, covariance: float) -> float:
+        """The SD on the link's scale of components that together give this covariance."""
+        return latent_sd_for(self._model.family, self.typical_eta, covariance)
+
+    def error(self, name: str) -> float:
+        """The standard error of a component's covariance."""
+        errors = self._estimate.errors
+        return errors.get(f"variance[{OWN if name == self.row_noise_name else name}]", np.nan)
+
+    def table(self, level: float) -> pd.DataFrame:
+        """By component, the columns `SIZES`. The share is of the outcomes' variance."""
+        total = sum(self.shared.values())
+        rows = {}
+        for name, covariance in self.shared.items():
+            values = [covariance, *_variance_interval(name, covariance, self.error(name), level)]
+            # The latent variance of all components together, divided as the covariance is.
+            others = total - covariance
+            sds = [self._part_sd(v, others + v) if v > 0 else v for v in values]
+            rows[name] = [*sds, covariance / self.dispersion]
+        return pd.DataFrame.from_dict(rows, "index", float, SIZES).rename_axis("component")
+
+    def _part_sd(self, part: float, total: float) -> float:
+        """It is infinite if no latent SD could give so large a covariance."""
+        sd = self.latent_sd(total)
+        return np.inf if sd >= largest_sd(self._model.family) else sd * np.sqrt(part / total)
+
+    def parameter_table(self, level: float) -> pd.DataFrame:
+        """By parameter: ``estimate, se, lower, upper``; the last three NaN if it was not fitted."""
+        model, correlation = self._model, self.correlation
+        values: dict[str, float | None] = {}
+        if model.field is not None:
+            values |= dict(zip(model.field.range_names, ranges_of(correlation)))
+            values |= {"angle": correlation.angle} if model.correlation.angle != 0 else {}
+            values |= {k: v for k, v in self._estimate.field.items() if k not in values}
+        if not isinstance(correlation, Independent):
+            values |= {"nugget": correlation.nugget, "site_share": correlation.site_share}
+        others = self.variances.keys() - {FIELD, OWN, SITE_NOISE}
+        for name in sorted(f"share[{other}]" for other in others):
+            values[name] = self.figures[name]
+        values["dispersion"] = self.dispersion
+        rows = {
+            name: [value, *_error_and_ends(name, value, self._estimate.errors.get(name), level)]
+            for name, value in values.items()
+            if value is not None
+        }
+        columns = ["estimate", "se", "lower", "upper"]
+        return pd.DataFrame.from_dict(rows, "index", float, columns).rename_axis("parameter")
+
+
+def _error_and_ends(name: str, value: float, error: float | None, level: float) -> list[float]:
+    """A parameter's standard error, and the ends of its Wald interval."""
+    if error is None:
+        return [np.nan] * 3
+    half = special.ndtri((1 + level) / 2) * error
+    if name == "angle":
+        return [error, value - min(half, 90), value + min(half, 90)]
+    if name in SHARES or name.startswith("share["):  # on its own scale, as it may be at a bound
+        return [error, max(value - half, 0), min(value + half, 1)]
+    factor = np.exp(half / value) if half / value < ENDLESS else np.inf  # on the log scale
+    return [error, value / factor, value * factor]
+
+
+def _variance_interval(name: str, value: float, error: float, level: float) -> list[float]:
+    """Satterthwaite's, which is skewed as a variance is; Wald's, from 0, if 0 is within reach."""
+    half = special.ndtri((1 + level) / 2) * error
+    # A field can trade its variance for the nugget's, so for it 0 is sooner within reach.
+    if not value > (half if name == FIELD else error):
+        return [0.0 if np.isfinite(error) else np.nan, value + half]
+    df = 2 * (value / error) ** 2
+    return list(value * df / special.chdtri(df, [(1 - level) / 2, (1 + level) / 2]))

@@ -1,0 +1,1 @@
+"""Vecchia's (1988) approximation: each point is conditioned on a few earlier neighbours."""
