@@ -64,7 +64,8 @@ def find_coords(data: xr.Dataset, coords: Coords) -> tuple[str, ...]:
         return tuple(sorted(dims))
     raise DataError(
         "The Dataset does not mark two coordinates with values. Name them, such as "
-        f'coords=("x", "y"). It has: {", ".join(map(str, data.variables))}.'
+        f'coords=("x", "y") (on the command line, --coords X Y). '
+        f"It has: {', '.join(map(str, data.variables))}."
     )
 
 

@@ -38,7 +38,7 @@ def from_frame(
         The observations. Polygons are placed at their centroids, with a warning.
     coords : pair of str
         The columns that hold the horizontal and vertical coordinates; one is enough for a
-        transect. A GeoDataFrame needs none.
+        transect. A GeoDataFrame needs none. Without them, any other table has no positions.
     degrees : bool, optional
         True if `coords` are (longitude, latitude): the fits then measure distance in km.
         False if they are planar, whatever their names.
@@ -59,9 +59,25 @@ def from_frame(
     array([[ 0.,  1.],
            [ 1., nan]])
     """
+    frame = as_pandas(frame)
+    if not has_positions(frame, coords) and degrees is None and crs is None:
+        return unlocated_rows(frame)
     data = as_rows(frame, coords, degrees, crs)
     warn_if_named_like_degrees(data, find_coords(data, None))
     return to_lattice(data)
+
+
+def has_positions(data: Data, coords: Coords) -> bool:
+    """Whether the rows have positions: named by `coords`, in a geometry, or marked as axes."""
+    if coords is not None or has_geometry(data):
+        return True
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        return False
+    try:
+        find_coords(data.coords.to_dataset() if isinstance(data, xr.DataArray) else data, None)
+    except DataError:
+        return False
+    return True
 
 
 def as_rows(
@@ -189,8 +205,17 @@ def select(
     layers: Sequence[str] = (),
     *,
     gridded: bool = True,
+    located: bool = True,
 ) -> Rows:
-    """A private, decoded copy of the named columns. A frame is laid on its lattice if `gridded`."""
+    """A private, decoded copy of the named columns. A frame is laid on its lattice if `gridded`.
+
+    Rows that are not `located` have no coordinates.
+    """
+    if not located:
+        if isinstance(data, xr.DataArray) and data.name is not None:
+            data = data.to_dataset()
+        whole = data if isinstance(data, xr.Dataset) else unlocated_rows(as_pandas(data), names)
+        return rows_of(subset(whole, names, layers), names, layers, located=False)
     full = as_dataset(data, coords)
     part = subset(full, [*names, *find_coords(full, None)], layers)
     if gridded and not isinstance(data, xr.Dataset | xr.DataArray):

@@ -80,7 +80,8 @@ def read(
         Dataset, with each named by its key or else its file.
     coords : pair of str
         The horizontal and vertical coordinate columns of a table. For a raster, a GIS layer
-        or a typed map, the names to give its axes.
+        or a typed map, the names to give its axes. Without them a table has no positions, and
+        can be joined to another that has.
     degrees : bool, optional
         As in `from_frame`. By default, what the file declares.
     missing : sequence

@@ -7,16 +7,14 @@ import pandas as pd
 from qlbayes.data.values import UNREAD_CELLS, fold, tidy
 from qlbayes.errors import DataError, unknown, warn
 from qlbayes.reading.decimals import with_decimal_points
-from qlbayes.reading.text import HEAD_LINES, Line, find_header
+from qlbayes.reading.text import HEAD_LINES, Line, find_header, first_full_line, is_number
 
 
 def as_table(
     lines: list[Line], coords: Sequence[str] | None, decimal: str | None, delimiter: str = ""
 ) -> pd.DataFrame:
     """The table as text cells, indexed by line number. A workbook has no `delimiter`."""
-    start = find_header(lines, coords)
-    if start is None:
-        raise _no_header(lines, coords)
+    start = _header_position(lines, coords)
     header = ["" if cell in UNREAD_CELLS else tidy(cell) for cell in lines[start].cells]
     body = [line for line in lines[start + 1 :] if not _is_comment(line, len(header))]
     if not body:
@@ -32,16 +30,22 @@ def as_table(
     return with_decimal_points(frame, decimal, delimiter)
 
 
-def _no_header(lines: list[Line], coords: Sequence[str] | None) -> DataError:
-    widest = max(lines[:HEAD_LINES], key=lambda line: sum(map(bool, line.cells)))
-    names = [tidy(cell) for cell in widest.cells if cell.strip()]
-    if coords:
+def _header_position(lines: list[Line], coords: Sequence[str] | None) -> int:
+    if not coords:
+        start = first_full_line(lines)
+        if all(is_number(cell) for cell in lines[start].cells if cell.strip()):
+            raise DataError(
+                f"The table has no header: line {lines[start].number} holds only numbers. Add a "
+                f"line above it that names the columns."
+            )
+        return start
+    named = find_header(lines, coords)
+    if named is None:
+        widest = max(lines[:HEAD_LINES], key=lambda line: sum(map(bool, line.cells)))
+        names = [tidy(cell) for cell in widest.cells if cell.strip()]
         absent = next(name for name in coords if fold(name) not in map(fold, names))
-        return unknown("column", absent, names)
-    return DataError(
-        f'Name the coordinate columns, such as coords=("x", "y") (on the command line, '
-        f"--coords X Y). The columns are: {', '.join(names)}."
-    )
+        raise unknown("column", absent, names)
+    return named
 
 
 def _is_comment(line: Line, width: int) -> bool:

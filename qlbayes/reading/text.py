@@ -2,7 +2,9 @@
 
 import csv
 import io
+import itertools
 import re
+import statistics
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -54,6 +56,26 @@ def find_header(lines: list[Line], coords: Sequence[str] | None) -> int | None:
     if not naming:
         return None
     return naming[0] + 1 if naming[0] + 1 in naming else naming[0]
+
+
+def first_full_line(lines: list[Line]) -> int:
+    """The position of the header, where no coordinates point to it. Titles above it are shorter."""
+    head = lines[:HEAD_LINES]
+    filled = [sum(bool(cell.strip()) for cell in line.cells) for line in head]
+    usual = statistics.median_high(filled[len(filled) // 2 :])
+    for k, (line, below) in enumerate(itertools.pairwise(head)):
+        if line.cells[0].startswith("#") and len(line.cells) != len(below.cells):
+            continue
+        # R and pandas give the column of row names no heading.
+        unheaded = not line.cells[0].strip() or len(line.cells) == len(below.cells) - 1
+        over_row_names = unheaded and filled[k] == usual - 1 and any(map(is_number, below.cells))
+        if filled[k] >= usual or over_row_names:
+            return k
+    return 0
+
+
+def is_number(cell: str) -> bool:
+    return re.fullmatch(r"[-+]?[\d.,]*\d", cell.strip()) is not None
 
 
 def _lines(text: str, delimiter: str, *, strict: bool) -> Iterator[Line]:
