@@ -22,6 +22,7 @@ from qlbayes.bayes.settings import Settings
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, posterior_curve
+from qlbayes.fitting.multiplicity import Adjustment, posterior_table
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.spatial.correlation import Correlation, with_ranges
@@ -33,6 +34,7 @@ class BayesCore(Core):
     """A model with the record of its draws. Whatever needs no field uses all of them."""
 
     kind = "bayes"
+    kind_of_se = "posterior SD"
 
     def __init__(
         self,
@@ -114,6 +116,11 @@ class BayesCore(Core):
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         columns = [draws.mean(axis=0), draws.std(axis=0, ddof=1), p, lower, upper]
         return pd.DataFrame(dict(zip(ANSWER, columns)), pd.Index(self.design.terms, name="term"))
+
+    def linear_combinations(
+        self, rows: np.ndarray, adjust: Adjustment, level: float
+    ) -> pd.DataFrame:
+        return posterior_table(self.coefficient_draws() @ rows.T, adjust, level)
 
     def sizes(self, level: float) -> pd.DataFrame:
         """Posterior means. The shares are of the components' variance on the link's scale."""

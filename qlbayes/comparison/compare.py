@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes import storage
-from qlbayes.comparison import contrasts, wording
+from qlbayes.comparison import differences, wording
 from qlbayes.comparison.pair import Pair
 from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, check_level
@@ -167,7 +167,7 @@ class Comparison(Shown):
         """
         level = self._pair.level if level is None else level
         check_level(level)
-        return contrasts.effects(self.ql.core, self.bayes.core, covariate, values, by, level)
+        return differences.effects(self.ql.core, self.bayes.core, covariate, values, by, level)
 
     def risk_differences(self) -> pd.DataFrame:
         """The average change in probability, or in expected count, when a covariate is changed.

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.comparison import contrasts, reasons, verdict
+from qlbayes.comparison import differences, reasons, verdict
+from qlbayes.comparison.correlogram import correlogram
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.glm import glm_table
 from qlbayes.model.design import Design
@@ -65,7 +66,7 @@ class Pair:
 
     def _posterior(self, scale: str) -> pd.DataFrame:
         table = self.bayes.summary(scale, level=self.level)  # type: ignore[arg-type]
-        p = np.maximum(2 * (1 - table["pd"]), contrasts.least_tail(len(self.draws), 1))
+        p = np.maximum(2 * (1 - table["pd"]), verdict.least_tail(len(self.draws), 1))
         return table.assign(p=p).loc[self.design.terms]
 
     def scales_differ(self, columns: list[str]) -> bool:
@@ -82,11 +83,11 @@ class Pair:
 
     @cached_property
     def correlogram(self) -> xr.Dataset:
-        return contrasts.correlogram(self.ql.core, self.bayes.core, self.level)
+        return correlogram(self.ql.core, self.bayes.core, self.level)
 
     @cached_property
     def risk_differences(self) -> pd.DataFrame:
-        return contrasts.risk_differences(self.ql.core, self.bayes.core, self.level)
+        return differences.risk_differences(self.ql.core, self.bayes.core, self.level)
 
     @cached_property
     def columns_of(self) -> dict[str, list[str]]:
@@ -106,7 +107,7 @@ class Pair:
                 "ql_statistic": wald["statistic"],
                 "ql_df_den": wald["df_den"],
                 "ql_p": wald["p"],
-                "bayes_p": contrasts.tail_probability(self.draws.to_numpy() @ rows.T - values),
+                "bayes_p": verdict.tail_probability(self.draws.to_numpy() @ rows.T - values),
             }
         )
 

@@ -16,7 +16,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qlbayes import storage
-from qlbayes.comparison import contrasts, figures, wording
+from qlbayes.comparison import differences, figures, wording
 from qlbayes.comparison.pair import Pair
 from qlbayes.display import formatted
 from qlbayes.errors import DataError
@@ -137,7 +137,7 @@ def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
 def _effect_curves(pair: Pair) -> Iterator[Picture | str]:
     for name, by in figures.effects_worth_drawing(pair.design):
         try:
-            curves = contrasts.effects(pair.ql.core, pair.bayes.core, name, None, by, pair.level)
+            curves = differences.effects(pair.ql.core, pair.bayes.core, name, None, by, pair.level)
         except DataError as error:  # such as log(a - b), which some rows lack at some values of a
             yield f"{name} has no curve. {error}"
         else:

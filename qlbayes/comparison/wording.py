@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.comparison import meaning
-from qlbayes.comparison.contrasts import least_tail
 from qlbayes.comparison.pair import SHARED_CHECK, Pair
 from qlbayes.comparison.reasons import NO_CAUSE
+from qlbayes.comparison.verdict import least_tail
 from qlbayes.display import Block, number
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.describe import describe

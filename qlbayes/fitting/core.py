@@ -16,6 +16,7 @@ from qlbayes import storage
 from qlbayes.errors import check_level
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.effects import Setting
+from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.model.design import Design, Roles, restore_design
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
@@ -34,6 +35,7 @@ class Core(ABC):
     """A fitted model, without its display. Coefficients are marginal, in the design's order."""
 
     kind: ClassVar[str]  # "ql" or "bayes"
+    kind_of_se: ClassVar[str]  # for a table that holds both kinds of fit
 
     def __init__(self, model: Model, level: float) -> None:
         self.model = model
@@ -60,6 +62,12 @@ class Core(ABC):
     @abstractmethod
     def answers(self, level: float) -> pd.DataFrame:
         """By term, the columns `ANSWER`. For Bayes, p is the two-sided tail probability."""
+
+    @abstractmethod
+    def linear_combinations(
+        self, rows: np.ndarray, adjust: Adjustment, level: float
+    ) -> pd.DataFrame:
+        """For each of ``rows @ beta``, at least the columns `ANSWER`."""
 
     def sizes(self, level: float) -> pd.DataFrame:
         """By component, the columns `SIZES`: its SD on the link's scale, and its share."""

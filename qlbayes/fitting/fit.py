@@ -15,6 +15,7 @@ from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.core import Core
 from qlbayes.fitting.effects import By, Values, effect_curves
 from qlbayes.fitting.prediction import find_targets
+from qlbayes.fitting.reporting import Reporting
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.intercepts import RandomIntercept
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Shown):
+class Fit(Shown, Reporting):
     """A fitted model. Its ``core`` holds the numbers, for the package's own use."""
 
     def __init__(self, core: Core) -> None:

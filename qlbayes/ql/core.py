@@ -13,6 +13,7 @@ from qlbayes.errors import check_choice
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, delta_method_curve
+from qlbayes.fitting.multiplicity import Adjustment, t_table
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.ql import predict, stored
@@ -34,6 +35,7 @@ METHODS = ("reml", "lin-clayton")
 
 class QLCore(Core):
     kind = "ql"
+    kind_of_se = "quasi-likelihood"
 
     def __init__(
         self, model: Model, level: float, method: str, estimate: Estimate, searched: list[Check]
@@ -109,6 +111,13 @@ class QLCore(Core):
         columns = {"estimate": beta, "se": se, "p": two_sided(beta / se, self.inference.df(rows))}
         columns |= {"lower": beta - half, "upper": beta + half}
         return pd.DataFrame(columns, pd.Index(self.design.terms, name="term"))
+
+    def linear_combinations(
+        self, rows: np.ndarray, adjust: Adjustment, level: float
+    ) -> pd.DataFrame:
+        inference = self.inference
+        root = rows @ inference.back @ np.linalg.cholesky(inference.covariance)
+        return t_table(rows @ inference.beta, root, inference.df(rows), adjust, level)
 
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
         return delta_method_curve(self.design, settings, self.inference, level)

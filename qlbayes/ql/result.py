@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.display import Block
-from qlbayes.errors import DataError, as_seed, check_choice
+from qlbayes.errors import as_seed, check_choice
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
 from qlbayes.model.hypotheses import Hypothesis, parse_hypothesis
 from qlbayes.ql import bootstrap, subsampling
 from qlbayes.ql.core import QLCore
+from qlbayes.ql.statsmodels_names import StatsmodelsNames
 from qlbayes.running import Runner
 from qlbayes.spatial.correlation import Correlation
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class QLFit(Fit):
+class QLFit(Fit, StatsmodelsNames):
     """A quasi-likelihood fit. Its coefficients are marginal: averages over the population."""
 
     core: QLCore
@@ -76,56 +77,6 @@ class QLFit(Fit):
         table.insert(2, "statistic", table["estimate"] / table["se"])
         table.insert(3, "df", self.core.inference.df(np.eye(len(table))))
         return table
-
-    def odds_ratios(self, *, level: float | None = None) -> pd.DataFrame:
-        """The coefficients as odds ratios for one unit; the intercept's is the baseline odds.
-
-        Parameters
-        ----------
-        level : float, optional
-            Of the intervals. By default the fit's.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By term: ``odds_ratio, lower, upper``.
-
-        Examples
-        --------
-        >>> float(ql.odds_ratios().loc["hickory", "odds_ratio"].round(1))
-        0.7
-        """
-        return self._ratios("odds ratio", level)
-
-    def rate_ratios(self, *, level: float | None = None) -> pd.DataFrame:
-        """Under the log and cloglog links, the coefficients as rate ratios for one unit.
-
-        Parameters
-        ----------
-        level : float, optional
-            Of the intervals. By default the fit's.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By term: ``rate_ratio, lower, upper``. The intercept's is the baseline rate.
-
-        Examples
-        --------
-        >>> fit = qb.fit_ql("maple ~ hickory", woods, link="cloglog")
-        >>> float(fit.rate_ratios().loc["hickory", "rate_ratio"].round(1))
-        0.8
-        """
-        return self._ratios("rate ratio", level)
-
-    def _ratios(self, wanted: str, level: float | None) -> pd.DataFrame:
-        family = self.core.design.family
-        if family.words.ratio != wanted:
-            other = family.words.ratio
-            remedy = f"{other.replace(' ', '_')}s()" if other else "summary() or effects()"
-            raise DataError(f"The {family.link} link gives no {wanted}s. Use {remedy}.")
-        table = self.summary(level=level)[["estimate", "lower", "upper"]]
-        return table.rename(columns={"estimate": wanted.replace(" ", "_")}).apply(np.exp)
 
     def wald(self, hypothesis: Hypothesis, *, level: float | None = None) -> pd.Series:
         """Test a linear hypothesis about the coefficients.

@@ -13,8 +13,7 @@ from scipy import special, stats
 
 import qlbayes as qb
 from qlbayes.bayes.figures import KINDS
-from qlbayes.comparison.contrasts import tail_probability
-from qlbayes.comparison.verdict import Evidence, verdict
+from qlbayes.comparison.verdict import Evidence, tail_probability, verdict
 
 
 def test_summary_is_built_from_the_marginal_draws(both, ql, bayes):

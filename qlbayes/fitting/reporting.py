@@ -1,0 +1,144 @@
+"""The verbs of both fits that lead from the coefficients to a paper."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlbayes.errors import DataError
+from qlbayes.fitting.contrasts import Contrasts
+from qlbayes.fitting.core import Core
+from qlbayes.fitting.effects import By
+from qlbayes.fitting.multiplicity import Adjustment
+
+
+class Reporting:
+    """A part of `Fit`."""
+
+    core: Core
+
+    def contrasts(
+        self,
+        factor: str,
+        *,
+        against: Any = None,
+        by: By = None,
+        adjust: Adjustment = "simultaneous",
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Compare the levels of a factor, on the marginal link scale.
+
+        A factor that interacts with this one is averaged over its levels with equal weights, and
+        a number that does is held at its mean, as in R's emmeans.
+
+        Parameters
+        ----------
+        factor : str
+            A factor of the formula, or a number with two values.
+        against : optional
+            One level, such as a control, to compare the others with. By default all pairs.
+        by : str or dict, optional
+            A second covariate, as in `effects`. The contrasts are taken at each of its values,
+            and each such set is adjusted by itself.
+        adjust : {"simultaneous", "holm", None}
+            "simultaneous" intervals hold all together. For QL they come from the multivariate t
+            distribution, which in a balanced design is Tukey's method, or with `against`
+            Dunnett's. For Bayes they hold `level` of the joint draws. "holm" gives Holm's
+            p-values with Bonferroni's intervals, and None treats each contrast alone.
+        level : float, optional
+            Of the intervals. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By any value of `by`, and by contrast, such as "B - A": ``estimate, se, lower,
+            upper, p``. QL adds its ``df``. For Bayes these are the posterior's mean, SD and tail
+            probability, with ``probability_positive`` and ``probability_negative``, which are
+            never adjusted. Where the link allows, the ``odds_ratio`` or ``rate_ratio`` follows
+            with its interval. ``.qb.plot()`` draws the table.
+
+        Examples
+        --------
+        >>> ql.contrasts("hickory")[["estimate", "odds_ratio"]].round(1)
+                  estimate  odds_ratio
+        contrast
+        1 - 0         -0.3         0.7
+        """
+        level = self.core.chosen_level(level)
+        return Contrasts.of(self.core.design, factor, against, by).table(self.core, adjust, level)
+
+    def odds_ratios(self, *, level: float | None = None) -> pd.DataFrame:
+        """The marginal coefficients as odds ratios for one unit.
+
+        Parameters
+        ----------
+        level : float, optional
+            Of the intervals. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: ``odds_ratio, lower, upper``. The intercept's is the baseline odds. For
+            Bayes the ratio is the exponential of the coefficient's posterior mean.
+
+        Examples
+        --------
+        >>> float(ql.odds_ratios().loc["hickory", "odds_ratio"].round(1))
+        0.7
+        """
+        return self._ratios("odds_ratio", level)
+
+    def rate_ratios(self, *, level: float | None = None) -> pd.DataFrame:
+        """Under the log and cloglog links, the marginal coefficients as rate ratios for one unit.
+
+        Parameters
+        ----------
+        level : float, optional
+            Of the intervals. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: ``rate_ratio, lower, upper``. The intercept's is the baseline rate. For
+            Bayes the ratio is the exponential of the coefficient's posterior mean.
+
+        Examples
+        --------
+        >>> fit = qb.fit_ql("maple ~ hickory", woods, link="cloglog")
+        >>> float(fit.rate_ratios().loc["hickory", "rate_ratio"].round(1))
+        0.8
+        """
+        return self._ratios("rate_ratio", level)
+
+    def _ratios(self, wanted: str, level: float | None) -> pd.DataFrame:
+        family = self.core.design.family
+        given = (family.words.ratio or "").replace(" ", "_")
+        if given != wanted:
+            remedy = f"{given}s()" if given else "summary() or effects()"
+            raise DataError(
+                f"The {family.link} link gives no {wanted.replace('_', ' ')}s. Use {remedy}."
+            )
+        table = self.core.answers(self.core.chosen_level(level))[["estimate", "lower", "upper"]]
+        return table.rename(columns={"estimate": wanted}).apply(np.exp)
+
+    # The plug-in protocol of maketables, which sets several fits in one table for LaTeX or Word.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        answers = self.core.answers(0.95)
+        table = answers[["estimate", "se", "p"]].rename(columns={"estimate": "b"})
+        table.insert(2, "t", table["b"] / table["se"])
+        table[["ci95l", "ci95u"]] = answers[["lower", "upper"]]
+        table[["ci90l", "ci90u"]] = self.core.answers(0.90)[["lower", "upper"]]
+        return table.rename_axis("Coefficient")
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.core.design.n_obs, "se_type": self.core.kind_of_se}.get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.core.design.response
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"]
