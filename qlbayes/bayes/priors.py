@@ -1,6 +1,6 @@
 """Default priors scaled to the data, and the user's own."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import preliz as pz
 
+from qlbayes.bayes.coefficient_prior import default_prior
 from qlbayes.bayes.distributions import from_dict, in_words, quantiles, to_dict, why_unusable
 from qlbayes.errors import DataError, unknown
 from qlbayes.model.design import Design
@@ -15,20 +16,17 @@ from qlbayes.model.model import Model
 from qlbayes.model.parameters import ANGLE, Parameter
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Priors:
-    """A PreliZ distribution for each unknown, in the user's units."""
+    """A PreliZ distribution for each unknown, in the user's units. They are independent."""
 
-    coefficients: dict[str, Any]  # by term, on the conditional scale
+    coefficients: dict[str, Any]  # by term, for ``decorrelating @ centring @ beta``; conditional
     parameters: dict[str, Any]  # for each of the model's latent parameters
     ranges: list[str]  # those of the parameters that are distances
     given: dict[str, Any]  # the priors that the user chose, under the user's names
     own_terms: list[str]  # the terms whose priors the user chose
-
-    @property
-    def centred(self) -> bool:
-        """Whether the intercept's prior is on the linear predictor at the covariates' means."""
-        return "Intercept" in self.coefficients and "Intercept" not in self.own_terms
+    centring: np.ndarray  # takes a default intercept, or levels, to the covariates' means
+    decorrelating: np.ndarray  # takes from a coefficient its regression on those before it
 
     @property
     def any_direction(self) -> bool:
@@ -46,10 +44,7 @@ class Priors:
 
         Its determinant is 1, so the prior density of `beta` needs no Jacobian.
         """
-        matrix = np.eye(len(design.terms))
-        if self.centred:
-            matrix[design.intercept] += design.centre
-        return matrix
+        return self.decorrelating @ self.centring
 
     def around(self, draws: dict[str, np.ndarray]) -> "Priors":
         """The same, with the default prior of an angle over the half turn that holds its draws."""
@@ -61,15 +56,35 @@ class Priors:
 
     def table(self, units: str) -> pd.DataFrame:
         """By unknown: its prior in words, its central 95%, and a note such as the `units`."""
-        centring = {"Intercept": "at the covariates' means"} if self.centred else {}
         measures = dict.fromkeys(self.ranges, units) | {"angle": "degrees"}
+        described = [
+            *self._marginals(),
+            *((name, prior, measures.get(name, "")) for name, prior in self.parameters.items()),
+        ]
         rows = [
-            (name, in_words(prior), *quantiles(prior, [0.025, 0.975]), notes.get(name, ""))
-            for priors, notes in [(self.coefficients, centring), (self.parameters, measures)]
-            for name, prior in priors.items()
+            (name, in_words(prior), *quantiles(prior, [0.025, 0.975]), note)
+            for name, prior, note in described
         ]
         columns = ["parameter", "prior", "2.5%", "97.5%", "note"]
         return pd.DataFrame(rows, columns=columns).set_index("parameter")
+
+    def _marginals(self) -> Iterator[tuple[str, Any, str]]:
+        """Each term, the prior of its coefficient taken alone, and what qualifies that."""
+        stated = list(self.coefficients.values())
+        mixing = np.linalg.inv(self.decorrelating)
+        is_mixed = self.decorrelating != np.eye(len(stated))
+        is_centred = (self.centring != np.eye(len(stated))).any(axis=1)
+        for k, (term, prior) in enumerate(self.coefficients.items()):
+            notes = []
+            if is_centred[k] or (term == "Intercept" and term not in self.own_terms):
+                notes.append("at the covariates' means")
+            if is_mixed[k].any() or is_mixed[:, k].any():
+                parts = np.flatnonzero(mixing[k])
+                mean = mixing[k, parts] @ [stated[j].mu for j in parts]
+                sd = np.linalg.norm(mixing[k, parts] * [stated[j].sigma for j in parts])
+                prior = pz.Normal(mean, sd)
+                notes.append("correlated")
+            yield term, prior, "; ".join(notes)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for storage. Defaults are stored too, in case they ever change."""
@@ -78,17 +93,27 @@ class Priors:
             "field": {name: to_dict(prior) for name, prior in self.parameters.items()},
             "given": {name: to_dict(prior) for name, prior in self.given.items()},
             "own_terms": self.own_terms,
+            "centring": self.centring.tolist(),
+            "decorrelating": self.decorrelating.tolist(),
         }
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], model: Model) -> "Priors":
         """The inverse of `to_dict`, for the model that the priors were made for."""
+        design = model.design
+        # A file without the two matrices has independent priors, and may centre the intercept.
+        identity = np.eye(len(design.terms))
+        centring = identity.copy()
+        if design.intercept is not None and "Intercept" not in stored["own_terms"]:
+            centring[design.intercept] += design.centre
         return cls(
             coefficients={name: from_dict(plain) for name, plain in stored["coefficients"].items()},
             parameters={name: from_dict(plain) for name, plain in stored["field"].items()},
             ranges=_range_names(model),
             given={name: from_dict(plain) for name, plain in stored["given"].items()},
             own_terms=stored["own_terms"],
+            centring=np.array(stored.get("centring", centring)),
+            decorrelating=np.array(stored.get("decorrelating", identity)),
         )
 
 
@@ -102,45 +127,42 @@ def make_priors(model: Model, given: Mapping[str, Any] | None) -> Priors:
     if not isinstance(given, Mapping | None):
         raise DataError('priors must be a dict, such as {"field_sd": preliz.HalfNormal(1)}.')
     given = dict(given or {})
-    coefficients = _default_coefficients(model.design)
+    terms = model.design.terms
     parameters = {
         parameter.name: getattr(pz, parameter.prior.distribution)(*parameter.prior.arguments)
         for parameter in model.latent_parameters
     }
-    explicit_terms = {f"beta[{term}]": term for term in coefficients}
-    own_terms = []
+    explicit_terms = {f"beta[{term}]": term for term in terms}
+    own = {}
     for name, prior in given.items():
         meant = [parameter for parameter in model.latent_parameters if _covers(name, parameter)]
-        if meant and name in coefficients and f"beta[{name}]" not in given:
+        if meant and name in terms and f"beta[{name}]" not in given:
             raise DataError(
                 f"{name!r} is both a term and a parameter of the field. Give the term's prior "
                 f"as 'beta[{name}]'; then {name!r} means the field's."
             )
         term = explicit_terms.get(name, name)
-        if not meant and term not in coefficients:
-            raise unknown("estimated parameter", name, [*coefficients, *parameters])
+        if not meant and term not in terms:
+            raise unknown("estimated parameter", name, [*terms, *parameters])
         _refuse_unusable(name, prior)
         for parameter in meant:
             _refuse_other_support(name, prior, parameter)
             parameters[parameter.name] = given.get(parameter.name, prior)  # its own name wins
         if not meant:
-            coefficients[term] = prior
-            own_terms.append(term)
-    return Priors(coefficients, parameters, _range_names(model), given, [*dict.fromkeys(own_terms)])
+            own[term] = prior
 
-
-def _default_coefficients(design: Design) -> dict[str, Any]:
-    """Normal priors, as wide as the family asks for a typical step in each column."""
-    weights = design.trials / design.trials.sum()
-    priors = {}
-    for term, column, step in zip(design.terms, design.X.T, design.typical_step):
-        if term == "Intercept":
-            priors[term] = pz.Normal(0 - weights @ design.offset, design.family.intercept_prior_sd)
-            continue
-        if design.intercept is None:  # the columns are not centred, so their size counts
-            step = max(step, abs(weights @ column))
-        priors[term] = pz.Normal(0, design.family.slope_prior_sd / step)
-    return priors
+    defaults = [term for term in terms if term not in own]
+    joint = default_prior(model.design, np.array([term in defaults for term in terms]))
+    normals = {term: pz.Normal(mean, sd) for term, mean, sd in zip(defaults, joint.mean, joint.sd)}
+    return Priors(
+        coefficients={term: own[term] if term in own else normals[term] for term in terms},
+        parameters=parameters,
+        ranges=_range_names(model),
+        given=given,
+        own_terms=list(own),
+        centring=joint.centring,
+        decorrelating=joint.decorrelating,
+    )
 
 
 def _range_names(model: Model) -> list[str]:

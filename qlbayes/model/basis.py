@@ -45,3 +45,27 @@ def find_basis(X: np.ndarray, trials: np.ndarray, terms: list[str]) -> Basis:
     if "Intercept" in terms:
         back[terms.index("Intercept")] -= centre @ back
     return Basis(columns, back)
+
+
+def constant_coefficients(basis: Basis, X: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """The coefficients that add 1 to every row, or all 0 if there are none.
+
+    They pick out the intercept or, under ``0 + factor``, every level of the factor.
+    """
+    is_intercept = (X == 1).all(axis=0)
+    if is_intercept.any():
+        return is_intercept.astype(float)
+    nearest = basis.back @ (trials @ basis.columns / trials.sum())
+    if not np.allclose(X @ nearest, 1, rtol=0, atol=1e-6):
+        return np.zeros(len(nearest))
+    return np.where(np.abs(nearest * X).max(axis=0) > 1e-6, nearest, 0)
+
+
+def typical_steps(X: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """A usual change in each column: the gap if it has two values, else its SD."""
+    low = X.min(axis=0)
+    high = X.max(axis=0)
+    weights = trials / trials.sum()
+    spread = np.sqrt(weights @ (X - weights @ X) ** 2)
+    two_valued = ((low == X) | (high == X)).all(axis=0)
+    return np.where(low == high, np.abs(high), np.where(two_valued, high - low, spread))

@@ -19,7 +19,7 @@ from qlbayes.errors import DataError, silenced
 from qlbayes.formula.covariates import read_covariates, read_like
 from qlbayes.formula.matrix import Encoding
 from qlbayes.formula.parse import Formula
-from qlbayes.model.basis import Basis, centre_of, find_basis
+from qlbayes.model.basis import Basis, centre_of, find_basis, typical_steps
 from qlbayes.model.families import Family, find_family
 from qlbayes.model.families.base import Outcome
 from qlbayes.model.labels import Coded, Labels, code_labels
@@ -155,12 +155,7 @@ class Design:
     @cached_property
     def typical_step(self) -> np.ndarray:
         """A usual change in each column: the gap if it has two values, else its SD."""
-        low = self.X.min(axis=0)
-        high = self.X.max(axis=0)
-        weights = self.trials / self.trials.sum()
-        spread = np.sqrt(weights @ (self.X - weights @ self.X) ** 2)
-        two_valued = ((low == self.X) | (high == self.X)).all(axis=0)
-        return np.where(low == high, np.abs(high), np.where(two_valued, high - low, spread))
+        return typical_steps(self.X, self.trials)
 
     @cached_property
     def term_columns(self) -> dict[str, list[int]]:

@@ -9,6 +9,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 
 from qlbayes.errors import DataError, unknown
+from qlbayes.model.basis import constant_coefficients
 from qlbayes.model.design import Design
 
 Hypothesis = str | Sequence[str] | np.ndarray
@@ -42,11 +43,29 @@ def parse_hypothesis(design: Design, hypothesis: Hypothesis) -> Constraints:
     return Constraints(rows, values)
 
 
+def no_effect(design: Design, term: str) -> np.ndarray:
+    """The rows that are 0 if a term has no effect.
+
+    They are its coefficients. Under ``0 + factor`` those hold the intercept too, and the rows are
+    then the differences from the first level.
+    """
+    columns = design.term_columns[term]
+    rows = np.eye(len(design.terms))[columns]
+    constant = constant_coefficients(design.basis, design.X, design.trials)
+    if len(columns) == 1 or not constant.any() or np.delete(constant, columns).any():
+        return rows
+    first = np.flatnonzero(constant)[0]
+    differences = rows - np.outer(constant[columns] / constant[first], np.eye(len(constant))[first])
+    return differences[np.array(columns) != first]
+
+
 def _from_text(design: Design, text: str) -> Constraints:
     name = re.sub(r"\s*=\s*0\s*$", "", text).strip()
     for term in (name, name.strip("`"), f"`{name}`"):
-        if term in design.term_columns:  # all of its coefficients are 0
+        if term in design.term_columns:
             rows = np.eye(len(design.terms))[design.term_columns[term]]
+            if name == text.strip():  # with "= 0", all of its coefficients are 0 whatever they mean
+                rows = no_effect(design, term)
             return Constraints(rows, np.zeros(len(rows)))
     stand_ins = [f"_{k}_" for k in range(len(design.terms))]
     equations = _with_stand_ins(design, text)
