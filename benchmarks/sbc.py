@@ -141,10 +141,10 @@ def replicate(name: str, number: int) -> dict[str, Any]:
     mean = INVERSE_LINKS[design.family.link](eta)
     y = (
         rng.binomial(design.trials.astype(int), mean)
-        if design.family.bounded
+        if design.family.takes_trials
         else rng.poisson(mean)
     )
-    if y.sum() == 0 or (design.family.bounded and y.sum() == design.trials.sum()):
+    if design.family.all_at_one_end(y, design.trials):
         return {}  # such data are refused; a rule that sees only the data cannot bias the ranks
 
     model = Model(replace(design, y=y.astype(float)), model.correlation)

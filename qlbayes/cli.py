@@ -19,7 +19,7 @@ from qlbayes import storage
 from qlbayes.display import as_text
 from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.describe import describe
-from qlbayes.model.families import FAMILIES as OUTCOMES
+from qlbayes.model.families import families
 from qlbayes.spatial.correlation import FAMILIES, Correlation
 
 _COMMANDS = {
@@ -96,12 +96,12 @@ def _add_model(add: Callable[..., Any], command: str) -> None:
     add(
         "--family",
         action="append",
-        choices=[*OUTCOMES, *_CORRELATIONS],
+        choices=[*families(), *_CORRELATIONS],
         metavar="NAME",
-        help=f"of the outcome ({', '.join(OUTCOMES)}) or of the correlation "
+        help=f"of the outcome ({', '.join(families())}) or of the correlation "
         f"({', '.join(_CORRELATIONS)}); twice for both. By default binomial and exponential",
     )
-    links = [link for family in OUTCOMES.values() for link in family.links]
+    links = [link for family in families().values() for link in family.links]
     add("--link", choices=links, help="by default the family's usual one")
     add(
         "--angle",
@@ -184,7 +184,7 @@ def _fit(args: argparse.Namespace) -> None:
             f'Give --formula, such as "a ~ b". The data have: {", ".join(map(str, data))}.'
         )
     options = _given(args, _MODEL)
-    options["family"] = _family(args, list(OUTCOMES), "binomial")
+    options["family"] = _family(args, list(families()), "binomial")
     options["correlation"] = _correlation(args)
     progress = sys.stderr.isatty()
 

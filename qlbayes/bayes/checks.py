@@ -228,9 +228,7 @@ def separation_check(model: Model) -> Check:
     try:
         fit_glm(model.design)
     except SeparationError as error:
-        fault = "predicts the outcome perfectly in part of the data"
-        if not model.family.bounded:
-            fault = "marks a part of the data that has only zeros"
+        fault = model.family.words.separation.format("the outcome")
         return Check(
             "separation",
             False,

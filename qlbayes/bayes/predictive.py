@@ -18,7 +18,7 @@ class Statistic(NamedTuple):
 
 def has_shape(design: Design) -> bool:
     """Whether the family can misfit. A single yes/no outcome is fixed by its mean."""
-    return not design.family.bounded or design.trials.max() > 1
+    return not design.family.mean_fixes_variance or design.trials.max() > 1
 
 
 def statistics(draws: Draws, replicates: np.ndarray) -> dict[str, Statistic]:
@@ -43,15 +43,14 @@ def prior_maps(prior: Draws, rng: np.random.Generator) -> xr.Dataset:
     """For each draw of the prior, a fresh map of the mean and of the outcomes, by visit."""
     model = prior.model
     design = model.design
-    outcome = "share" if model.family.bounded else "count"
     maps = []
     for draw in range(len(prior)):
         latent = model.draw_latent(prior.values(draw), rng)
         eta = design.X @ prior.beta[draw] + design.offset + latent
-        y = model.family.draw(design.trials, eta, rng)
+        y = model.family.at(prior.values(draw)).draw(design.trials, eta, rng)
         columns = {
             model.family.words.mean_column: design.visit_mean(model.family.mean(eta)),
-            outcome: design.visit_mean(y / design.trials),
+            model.family.words.outcome: design.visit_mean(y / design.trials),
         }
         maps.append(design.visit_map(columns))
     about = {"kind": "prior_predictive", "mean_name": model.family.words.mean}

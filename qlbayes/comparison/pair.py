@@ -118,7 +118,7 @@ class Pair:
         bayes = self.marginal
         negligible = (self.draws.abs() * self.design.typical_step < self.negligible).mean()
         wald_columns = ["estimate", "se", "lower", "upper", "p"]
-        baseline_prefix = "logistic_" if self.design.family.link == "logit" else "glm_"
+        baseline_prefix = f"{self.design.family.glm_method}_"
         parts = [
             self.baseline[wald_columns].add_prefix(baseline_prefix),
             ql[wald_columns].add_prefix("ql_"),

@@ -178,7 +178,7 @@ def legend(pair: Pair) -> str:
     )
     single = [pair.columns_of[t][0] for t in terms(pair) if len(pair.columns_of[t]) == 1]
     if single and pair.scales_differ(single):
-        larger = ", so it is usually larger," if pair.design.family.bounded else ""
+        larger = "" if pair.design.family.collapsible else ", so it is usually larger,"
         text += (
             f" The conditional coefficient holds the {_held_fixed(pair)} fixed{larger} and is not "
             f"comparable with QL."

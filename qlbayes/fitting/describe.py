@@ -5,6 +5,7 @@ import numpy as np
 from qlbayes.data.crs import crs_name, crs_of
 from qlbayes.formula.parse import reference_levels
 from qlbayes.model.design import Design
+from qlbayes.model.families import find_family
 
 
 def describe(design: Design) -> str:
@@ -43,12 +44,8 @@ def describe(design: Design) -> str:
         moved = np.abs(design.sites.xy[design.site] - design.source.points[design.rows]).max()
         if moved > 1e-4 * grid.step.min():
             lines.append(f"Coordinates: read as a rounded lattice, and moved by up to {moved:.2g}")
-    mean = design.y.sum() / design.trials.sum()
-    if design.family.bounded:
-        lines.append(f"Event: {design.event} ({mean:.1%})")
-    else:
-        lines.append(f"Count: {design.event} (mean {mean:.3g}; {np.mean(design.y == 0):.0%} zeros)")
-    if design.family.link != "logit":
+    lines.append(design.family.describe(design.event, design.y, design.trials))
+    if design.family != find_family("binomial"):  # the default
         lines.append(f"Family: {design.family}")
     if levels := reference_levels(design.spec):
         lines.append("Reference levels: " + ", ".join(f"{k} = {v}" for k, v in levels.items()))

@@ -291,9 +291,7 @@ class Curves:
         """For the plot: the observed mean in bins of the covariate, and a rug of its values."""
         design = self.design
         x = self.along.column
-        exposure = design.trials
-        if design.family.link == "log":  # counts are put on the mean exposure, as the curve is
-            exposure = np.exp(design.offset) / np.exp(design.offset).mean()
+        exposure = design.family.exposure(design.trials, design.offset)
         rows = pd.DataFrame({"y": design.y, "exposure": exposure, "by": self._stratum_of_rows()})
         if self._at_levels():
             as_given = {value: str(value) for value in self.values}

@@ -19,9 +19,9 @@ def observed_maps(design: Design, *, covariates: bool = False) -> xr.Dataset:
     outcome = design.visit_mean(design.y / design.trials)[design.visit]
     columns = {design.event: outcome}
     attrs: dict[str, dict[str, object]] = {}
-    if not design.family.bounded:
+    if design.family.mean_range == (0, np.inf):
         attrs[design.event] = {"colours": "from zero"}
-    elif not np.isin(outcome, (0, 1)).all():
+    elif design.family.mean_range == (0, 1) and not np.isin(outcome, (0, 1)).all():
         attrs[design.event] = {"colours": "probability"}
     plain = {fold(name) for name in (*design.source.coords, *design.roles.layers)}
     for name in design.formula.covariates if covariates else []:

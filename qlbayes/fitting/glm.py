@@ -77,8 +77,9 @@ def _refuse_separation(design: Design) -> None:
     X = design.X - design.centre
     X = X / np.abs(X).max(axis=0)
     # A row with events forbids its eta to fall. One that could have had more forbids it to rise.
-    could_be_more = (design.y < design.trials) | (not design.family.bounded)
-    signed = np.unique(np.vstack([X[design.y > 0], -X[could_be_more]]), axis=0)
+    could_be_less = ~design.family.at_lowest(design.y, design.trials)
+    could_be_more = ~design.family.at_highest(design.y, design.trials)
+    signed = np.unique(np.vstack([X[could_be_less], -X[could_be_more]]), axis=0)
 
     def separates(columns: list[int]) -> bool:
         part = signed[:, columns]
@@ -93,9 +94,7 @@ def _refuse_separation(design: Design) -> None:
         if k != design.intercept and rest and separates(rest):
             needed = rest
     terms = tuple(design.terms[k] for k in needed if k != design.intercept)
-    fault = f"predicts {design.response} perfectly in part of the data"
-    if not design.family.bounded:
-        fault = f"marks a level, or part of the data, where {design.response} has only zeros"
+    fault = design.family.words.separation.format(design.response)
     error = SeparationError(
         f"Separation: {' and '.join(terms)} {fault}, so its estimate would be infinite. Remove the "
         f"term, merge rare levels, or use qb.fit_bayes, whose prior keeps it finite."

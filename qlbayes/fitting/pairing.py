@@ -20,8 +20,8 @@ class RowSums(NamedTuple):
 
 
 def outcome_sums(design: Design, y: np.ndarray) -> RowSums:
-    """Of the outcomes `y`. A yes/no outcome is its own square."""
-    return RowSums(y, y if design.family.bounded else y**2)
+    """Of the outcomes `y`."""
+    return RowSums(y, design.family.sum_of_squares(y))
 
 
 def residual_sums(design: Design, eta: np.ndarray) -> RowSums:

@@ -273,6 +273,7 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
     covariates = read_covariates(formula, table, locate)
     encoding, X = Encoding.learn(formula, covariates, locate, limited=limited)
     offset = _offset(encoding, roles, table, locate)
+    family = family.scaled_to(y, offset)
     groups = Coded(np.zeros(len(y), dtype=np.int64), [])
     if roles.groups:
         groups = code_labels(table[roles.groups], locate)

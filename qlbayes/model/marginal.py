@@ -1,27 +1,31 @@
 """From the scale of the latent components to that of the observed outcomes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import optimize
 
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
+from qlbayes.model.families.links import Spread
 
 HERMITE_TERMS = 200  # enough for a field of SD 10 to within 1e-3
-LARGEST_SD = 20.0  # at which yes/no outcomes are all but a thresholded field
 
 
-def marginalise(design: Design, beta: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def marginalise(design: Design, beta: np.ndarray, sd: np.ndarray | Sequence[Spread]) -> np.ndarray:
     """Marginal coefficients for each draw of `beta` and of the components' total `sd`.
 
     The components are integrated out of each row's mean, and its link is projected on the model
     matrix by least squares over the trials (Hedeker et al. 2018). Where the family has a closed
-    form that is linear in X, the projection returns it exactly.
+    form that is linear in X, the projection returns it exactly. A draw's `sd` is one number, or
+    one for each row.
     """
     basis = design.basis
-    rows, first, which = np.unique(
-        np.column_stack([design.X, design.offset]), axis=0, return_index=True, return_inverse=True
-    )
-    X, offset = rows[:, :-1], rows[:, -1]
+    first = which = np.arange(design.n_obs)
+    if np.ndim(sd[0]) == 0:  # rows that are alike need be integrated only once
+        rows = np.column_stack([design.X, design.offset])
+        _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    X, offset = design.X[first], design.offset[first]
     weights = np.bincount(which.ravel(), design.trials) / design.trials.sum()
     project = basis.back @ (basis.columns[first] * weights[:, None]).T
     marginal = design.family.marginal
@@ -36,8 +40,10 @@ def outcome_correlation(
     It is averaged over pairs of the linear predictors `eta`. By Mehler's formula it is
     ``sum a_k^2 latent^k``, where a_k are the Hermite coefficients of the standardised mean.
     """
-    step = min(0.1, 0.5 / max(sd, 1e-9))  # resolves both the link and the highest polynomial
-    z = np.arange(-12, 12 + 2 * sd * (not family.bounded), step)
+    size = max(sd / family.unit, 1e-9)
+    step = min(0.1, 0.5 / size)  # resolves both the link and the highest polynomial
+    # A mean with no upper limit may grow as exp(sd z), which moves its square's peak to z = 2 sd.
+    z = np.arange(-12, 12 + 2 * size * np.isinf(family.mean_range[1]), step)
     root_density = np.exp(-(z**2) / 4) / (2 * np.pi) ** 0.25
     probabilities = root_density**2 * step
     local_eta = eta[:, None] + sd * z
@@ -54,23 +60,11 @@ def outcome_correlation(
     return np.polynomial.polynomial.polyval(latent, squares)
 
 
-def conditional(family: Family, eta: np.ndarray, sd: float) -> np.ndarray:
-    """The linear predictor whose mean, averaged over normal noise of this SD, is that of `eta`."""
-    # A fixed grid, fine near 0 and wide in the tails, so that no row depends on the others.
-    grid = np.sinh(np.linspace(-4.5, 4.5, 145)) * np.hypot(1, sd / 2)
-    if not family.bounded:
-        grid -= sd**2 / 2  # which averaging adds back under the log link
-    with np.errstate(divide="ignore", invalid="ignore"):
-        averaged = family.marginal(grid, sd)
-    usable = np.isfinite(averaged) & (np.diff(averaged, prepend=-np.inf) > 0)
-    return np.interp(eta, averaged[usable], grid[usable])
-
-
 def latent_sd_for(family: Family, eta: float, covariance: float) -> float:
     """The SD of latent noise that, if two trials share it, gives their residuals this covariance.
 
     `eta` is their marginal linear predictor, and the residuals are Pearson's. If no SD is
-    enough, the result is the largest tried: `LARGEST_SD`, or a quarter of it for counts.
+    enough, the result is the family's `largest_latent_sd`.
     """
     # The squared mean of a count grows as exp(2 sd z), which moves the peak up to z = 2 sd.
     z = np.linspace(-8, 16, 481)
@@ -78,16 +72,11 @@ def latent_sd_for(family: Family, eta: float, covariance: float) -> float:
     at = np.array([eta])
 
     def excess(sd: float) -> float:
-        means = family.mean(conditional(family, at, sd) + sd * z)
+        means = family.mean(family.conditional(at, sd) + sd * z)
         spread = probabilities @ (means - probabilities @ means) ** 2
         return float(spread / family.sd(at)[0] ** 2 - covariance)
 
-    largest = largest_sd(family)
+    largest = family.largest_latent_sd
     if covariance <= 0 or excess(largest) <= 0:
         return largest * (covariance > 0)
-    return float(optimize.brentq(excess, 0, largest, xtol=1e-5))
-
-
-def largest_sd(family: Family) -> float:
-    """What `latent_sd_for` gives if no SD would do."""
-    return LARGEST_SD if family.bounded else LARGEST_SD / 4
+    return float(optimize.brentq(excess, 0, largest, xtol=1e-5 * family.unit))

@@ -88,7 +88,7 @@ def advice(core: QLCore) -> list[str]:
     """
     design = core.design
     kernel = core.kernel
-    if kernel is None or core.method != "reml" or not design.family.bounded:
+    if kernel is None or core.method != "reml" or design.family.collapsible:
         return []
     share = core.shared()[FIELD] / core.variance()
     relative_error = share * max(kernel.ranges) / design.sites.extent
@@ -116,7 +116,7 @@ class _Refit:
         reason = "Its outcomes were all the same."
         for redrawn in range(MOST_DRAWS):
             y = Resampler.plausible(self.core, rng).draw(self.core.eta(), rng)
-            if not y.any() or (design.family.bounded and (y == design.trials).all()):
+            if design.family.all_at_one_end(y, design.trials):
                 continue
             try:
                 inference = self.core.refit(y).inference

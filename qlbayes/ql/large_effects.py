@@ -40,7 +40,7 @@ def allow_for_size(inference: Inference, covariance: WorkingCovariance, step: St
     """
     design = covariance.layout.design
     rows = np.eye(len(design.terms))[[term != "Intercept" for term in design.terms]]
-    if not design.family.bounded or not len(rows):
+    if not design.family.thresholded or not len(rows):
         return inference
     test = inference.test(rows, np.zeros(len(rows)))
     critical = special.fdtri(len(rows), min(test.df, AS_GOOD_AS_NORMAL), 1 - SIZE)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from qlbayes.fitting.core import Prediction
-from qlbayes.model.marginal import conditional
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.effect import FIELD, OWN
@@ -51,7 +50,7 @@ def local(
     model: Model, estimate: Estimate, sizes: Sizes, targets: Targets, level: float
 ) -> Prediction:
     """The population average, plus the kriged residual and the effects of known levels."""
-    if not model.family.bounded:
+    if not model.family.thresholded:
         return _local_count(model, estimate, sizes, targets, level)
     family, design, inference = model.family, model.design, estimate.inference
     eta = targets.X @ inference.beta + targets.offset
@@ -98,7 +97,7 @@ def _local_count(
     row_noise = sd**2 - sum(v for name, v in latent.items() if name != sizes.row_noise_name)
     variances = Variances(estimate.parameters(model).kernel, latent | {OWN: 1 + row_noise})
 
-    centre = conditional(family, design.eta(estimate.gamma_on(design)), sd)
+    centre = family.conditional(design.eta(estimate.gamma_on(design)), sd)
     # The mode of each row's latent value, given its own count and a Normal(0, sd) prior.
     mode = np.zeros(design.n_obs)
     for _ in range(NEWTON_STEPS):
@@ -113,7 +112,7 @@ def _local_count(
     best = _best_linear(model, covariance, columns, targets)
 
     eta = targets.X @ inference.beta + targets.offset
-    middle = conditional(family, eta, sd) + best.columns[:, -1]
+    middle = family.conditional(eta, sd) + best.columns[:, -1]
     cancelled = best.columns[:, :-1] @ np.linalg.inv(design.basis.back)
     variance = best.variance + inference.se(targets.X - cancelled) ** 2
     half = special.ndtri((1 + level) / 2) * np.sqrt(variance)
@@ -198,9 +197,9 @@ def _latent_interval(
     sd = sizes.latent_sd(total)
     per_unit = sd * np.sqrt(sizes.squared_loading / total)  # of the link, for one of `best`
 
-    centre = conditional(family, eta, sd)
+    centre = family.conditional(eta, sd)
     # The slope of the conditional linear predictor in the marginal one, over a unit step.
-    stretch = conditional(family, eta + 0.5, sd) - conditional(family, eta - 0.5, sd)
+    stretch = family.conditional(eta + 0.5, sd) - family.conditional(eta - 0.5, sd)
     unexplained = best.variance * sizes.squared_loading / fitted if fitted > INSIDE else 1.0
     error = np.sqrt(sd**2 * unexplained + (stretch * eta_error) ** 2)
     middle = centre + per_unit * best.columns[:, -1]

@@ -69,14 +69,18 @@ class Resampler:
         """Like the fit's outcomes; or with this `correlation`, and `growth` times the variance."""
         design = core.design
         correlation = correlation or core.correlation
-        if core.method == "lin-clayton" and not design.family.bounded and correlation.nugget != 1:
+        if (
+            core.method == "lin-clayton"
+            and correlation.nugget != 1
+            and not design.family.thresholded
+        ):
             raise DataError(
                 "The paper's method gives correlated counts no more than Poisson variance, and no "
                 'field of means does that. To simulate from the fit, use method="reml".'
             )
         parts = _fitted_parts(core, correlation, growth * core.variance())
         mean = design.family.mean(core.eta())
-        if design.family.bounded:
+        if design.family.thresholded:
             curve = threshold_curve(mean)
         else:
             curve = lognormal_curve(mean, sum(part.size for part in parts.values()))
@@ -96,7 +100,7 @@ class Resampler:
             together = curve.of_gaussians(sum(parts[k].size for k in [name, *outer]))
             variance = together - sum(variances[k] for k in outer)
             variances[name] = max(variance, 0) if parts[name].size > 0 else 0.0
-        if design.family.bounded:  # crossed parts can ask for more than a trial's whole variance
+        if design.family.thresholded:  # crossed parts can ask for more than a trial's variance
             total = max(sum(variances.values()), 1)
             variances = {name: variance / total for name, variance in variances.items()}
 
@@ -109,10 +113,10 @@ class Resampler:
         """Outcomes whose marginal linear predictor is `eta`."""
         family = self.design.family
         trials = self.design.trials
-        if family.bounded:
+        if family.thresholded:
             chance = thresholded(family.mean(eta), self.components, rng)
             return rng.binomial(trials.astype(int), chance)
-        centre = eta - self.components.variance / 2  # since E exp(Z) = exp(variance / 2)
+        centre = family.conditional(eta, np.sqrt(self.components.variance))
         return family.draw(trials, centre + self.components.draw(rng), rng)
 
 
@@ -131,7 +135,7 @@ def _fitted_parts(core: QLCore, correlation: Correlation, variance: float) -> di
     site_share = (correlation.site_share or 0) if design.replicated else 0
     parts[FIELD] = Part(design.site, (1 - nugget) * variance)
     parts[SITE_NOISE] = Part(design.site, site_share * left)
-    if design.family.bounded:  # the mean fixes a trial's variance, so only correlations are free
+    if design.family.mean_fixes_variance:  # so only correlations are free
         return {name: Part(codes, size / variance) for name, (codes, size) in parts.items()}
     return parts | {OWN: Part(np.arange(design.n_obs), row_noise)}
 

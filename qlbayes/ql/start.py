@@ -43,7 +43,7 @@ class Moments:
         if design.trials.sum() == len(sizes):
             return cls(layout, weights, max(1 + excess, LEAST_VARIANCE), None)
         pool = max(excess, LEAST_POOL / sizes.mean())
-        own = max(1 - pool, LEAST_VARIANCE) if design.family.bounded else 1 + pool / 2
+        own = max(1 - pool, LEAST_VARIANCE) if design.family.mean_fixes_variance else 1 + pool / 2
         return cls(layout, weights, pool, own)
 
     def floor(self, codes: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from qlbayes.fitting.core import SIZES
-from qlbayes.model.marginal import largest_sd, latent_sd_for
+from qlbayes.model.marginal import latent_sd_for
 from qlbayes.model.model import Model
 from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.layout import Layout
@@ -107,7 +107,7 @@ class Sizes:
     def _part_sd(self, part: float, total: float) -> float:
         """It is infinite if no latent SD could give so large a covariance."""
         sd = self.latent_sd(total)
-        return np.inf if sd >= largest_sd(self._model.family) else sd * np.sqrt(part / total)
+        return np.inf if sd >= self._model.family.largest_latent_sd else sd * np.sqrt(part / total)
 
     def parameter_table(self, level: float) -> pd.DataFrame:
         """By parameter: ``estimate, se, lower, upper``; the last three NaN if it was not fitted."""

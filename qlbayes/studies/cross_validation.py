@@ -102,7 +102,7 @@ def cross_validate(
     roles = Roles(trials, offset, groups, event, time=time, family=family, link=link)
     design = make_design(formula, data, coords, roles)
     if methods is DEFAULT_METHODS:
-        methods = suited(methods, logit=design.family.link == "logit")
+        methods = suited(methods, logit=design.family.glm_method == "logistic")
     methods = [methods] if isinstance(methods, str) else list(methods)
     for cell in cross({"methods": methods}):
         check_choice("method", cell["methods"], ESTIMATORS)

@@ -105,10 +105,11 @@ class Folds:
     def holds_all(self, fold: int) -> str | None:
         """The kind of outcome that no other fold has, if there is one."""
         others = self.fold != fold
-        y = self.design.y[others]
-        if not y.any():
+        family = self.design.family
+        y, trials = self.design.y[others], self.design.trials[others]
+        if family.at_lowest(y, trials).all():
             return "events"
-        if self.design.family.bounded and (y == self.design.trials[others]).all():
+        if family.at_highest(y, trials).all():
             return "non-events"
         return None
 

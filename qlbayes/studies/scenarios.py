@@ -44,7 +44,7 @@ class Replicate:
     @property
     def logit(self) -> bool:
         """Whether its plain GLM is logistic regression."""
-        return find_family(self.roles.family, self.roles.link).link == "logit"
+        return find_family(self.roles.family, self.roles.link).glm_method == "logistic"
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,8 @@ class Fitted:
         return {
             "model": self.model.correlation,
             "fit": [*arrays, design.y, self.beta.round(4)],
-            "link": None if design.family.link == "logit" else design.family.link,
+            "link": None if design.family == find_family("binomial") else design.family.link,
+            "family": design.family.name if design.family.parameters else None,
             "random intercepts": [labels.codes for labels in design.labels] or None,
             "times": None if times is None else times.steps[times.codes],
         }

@@ -23,8 +23,6 @@ from qlbayes.spatial.kernel import Kernel
 from qlbayes.studies.surveys import LABELS, Survey, whole_pair
 
 DEFAULT_CORRELATION = Exponential(range=3)
-YES_NO_FIELD_SD = 1.5  # gives clear patches
-COUNT_FIELD_SD = 0.5  # spreads 95% of the expected counts over a factor of 7
 HALF = 0.5  # the default of both `lasting` and `carryover`
 
 
@@ -273,11 +271,11 @@ def _field_sd(given: float | None, mechanism: str, family: Family) -> float:
     check_choice("mechanism", mechanism, ["latent", "threshold"])
     if mechanism == "threshold" and given is not None:
         raise DataError("A thresholded field has no field_sd. Weaken it with a nugget instead.")
-    if mechanism == "threshold" and not family.bounded:
+    if mechanism == "threshold" and not family.thresholded:
         raise DataError('A threshold gives yes/no outcomes. For counts use mechanism="latent".')
     if given is not None:
         return given
-    return YES_NO_FIELD_SD if family.bounded else COUNT_FIELD_SD
+    return family.simulated_field_sd
 
 
 def _random_sd(given: Mapping[str, float] | None) -> dict[str, float]:
@@ -296,7 +294,7 @@ def _trials(trials: Any, family: Family, count: int, rng: np.random.Generator) -
     least, most = whole_pair("trials", trials)
     if least > most:
         raise DataError(f"trials must be a number, or (least, most); got {trials!r}.")
-    if most > 1 and not family.bounded:
+    if most > 1 and not family.takes_trials:
         raise DataError("A count has no trials. For uneven effort give exposure=(least, most).")
     return rng.integers(least, most + 1, count)
 

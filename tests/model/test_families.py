@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from qlbayes.model.families import find_family
-from qlbayes.model.marginal import conditional, latent_sd_for
+from qlbayes.model.marginal import latent_sd_for
 
 MEANS = {
     ("binomial", "logit"): special.expit,
@@ -20,13 +20,16 @@ ETA = np.array([-5, -1.2, 0, 0.4, 1.5])
 @pytest.mark.parametrize("names", MEANS)
 def test_moments_and_density(names):
     family, mean = find_family(*names), MEANS[names](ETA)
-    n = np.array([1, 3, 5, 2, 4]) if family.bounded else np.ones(5)
+    n = np.array([1, 3, 5, 2, 4]) if family.takes_trials else np.ones(5)
     y = np.array([0, 2, 1, 2, 3])
-    law = stats.binom(n, mean) if family.bounded else stats.poisson(mean)
+    law = stats.binom(n, mean) if family.takes_trials else stats.poisson(mean)
     assert_allclose(family.eta(mean), ETA, atol=1e-9)
     assert_allclose(family.sd(ETA) ** 2 * n, law.var())
     assert_allclose(family.slope(ETA), (MEANS[names](ETA + 1e-7) - mean) / 1e-7, rtol=1e-5)
     assert_allclose(family.log_density(y, n, ETA), law.logpmf(y))
+    for at in (y - 1, y):
+        assert_allclose(family.cdf(at, n, ETA), law.cdf(at))
+        assert_allclose(family.survival(at, n, ETA), law.sf(at))
     assert_allclose(
         family.pearson_residuals(y, n, ETA).mean * np.sqrt(n), (y - law.mean()) / law.std()
     )
@@ -42,7 +45,16 @@ def test_marginal_means_and_the_way_back(names, sd):
             lambda z, e=eta: MEANS[names](e + sd * z) * stats.norm.pdf(z), -12, 16
         )
         assert family.mean(ours) == pytest.approx(exact[0], rel=1e-5)
-    assert_allclose(conditional(family, family.marginal(ETA, sd), sd), ETA, atol=0.01)
+    assert_allclose(family.conditional(family.marginal(ETA, sd), sd), ETA, atol=0.01)
+
+
+@pytest.mark.parametrize("names", MEANS)
+def test_the_latent_sd_may_differ_by_row(names):
+    family = find_family(*names)
+    sd = np.array([3, 0, 0.4, 5, 1.5])
+    one_by_one = [family.marginal(ETA[[i]], sd[i])[0] for i in range(5)]
+    assert_allclose(family.marginal(ETA, sd), one_by_one, atol=1e-7)
+    assert_allclose(family.conditional(family.marginal(ETA, sd), sd), ETA, atol=1e-5)
 
 
 def test_latent_sds_have_their_closed_forms():

@@ -45,9 +45,9 @@ def test_outcomes_have_the_fitted_moments(name):
     effects = [core.model.site_noise, *core.model.effects]
     same = {each.name: each.codes[:, None] == each.codes for each in effects}
     fitted = shared["field"] * field + sum(shared.get(k, 0) * pairs for k, pairs in same.items())
-    if design.family.bounded:
+    if design.family.thresholded:
         fitted /= core.variance()
-    own = 1 - np.diag(fitted) if design.family.bounded else 1
+    own = 1 - np.diag(fitted) if design.family.thresholded else 1
     fitted += np.diag(own / design.trials)
     distance = np.linalg.norm(xy[:, None] - xy, axis=-1)
     itself = np.eye(design.n_obs, dtype=bool)

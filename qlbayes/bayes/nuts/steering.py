@@ -177,7 +177,7 @@ def _singles(stack: Stack, part: Part, step_sd: float) -> Singles:
     family = stack.model.family
     row = np.zeros(len(part), np.uint32)
     none = Singles(np.zeros(len(part)), row, np.zeros(len(part)), 1.0)
-    if part is not stack.parts[-1] or not family.bounded:
+    if part is not stack.parts[-1] or not family.thresholded:
         return none
     even = family.eta(np.array([0.5]))
     slope = family.working_weights(even).item() / 2  # of the mean, whose SD there is a half
@@ -234,7 +234,7 @@ def _kernel_slots(model: Model, names: list[str]) -> tuple[np.ndarray, np.ndarra
 def _flattening(model: Model, part: Part) -> float:
     """How much a unit of this part's variance flattens the response, unseen by the data."""
     family = model.family
-    if not family.bounded:
+    if not family.thresholded:
         return 0.0
     information = family.working_weights(np.linspace(-3, 3, 61)).max() ** 2
     trials = np.bincount(part.node, model.design.trials)

@@ -1,5 +1,6 @@
 """Yes/no outcomes, singly or as events out of trials. What was tuned on 0/1 data is here."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import special
 from qlbayes.data.values import Locate, as_counts, as_response
 from qlbayes.errors import DataError
 from qlbayes.model.families.base import Family, Outcome, Residuals, Words
-from qlbayes.model.families.links import BINARY_LINKS
+from qlbayes.model.families.links import BINARY_LINKS, BinaryLink
 
 # One event where the fitted probability is tiny has a huge residual. It says almost nothing of
 # the coefficients, yet would decide a variogram or a dispersion alone. So there a residual is
@@ -18,12 +19,26 @@ CAP = 3
 # How far the residuals' mean square may stray from its value at the informative rows. On maps
 # with no strong covariate the two differ by less, so the bound does nothing there.
 MEAN_SQUARE_BOUND = 1.15
-INTERPOLATE_FROM = 150  # values of eta; for fewer, integrating each is quicker
 
+_LOGIT_WORDS = Words(
+    scale="log odds",
+    mean="probability",
+    glm="logistic",
+    multiplied="odds",
+    ratio="odds ratio",
+    outcome="share",
+    separation="predicts {} perfectly in part of the data",
+)
 _WORDS = {
-    "logit": Words("log odds", "probability", "logistic", "odds", "odds ratio"),
-    "probit": Words("probit", "probability", "probit", None, None),
-    "cloglog": Words("cloglog", "probability", "cloglog", "underlying rate", "rate ratio"),
+    "logit": _LOGIT_WORDS,
+    "probit": replace(_LOGIT_WORDS, scale="probit", glm="probit", multiplied=None, ratio=None),
+    "cloglog": replace(
+        _LOGIT_WORDS,
+        scale="cloglog",
+        glm="cloglog",
+        multiplied="underlying rate",
+        ratio="rate ratio",
+    ),
 }
 
 
@@ -32,13 +47,18 @@ class Binomial(Family):
 
     name = "binomial"
     links = tuple(BINARY_LINKS)
-    bounded = True
+    aliases = ("bernoulli", "binary")
+    discrete = True
+    takes_trials = True
     one_trial_shows_noise = False  # a mixture of yes/no outcomes is a yes/no outcome
+    mean_fixes_variance = True
+    thresholded = True
+    simulated_field_sd = 1.5  # gives clear patches
+    _link: BinaryLink
 
     def __init__(self, link: str) -> None:
-        self.link = link
         self.words = _WORDS[link]
-        self._link = BINARY_LINKS[link]
+        super().__init__(link)
         # These are set on the log odds, and carry over in proportion to each link's own noise.
         unit = self._link.noise_sd / BINARY_LINKS["logit"].noise_sd
         self.slope_prior_sd = 2.5 * unit  # seldom more than from 1% to 50% (Gelman et al. 2008)
@@ -65,15 +85,18 @@ class Binomial(Family):
             )
         return outcome
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return special.expit(self._link.log_odds(eta))
+    def sum_of_squares(self, y: np.ndarray) -> np.ndarray:
+        return y  # a yes/no outcome is its own square
 
-    def eta(self, mean: np.ndarray) -> np.ndarray:
-        return self._link.from_log_odds(special.logit(mean))
+    def describe(self, event: str, y: np.ndarray, trials: np.ndarray) -> str:
+        return f"Event: {event} ({y.sum() / trials.sum():.1%})"
+
+    @property
+    def glm_method(self) -> str:
+        return "logistic" if self.link == "logit" else "glm"
 
     def sd(self, eta: np.ndarray) -> np.ndarray:
-        root_odds = np.exp(-np.abs(self._link.log_odds(eta)) / 2)  # of the rarer outcome
-        return root_odds / (1 + root_odds**2)
+        return self._link.sd(eta)
 
     def working_weights(self, eta: np.ndarray) -> np.ndarray:
         return self.sd(eta) * self._link.log_odds_slope(eta)
@@ -121,26 +144,23 @@ class Binomial(Family):
         orders = -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)  # log choose(n, y)
         return orders - self._losses(y, trials, eta)
 
+    def cdf(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        no_event = special.expit(-self._link.log_odds(eta))
+        return np.where(
+            y < 0, 0, np.where(y < trials, special.betainc(trials - y, y + 1, no_event), 1)
+        )
+
+    def survival(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        event = self.mean(eta)
+        return np.where(
+            y < 0, 1, np.where(y < trials, special.betainc(y + 1, trials - y, event), 0)
+        )
+
     def log_loss(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> float:
         return float(self._losses(y, trials, eta).sum())
 
     def draw(self, trials: np.ndarray, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.binomial(trials.astype(int), self.mean(eta))
-
-    def marginal(self, eta: np.ndarray, sd: float) -> np.ndarray:
-        if sd == 0:
-            return eta
-        if self.link != "probit" and eta.size > INTERPOLATE_FROM and np.ptp(eta) > 0:
-            # The result is smooth, and more so for a larger sd. This degree keeps 8 digits.
-            degree = int(12 + 3 * np.ptp(eta) / np.hypot(1, sd / 2))
-            degree *= 1 if self.link == "logit" else 2  # cloglog bends twice as sharply
-            if degree < INTERPOLATE_FROM:
-                span = [eta.min(), eta.max()]
-                series = np.polynomial.Chebyshev.interpolate(
-                    self._link.marginal, degree, span, (sd,)
-                )
-                return series(eta)
-        return self._link.marginal(eta, sd)
 
     def scores(self, y: np.ndarray, trials: np.ndarray, mean: np.ndarray) -> dict[str, np.ndarray]:
         return {

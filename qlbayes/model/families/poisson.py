@@ -8,25 +8,20 @@ from scipy import special
 
 from qlbayes.data.values import Locate, as_numbers, quote
 from qlbayes.errors import DataError
-from qlbayes.model.families.base import Family, Outcome, Residuals, Words
+from qlbayes.model.families.base import Family, Outcome, Words, refuse_constant
 
 
-class Poisson(Family):
-    """A count has mean and variance exp(eta)."""
+class Counts(Family):
+    """What the families of counts share."""
 
-    name = "poisson"
     links = ("log",)
-    bounded = False
-    one_trial_shows_noise = True  # as variance beyond the mean
-    words = Words("log rate", "expected count", "Poisson", "expected count", "rate ratio")
+    discrete = True
+    simulated_field_sd = 0.5  # spreads 95% of the expected counts over a factor of 7
     slope_prior_sd = 1.5  # 95% of rate ratios for a typical step between 1/19 and 19
     intercept_prior_sd = 4  # 95% of typical counts between 1/2,500 and 2,500
     # The widest under which the average count, which grows as exp(sd^2 / 2), has a posterior mean.
     latent_prior_sd = 1.0
     negligible = 0.1  # a change of about a tenth in the expected count
-
-    def __init__(self, link: str) -> None:
-        self.link = link
 
     def read(
         self, response: pd.Series, trials: pd.Series | None, event: object, locate: Locate
@@ -34,8 +29,9 @@ class Poisson(Family):
         name = str(response.name)
         if trials is not None:
             raise DataError(
-                "A Poisson count has no trials. For events out of a total, leave out family=; for "
-                f"a rate, give the logarithm of {trials.name!r} as a column in offset=."
+                f"A {self.words.glm} count has no trials. For events out of a total, leave out "
+                f"family=; for a rate, give the logarithm of {trials.name!r} as a column in "
+                f"offset=."
             )
         if event is not None:
             raise DataError("A count has no event to choose, so leave out event=.")
@@ -51,18 +47,28 @@ class Poisson(Family):
                 f"{locate(fractional)}. For a rate or a density, give the count itself, and the "
                 f"logarithm of the effort or area in offset=."
             )
-        if np.ptp(y) == 0:
-            raise DataError(
-                f"The response {name!r} is constant: it is {y[0]:g} in all {len(y)} rows used, so "
-                f"nothing can be learned. Check the column and any filter on the data."
-            )
+        refuse_constant(y, name)
         return Outcome(np.rint(y), np.ones(len(y)), name)
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(eta)
+    def describe(self, event: str, y: np.ndarray, trials: np.ndarray) -> str:
+        return f"Count: {event} (mean {np.mean(y):.3g}; {np.mean(y == 0):.0%} zeros)"
 
-    def eta(self, mean: np.ndarray) -> np.ndarray:
-        return np.log(mean)
+    def steepness(self, y: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> float:
+        """The mean of count / fitted mean, with each row weighted by its information.
+
+        Under a field the fitted level is not that of the counts. If they are c times their fitted
+        means, the residuals and so the SEs grow c times, yet a rate ratio is no less sure.
+        """
+        information = self.working_weights(eta) ** 2 / variance
+        return float(np.average(y / self.mean(eta), weights=information))
+
+
+class Poisson(Counts):
+    """A count has mean and variance exp(eta)."""
+
+    name = "poisson"
+    one_trial_shows_noise = True  # as variance beyond the mean
+    words = Words("log rate", "expected count", "Poisson", "expected count", "rate ratio", "count")
 
     def sd(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta / 2)
@@ -70,26 +76,14 @@ class Poisson(Family):
     def working_weights(self, eta: np.ndarray) -> np.ndarray:
         return self.sd(eta)
 
-    def loadings(self, eta: np.ndarray) -> np.ndarray:
-        """sqrt(mean), so that the covariance grows as mean_i * mean_j (Zeger 1988)."""
-        return self.sd(eta)
-
-    def pearson_residuals(
-        self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, *, capped: bool = False
-    ) -> Residuals:
-        sd = self.sd(eta)
-        return Residuals(mean=y / sd - sd, squares=np.zeros(len(y)))
-
-    def steepness(self, y: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> float:
-        """The weighted mean of count / fitted mean.
-
-        Under a field the fitted level is not that of the counts. If they are c times their fitted
-        means, the residuals and so the SEs grow c times, yet a rate ratio is no less sure.
-        """
-        return float(np.sum(y / variance) / np.sum(self.mean(eta) / variance))
-
     def log_density(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return y * eta - np.exp(eta) - special.gammaln(y + 1)
+
+    def cdf(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return np.where(y < 0, 0, special.pdtr(y, np.exp(eta)))
+
+    def survival(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return np.where(y < 0, 1, special.pdtrc(y, np.exp(eta)))
 
     def log_loss(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> float:
         return float(np.sum(special.xlogy(y, y) - y * eta + np.exp(eta) - y))
@@ -97,9 +91,6 @@ class Poisson(Family):
     def draw(self, trials: np.ndarray, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         largest = 40  # NumPy cannot draw a count with a mean above exp(43)
         return rng.poisson(np.exp(np.minimum(eta, largest)))
-
-    def marginal(self, eta: np.ndarray, sd: float) -> np.ndarray:
-        return eta + sd**2 / 2  # the mean of a lognormal; only the intercept moves
 
     def scores(self, y: np.ndarray, trials: np.ndarray, mean: np.ndarray) -> dict[str, np.ndarray]:
         return {
@@ -109,6 +100,3 @@ class Poisson(Family):
 
     def observe(self, pm: Any, eta: Any, trials: Any, **options: Any) -> Any:
         return pm.Poisson("y", mu=pm.math.exp(eta), **options)
-
-    def flat_eta(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        return np.log(y.sum()) - special.logsumexp(offset) + offset
