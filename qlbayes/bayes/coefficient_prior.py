@@ -38,7 +38,7 @@ def default_prior(design: Design, wanted: np.ndarray) -> CoefficientPrior:
     identity = np.eye(len(design.terms))
     constant = constant_coefficients(design.basis, design.X, design.trials)
     shift = np.outer(constant, np.where(constant == 0, weights @ design.X, 0))
-    mean = 0 - constant * (weights @ design.offset)
+    mean = 0 + constant * (design.family.origin - weights @ design.offset)
 
     # With X beta = W z for a standard normal z, the centred coefficients have the precision M'M.
     M = np.linalg.lstsq(_scaled_effects(design), design.X @ (identity - shift))[0]
