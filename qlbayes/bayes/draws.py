@@ -9,18 +9,18 @@ import xarray as xr
 
 from qlbayes.model.model import Model
 from qlbayes.model.parameters import Values
-from qlbayes.model.terms.effect import Effect
+from qlbayes.model.terms.term import RandomEffect
 
 SAMPLE = ("chain", "draw")
 CENTRED = "beta_centred"  # the coefficients on the scale of their priors; see `Priors.to_stated`
 
 
-def effect_name(effect: Effect) -> str:
+def effect_name(effect: RandomEffect) -> str:
     """The variable that holds an effect's value at each level."""
     return f"effect[{effect.name}]"
 
 
-def level_dimension(effect: Effect) -> str:
+def level_dimension(effect: RandomEffect) -> str:
     return f"level[{effect.name}]"
 
 

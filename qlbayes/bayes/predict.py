@@ -120,7 +120,7 @@ def _alike(draws: Draws) -> list[np.ndarray]:
     keys = []
     for parameter in draws.model.field.parameters:
         values = draws.parameters[parameter.name]
-        keys.append(values if parameter.scale is LOGIT else parameter.scale.free(values))
+        keys.append(values if parameter.scale is LOGIT else parameter.scale.unconstrain(values))
     if "nugget" in draws.parameters:
         keys.append(np.log(draws.parameters["nugget"] + SMALL_NUGGET))
     sets = [np.arange(len(draws))]

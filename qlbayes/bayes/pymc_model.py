@@ -18,8 +18,8 @@ from qlbayes.bayes.distributions import quantiles, to_pymc
 from qlbayes.bayes.draws import CENTRED, effect_name, field_dimension, level_dimension, plain_name
 from qlbayes.bayes.priors import Priors
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import Effect
 from qlbayes.model.terms.field import Field
+from qlbayes.model.terms.term import RandomEffect
 from qlbayes.spatial.correlation import Correlation, Independent, Matern, Spherical, ranges_of
 from qlbayes.spatial.fields import JITTER
 
@@ -94,7 +94,7 @@ def _field(model: Model, values: Symbols) -> Any:
     return field[design.visit]
 
 
-def _effect(effect: Effect, sd: Any) -> Any:
+def _effect(effect: RandomEffect, sd: Any) -> Any:
     """Add one normal value for each level, and return the value of each row."""
     name = plain_name(effect_name(effect))
     return _independent(name, sd, plain_name(level_dimension(effect)), effect.levels)[effect.codes]

@@ -1,30 +1,31 @@
-"""The description of a model: its family, its field and its effects.
+"""The model: a family, a design and the latent terms.
 
-    link(mean) = X beta + offset + field + site noise + effects
+    link(mean) = X beta + offset + sum over the terms of Z u,    u ~ Normal(0, Sigma)
 
-Bayes and the simulator take that literally. QL takes the same components as parts of the
-outcomes' correlation.
+Bayes and the simulator take that literally. QL takes the same terms as parts of the outcomes'
+covariance.
 """
 
-import pkgutil
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
+from itertools import combinations
 
 import numpy as np
 
-from qlbayes.model import terms as components
+from qlbayes.errors import DataError
+from qlbayes.linalg.priors import TermPrior
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
 from qlbayes.model.labels import same_partition
 from qlbayes.model.parameters import Parameter, Prior, Values, latent_sd, share
-from qlbayes.model.terms.effect import FIELD, SITE_NOISE, Effect
+from qlbayes.model.targets import Targets
 from qlbayes.model.terms.field import TIMES_FOR_CARRYOVER, Field
-from qlbayes.model.terms.site_noise import SiteNoise
+from qlbayes.model.terms.intercepts import RandomIntercept
+from qlbayes.model.terms.noise import SiteNoise, TimeIntercept, VisitNoise
+from qlbayes.model.terms.term import FIELD, SITE_NOISE, RandomEffect, Term
 from qlbayes.spatial.correlation import Correlation, Independent
 
-for _module in pkgutil.iter_modules(components.__path__):
-    import_module(f"{components.__name__}.{_module.name}")  # so that each kind of effect is found
+EFFECT_KINDS = (RandomIntercept, TimeIntercept, VisitNoise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,37 +34,43 @@ class Model:
 
     design: Design
     correlation: Correlation
+    effect_kinds: tuple[type[RandomEffect], ...] = EFFECT_KINDS  # each says if a design wants it
 
     def __post_init__(self) -> None:
-        _ = self.field, self.effects
+        _ = self.field
+        for first, second in combinations(self.effects, 2):
+            _refuse_duplicate(first, second)
 
     @property
     def family(self) -> Family:
         return self.design.family
 
     @cached_property
+    def terms(self) -> list[Term]:
+        """The latent terms: any field, any site noise, and the other random effects."""
+        field = [] if self.field is None else [self.field]
+        has_noise = self.fixed_nugget != 0 and not isinstance(self.correlation, Independent)
+        return [*field, *([self.site_noise] if has_noise else []), *self.effects]
+
+    @cached_property
     def field(self) -> Field | None:
-        return None if self.correlation.nugget == 1 else Field(self.correlation, self.design)
+        return None if self.correlation.nugget == 1 else Field.of(self.correlation, self.design)
 
     @cached_property
     def site_noise(self) -> SiteNoise:
-        """The effect whose size the correlation states. That size may be 0."""
+        """The random effect whose size the correlation states. That size may be 0."""
         return SiteNoise(SITE_NOISE, self.design.site, self.design)
 
     @cached_property
-    def effects(self) -> list[Effect]:
-        """Every other effect. One that repeats an earlier one's levels is left to that one."""
-        effects: list[Effect] = []
-        for kind in Effect.__subclasses__():
-            for effect in kind.wanted_by(self.design, self.field is not None):
-                if not any(same_partition(effect.codes, other.codes) for other in effects):
-                    effects.append(effect)
-        return effects
+    def effects(self) -> list[RandomEffect]:
+        """The terms with SDs of their own: all but the field and the site noise."""
+        has_field = self.field is not None
+        return [e for kind in self.effect_kinds for e in kind.wanted_by(self.design, has_field)]
 
     @cached_property
     def sites_have_an_effect(self) -> bool:
         """Whether a random intercept has the sites as its levels, and so is their noise."""
-        return any(same_partition(effect.codes, self.design.site) for effect in self.effects)
+        return any(_same_design(effect, self.site_noise) for effect in self.effects)
 
     @cached_property
     def fixed_nugget(self) -> float | None:
@@ -75,7 +82,7 @@ class Model:
 
     @cached_property
     def latent_parameters(self) -> list[Parameter]:
-        """The unknowns of the latent model, beside the coefficients.
+        """The hyperparameters of the latent terms.
 
         ``field_sd`` is the SD of the field and the site noise together, and ``nugget`` is the
         noise's share of that variance.
@@ -87,29 +94,53 @@ class Model:
             parameters += self.field.parameters
         if self.fixed_nugget is None:
             parameters.append(share("nugget", Prior("Beta", (1, 3))))  # mostly field, a priori
-        return parameters + [effect.sd for effect in self.effects]
+        for effect in self.effects:
+            parameters += [*effect.sds, *effect.parameters]
+        return parameters
+
+    @cached_property
+    def hyperparameters(self) -> list[Parameter]:
+        """Every parameter but the coefficients: the latent terms', and then the family's."""
+        return [*self.latent_parameters, *self.family.parameters]
 
     def latent_variances(self, values: Values) -> dict[str, float]:
-        """By component, its variance on the link's scale. `values` may hold arrays of draws."""
+        """Each variance component, on the link's scale.
+
+        Only arithmetic is used, so `values` may hold arrays of draws or symbolic variables.
+        """
         variances = {}
         if not isinstance(self.correlation, Independent):
             nugget = values["nugget"] if self.fixed_nugget is None else self.fixed_nugget
             if self.field is not None:
                 variances[FIELD] = values["field_sd"] ** 2 * (1 - nugget)
             if self.fixed_nugget != 0:
-                variances[self.site_noise.name] = values["field_sd"] ** 2 * nugget
-        return variances | {effect.name: values[effect.sd.name] ** 2 for effect in self.effects}
+                variances[SITE_NOISE] = values["field_sd"] ** 2 * nugget
+        for effect in self.effects:
+            for name, sd in zip(effect.components, effect.sds):
+                variances[name] = values[sd.name] ** 2
+        return variances
+
+    def priors(self, values: Values) -> dict[str, TermPrior]:
+        """By term, its prior at these values of the hyperparameters."""
+        variances = self.latent_variances(values)
+        return {term.name: term.prior(variances, values) for term in self.terms}
+
+    def row_variance(self, values: Values, targets: Targets | None = None) -> np.ndarray:
+        """For each fitted or new row, the variance of the terms that a marginal mean averages."""
+        priors = self.priors(values)
+        total = np.zeros(self.design.n_obs if targets is None else len(targets.rows))
+        for term in self.terms:
+            if not term.in_mean:
+                Z = term.Z if targets is None else term.Z_at(targets)
+                total += priors[term.name].row_variance(Z)
+        return total
 
     def draw_latent(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """The sum of all components at each row, freshly drawn."""
-        variances = self.latent_variances(values)
+        """The sum of all terms at each row, freshly drawn."""
+        priors = self.priors(values)
         total = np.zeros(self.design.n_obs)
-        if self.field is not None:
-            total += np.sqrt(variances[FIELD]) * self.field.draw(self.field.kernel(values), rng)
-        if not isinstance(self.correlation, Independent):
-            total += np.sqrt(variances.get(self.site_noise.name, 0)) * self.site_noise.draw(rng)
-        for effect in self.effects:
-            total += values[effect.sd.name] * effect.draw(rng)
+        for term in self.terms:
+            total += term.Z.times(priors[term.name].draw(term.count, rng))
         return total
 
     @property
@@ -132,3 +163,19 @@ class Model:
                 "A random intercept has the sites as its levels, so it is their noise too."
             )
         return notes
+
+
+def _same_design(first: Term, second: Term) -> bool:
+    """Whether two terms have the same levels and the same first column."""
+    same_column = np.array_equal(first.Z.columns[:, 0], second.Z.columns[:, 0])
+    return same_column and same_partition(first.codes, second.codes)
+
+
+def _refuse_duplicate(first: Term, second: Term) -> None:
+    if _same_design(first, second):
+        raise DataError(
+            f"The random terms {first.name} and {second.name} divide the rows in the same way, so "
+            f"they cannot be told apart. Remove one."
+        )
+    if shared := {first.name, *first.components} & {second.name, *second.components}:
+        raise DataError(f"Two random terms are called {shared.pop()!r}. Remove or rename one.")

@@ -1,4 +1,4 @@
-"""The unknowns of a component, each with its scale, its bounds and its default prior."""
+"""Hyperparameters, each with its scale, its bounds and its default prior."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,14 +15,15 @@ class Scale:
     """The way to and from an unconstrained value, on which both fits search."""
 
     name: str
-    free: Callable[[Any], Any]
-    natural: Callable[[Any], Any]
+    unconstrain: Callable[[Any], Any]
+    constrain: Callable[[Any], Any]
     support: tuple[float, float]
 
 
 LOG = Scale("log", np.log, np.exp, (0, np.inf))
 LOGIT = Scale("logit", special.logit, special.expit, (0, 1))
 ANGLE = Scale("angle", np.radians, np.degrees, (-np.inf, np.inf))  # repeats every 180 degrees
+FISHER_Z = Scale("Fisher z", np.arctanh, np.tanh, (-1, 1))  # of a correlation
 
 # A share is searched to within exp(-12) of 0 and 1, which no survey could tell from them.
 SHARE_BOUNDS = (float(special.expit(-12)), float(special.expit(12)))
@@ -37,7 +38,7 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """One unknown. `start` and `bounds` are for QL's search, and `prior` for Bayes."""
+    """One hyperparameter. `start` and `bounds` are for QL's search, and `prior` for Bayes."""
 
     name: str
     scale: Scale
@@ -50,6 +51,12 @@ class Parameter:
 def share(name: str, prior: Prior, start: float = 0.5) -> Parameter:
     """A parameter between 0 and 1."""
     return Parameter(name, LOGIT, start, SHARE_BOUNDS, prior)
+
+
+def correlation(name: str, concentration: float) -> Parameter:
+    """A correlation, with a symmetric beta prior stretched over (-1, 1)."""
+    prior = Prior("BetaScaled", (concentration, concentration, -1, 1))
+    return Parameter(name, FISHER_Z, 0.0, (-1, 1), prior)
 
 
 def latent_sd(name: str, scale: float) -> Parameter:

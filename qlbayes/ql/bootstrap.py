@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.errors import DataError, FitError, check_count, warn
-from qlbayes.model.terms.effect import FIELD
+from qlbayes.model.terms.term import FIELD
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.resampling import Resampler
 from qlbayes.running import Failure, Runner, child_seed

@@ -39,7 +39,7 @@ from scipy import linalg, sparse
 
 from qlbayes.linalg import Covariance, Diagonal, Solver
 from qlbayes.linalg.base import conjugate_gradients, singular
-from qlbayes.model.terms.effect import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, OWN
 from qlbayes.ql.layout import Layout
 from qlbayes.spatial.kernel import Kernel
 

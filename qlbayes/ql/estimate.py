@@ -9,7 +9,7 @@ from qlbayes.fitting import variogram
 from qlbayes.fitting.glm import fit_glm
 from qlbayes.linalg import refuse_oversize
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import OWN
+from qlbayes.model.terms.term import OWN
 from qlbayes.ql import solving
 from qlbayes.ql.covariance import Variances
 from qlbayes.ql.inference import Inference

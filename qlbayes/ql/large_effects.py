@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize, special
 
-from qlbayes.model.terms.effect import OWN
+from qlbayes.model.terms.term import OWN
 from qlbayes.ql.covariance import Variances, WorkingCovariance
 from qlbayes.ql.curves import threshold_curve
 from qlbayes.ql.inference import AS_GOOD_AS_NORMAL, Inference

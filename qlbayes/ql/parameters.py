@@ -13,8 +13,8 @@ import numpy as np
 from scipy import optimize, special
 
 from qlbayes.model.parameters import ANGLE, LOGIT, Parameter, Scale, Values
-from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
 from qlbayes.model.terms.field import Field
+from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.covariance import Variances
 from qlbayes.ql.layout import Layout
 from qlbayes.spatial.correlation import Correlation
@@ -87,7 +87,7 @@ class Unknowns:
         return len(self.of_field) + len(self.variances)
 
     def field_values(self, theta: np.ndarray) -> dict[str, float]:
-        return {p.name: float(_scale(p).natural(t)) for p, t in zip(self.of_field, theta)}
+        return {p.name: float(_scale(p).constrain(t)) for p, t in zip(self.of_field, theta)}
 
     def variance_values(self, theta: np.ndarray) -> np.ndarray:
         values = np.exp(theta[len(self.of_field) :]) - self._floors
@@ -103,7 +103,7 @@ class Unknowns:
 
     def theta(self, field_values: Values, variances: Values) -> np.ndarray:
         """The inverse of `at`, with the same total variance; a start for what is not given."""
-        shape = [_scale(p).free(field_values.get(p.name, p.start)) for p in self.of_field]
+        shape = [_scale(p).unconstrain(field_values.get(p.name, p.start)) for p in self.of_field]
         values = np.array([variances.get(unknown.name, 0.0) for unknown in self.variances])
         total = values @ [sum(unknown.feeds.values()) for unknown in self.variances]
         values *= sum(variances.values()) / total
@@ -113,7 +113,7 @@ class Unknowns:
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest theta."""
-        shape = [_scale(p).free(np.array(p.bounds)) for p in self.of_field]
+        shape = [_scale(p).unconstrain(np.array(p.bounds)) for p in self.of_field]
         variances = [
             np.log([v.floor + LEAST_OWN * (v.name == OWN), LARGEST_VARIANCE])
             for v in self.variances

@@ -8,7 +8,7 @@ from scipy import special
 from qlbayes.fitting.core import Prediction
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
-from qlbayes.model.terms.effect import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, OWN
 from qlbayes.ql.covariance import Variances, WorkingCovariance
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.layout import Layout

@@ -6,7 +6,7 @@ import numpy as np
 
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.covariance import Variances, WorkingCovariance, own_variance
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.layout import Layout

@@ -14,7 +14,7 @@ from scipy import optimize
 from qlbayes.errors import DataError
 from qlbayes.model.design import Design
 from qlbayes.model.outcomes import Components, Intercepts, thresholded
-from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.curves import Curve, lognormal_curve, threshold_curve
 from qlbayes.spatial.correlation import Correlation, kernel_of, ranges_of

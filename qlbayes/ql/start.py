@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.reml import Point, Problem
 from qlbayes.ql.working import not_converged

@@ -8,7 +8,7 @@ import xarray as xr
 
 from qlbayes.fitting.checks import Check
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.record import Estimate
 from qlbayes.spatial import correlation as correlations

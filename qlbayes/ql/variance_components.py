@@ -9,7 +9,7 @@ from scipy import optimize, special
 from qlbayes.fitting.core import SIZES
 from qlbayes.model.marginal import latent_sd_for
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.layout import Layout
 from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
 from qlbayes.spatial.correlation import Correlation, Independent, ranges_of

@@ -4,7 +4,7 @@ import xarray as xr
 
 from qlbayes.fitting.pairing import residual_sums
 from qlbayes.fitting.semivariogram import Dependence, Shared, semivariogram
-from qlbayes.model.terms.effect import FIELD, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, SITE_NOISE
 from qlbayes.ql.core import QLCore
 
 

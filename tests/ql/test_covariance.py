@@ -15,7 +15,7 @@ from qlbayes.linalg.over_time import OverTime
 from qlbayes.linalg.vecchia import Vecchia
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, OWN
 from qlbayes.ql.covariance import IteratedCovariance, Variances, WorkingCovariance
 from qlbayes.ql.layout import Layout
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import qlbayes as qb
-from qlbayes.model.terms.effect import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, OWN
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 
 import qlbayes as qb
 from qlbayes import linalg as solvers
-from qlbayes.model.terms.effect import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, OWN
 from qlbayes.ql import solving
 
 

@@ -1,1 +1,1 @@
-"""The random parts of a model: the field, and effects that rows share by level."""
+"""The latent terms of a model. Each is a design and a prior; see `term`."""

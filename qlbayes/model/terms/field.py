@@ -10,21 +10,26 @@ from functools import cached_property
 import numpy as np
 
 from qlbayes.errors import DataError
+from qlbayes.linalg.priors import KernelPrior
 from qlbayes.model.design import Design
 from qlbayes.model.parameters import ANGLE, LOG, Parameter, Prior, Values, share
+from qlbayes.model.targets import Targets
+from qlbayes.model.terms.term import FIELD, Term
 from qlbayes.spatial.correlation import Correlation, range_names, ranges_of
-from qlbayes.spatial.fields import draw_over_time
 from qlbayes.spatial.kernel import Kernel
 
 TIMES_FOR_CARRYOVER = 4  # with fewer, a lasting part cannot be told from one that fades slowly
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
-    """The requested correlation at the visits of a design."""
+class Field(Term):
+    """The requested correlation at the visits of a design, which are its levels."""
 
     request: Correlation
-    design: Design
+
+    @classmethod
+    def of(cls, request: Correlation, design: Design) -> "Field":
+        return cls(FIELD, design.visit, design, request)
 
     def __post_init__(self) -> None:
         sites, coords = self.design.sites, self.design.source.coords
@@ -55,7 +60,7 @@ class Field:
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        """The unknowns of its correlation. Its size is each fit's own affair."""
+        """Those of its correlation that the request leaves open."""
         unknown = zip(self.range_names, ranges_of(self.request))
         parameters = [self._range(name) for name, value in unknown if value is None]
         if self.request.angle is None:
@@ -69,7 +74,7 @@ class Field:
         return parameters
 
     def kernel(self, values: Values) -> Kernel:
-        """Its correlation, with the unknowns taken from `values`."""
+        """Its correlation, with the open parameters taken from `values`."""
         stated = zip(self.range_names, ranges_of(self.request))
         ranges = tuple(float(values[name] if value is None else value) for name, value in stated)
         angle = values["angle"] if self.request.angle is None else self.request.angle
@@ -81,9 +86,14 @@ class Field:
             carryover=float(values.get("carryover", 0)),
         )
 
-    def draw(self, kernel: Kernel, rng: np.random.Generator) -> np.ndarray:
-        """One draw for each row, of variance 1."""
-        return draw_over_time(self.design.visits, kernel, rng)[self.design.visit]
+    def prior(self, variances: Values, values: Values) -> KernelPrior:
+        return KernelPrior(variances[self.name], self.kernel(values), self.design.visits)
+
+    def find(self, targets: Targets) -> np.ndarray:
+        return targets.visit
+
+    def level_keys(self, targets: Targets) -> list[np.ndarray]:
+        return [targets.group, *targets.xy.T, targets.steps]
 
     def _range(self, name: str) -> Parameter:
         """Its prior has 95% between the sites' spacing and half the map."""

@@ -8,15 +8,15 @@ from qlbayes.errors import DataError
 from qlbayes.model.design import Design
 from qlbayes.model.labels import Labels, same_partition
 from qlbayes.model.targets import Targets
-from qlbayes.model.terms.effect import Effect, component_name
+from qlbayes.model.terms.term import RandomEffect, component_name
 
 
 @dataclass(frozen=True, eq=False)
-class RandomIntercept(Effect):
+class RandomIntercept(RandomEffect):
     labels: Labels
 
     @classmethod
-    def wanted_by(cls, design: Design, has_field: bool) -> list[Effect]:
+    def wanted_by(cls, design: Design, has_field: bool) -> list[RandomEffect]:
         for position, labels in enumerate(design.labels):
             _refuse_unidentified(design, labels, design.labels[:position])
         return [
@@ -26,6 +26,11 @@ class RandomIntercept(Effect):
 
     def find(self, targets: Targets) -> np.ndarray:
         return self.labels.find(targets.table)
+
+    def level_keys(self, targets: Targets) -> list[np.ndarray]:
+        if not all(name in targets.table for name in self.labels.columns):
+            return super().level_keys(targets)
+        return [targets.table[name].to_numpy() for name in self.labels.columns]
 
     @property
     def levels(self) -> list[str]:

@@ -20,7 +20,7 @@ from qlbayes.linalg import Dense, Solver
 from qlbayes.model.design import Design
 from qlbayes.model.labels import same_partition
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import FIELD, SITE_NOISE, VISIT_NOISE
+from qlbayes.model.terms.term import FIELD, SITE_NOISE, VISIT_NOISE
 from qlbayes.ql import solving
 from qlbayes.ql.checks import candidates as suspects
 from qlbayes.ql.checks.candidates import Label

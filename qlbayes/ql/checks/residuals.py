@@ -9,7 +9,7 @@ from scipy import special
 from qlbayes.fitting.checks import Check
 from qlbayes.linalg import Diagonal
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import FIELD
+from qlbayes.model.terms.term import FIELD
 from qlbayes.ql.covariance import WorkingCovariance
 from qlbayes.ql.layout import Layout, indicators
 from qlbayes.ql.record import Estimate

@@ -7,7 +7,7 @@ import numpy as np
 from qlbayes.fitting.checks import Check
 from qlbayes.linalg import Diagonal
 from qlbayes.model.model import Model
-from qlbayes.model.terms.effect import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, OWN
 from qlbayes.ql.covariance import Variances, WorkingCovariance
 from qlbayes.ql.layout import MAX_LOW_RANK, Layout
 from qlbayes.ql.record import Estimate
