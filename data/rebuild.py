@@ -1,7 +1,7 @@
 """Rebuild the bundled CSV files from Debian's R packages, without R.
 
-pip install rdata
-apt-get download r-cran-spatstat.data r-cran-sp r-cran-gstat
+pip install rdata geopandas
+apt-get download r-cran-spatstat.data r-cran-sp r-cran-gstat r-cran-spdata
 for deb in r-cran-*.deb; do dpkg-deb -x "$deb" unpacked; done
 python data/rebuild.py unpacked/usr/lib/R/site-library
 """
@@ -13,6 +13,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import geopandas
 import numpy as np
 import pandas as pd
 import rdata
@@ -69,10 +70,26 @@ def fulmar(folder: Path) -> pd.DataFrame:
     return table[["x", "y", "year", "presence", "density", "depth", "coast"]]
 
 
+def sids(folder: Path) -> pd.DataFrame:
+    """One row a county, for 1974 to 1978, with its polygon as well-known text."""
+    counties = geopandas.read_file(folder.parent / "shapes" / "sids.shp")
+    deaths, births = counties["SID74"], counties["BIR74"]
+    columns = {
+        "county": counties["NAME"],
+        "deaths": deaths.astype(int),
+        "births": births.astype(int),
+        "expected": (births * deaths.sum() / births.sum()).round(4),
+        "nonwhite": (counties["NWBIR74"] / births).round(4),
+        "geometry": counties.geometry.to_wkt(rounding_precision=5),
+    }
+    return pd.DataFrame(columns)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # rdata reports each R class that it leaves as a dict
     library = Path(sys.argv[1])
     packages = {lansing: "spatstat.data", bei: "spatstat.data", meuse: "sp", fulmar: "gstat"}
+    packages[sids] = "spData"
     for build, package in packages.items():
         frame = build(library / package / "data")
         frame.to_csv(HERE / f"{build.__name__}.csv", index=False, float_format="%.10g")

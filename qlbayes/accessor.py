@@ -10,6 +10,7 @@ import xarray as xr
 from qlbayes.errors import DataError
 from qlbayes.reading import layers
 from qlbayes.reading.files import PathLike, Paths, read_rasters
+from qlbayes.reading.geopackage import write_geopackage
 from qlbayes.studies.performance import MEASURES
 
 if TYPE_CHECKING:
@@ -78,6 +79,23 @@ class Accessor:
         ['probability', 'sd', 'lower', 'upper']
         """
         layers.write_geotiff(self._data, path)
+
+    def to_geopackage(self, path: PathLike) -> None:
+        """Write a prediction for areas or sites, or any other rows on a map, as a GeoPackage.
+
+        Parameters
+        ----------
+        path : path
+            It gets one layer in the data's CRS, with a feature for each row: its polygon if the
+            data have polygons, and otherwise its point.
+
+        Examples
+        --------
+        >>> qb.datasets.load("sids").qb.to_geopackage("sids.gpkg")
+        >>> qb.read("sids.gpkg")["county"].size
+        100
+        """
+        write_geopackage(self._data, path)
 
     def summary(self) -> pd.DataFrame:
         """The result as one table.

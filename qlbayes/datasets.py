@@ -6,10 +6,13 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes.data.dataset import from_frame
+from qlbayes.data.polygons import as_shapes, with_polygons
 from qlbayes.errors import check_choice
 from qlbayes.reading.points import from_points
 
 __all__ = ["catalog", "load", "points"]
+
+NAD27 = "EPSG:4267"  # degrees on the North American Datum of 1927
 
 _CATALOG = {
     "lansing": (
@@ -32,6 +35,11 @@ _CATALOG = {
         "Fulmars at 1,324 places in the Dutch North Sea, surveyed in 1998 and 1999",
         "Pebesma, Duin and Burrough (2005), via the R package gstat (GPL >= 2)",
     ),
+    "sids": (
+        "deaths ~ nonwhite + offset(log(expected))",
+        "Counts of sudden infant deaths in the 100 counties of North Carolina, with polygons",
+        "Symons, Grimson and Yuan (1983) and Cressie (1993), via the R package spData (CC0)",
+    ),
 }
 
 
@@ -46,7 +54,7 @@ def catalog() -> pd.DataFrame:
     Examples
     --------
     >>> list(qb.datasets.catalog().index)
-    ['lansing', 'bei', 'meuse', 'fulmar']
+    ['lansing', 'bei', 'meuse', 'fulmar', 'sids']
     """
     names = pd.Index(list(_CATALOG), name="name")
     return pd.DataFrame(list(_CATALOG.values()), names, ["formula", "title", "source"])
@@ -57,7 +65,7 @@ def load(name: str) -> xr.Dataset:
 
     Parameters
     ----------
-    name : {"lansing", "bei", "meuse", "fulmar"}
+    name : {"lansing", "bei", "meuse", "fulmar", "sids"}
         Which one.
 
     Returns
@@ -72,6 +80,8 @@ def load(name: str) -> xr.Dataset:
     ((24, 24), 'maple ~ hickory')
     """
     check_choice("bundled data set", name, _CATALOG)
+    if name == "sids":
+        return _counties(name).assign_attrs(catalog().loc[name].to_dict())
     if name == "lansing":
         trees = points(name)
         data = from_points(trees, coords=("x", "y"), mark="species", shape=(24, 24), numbered=True)
@@ -108,6 +118,17 @@ def points(name: str) -> pd.DataFrame:
     frame = _table(name)
     frame.attrs["bounds"] = (0.0, 0.0, 1.0, 1.0)
     return frame
+
+
+def _counties(name: str) -> xr.Dataset:
+    """A table with polygons, without the need for GeoPandas."""
+    import shapely
+
+    table = _table(name)
+    polygons = table.pop("geometry").to_numpy(dtype=object)
+    table[["x", "y"]] = shapely.get_coordinates(shapely.centroid(as_shapes(polygons)))
+    data = from_frame(table, coords=("x", "y"), crs=NAD27)
+    return with_polygons(data, ["site"], polygons, NAD27)
 
 
 def _table(name: str) -> pd.DataFrame:

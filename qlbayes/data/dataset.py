@@ -15,11 +15,13 @@ from qlbayes.data.coordinates import (
     find_coords,
     mark_coords,
     resolve_coords,
+    system_of,
     warn_if_named_like_degrees,
 )
-from qlbayes.data.geometry import Located, as_pandas, has_geometry, without_geometry
+from qlbayes.data.geometry import Located, as_pandas, has_geometry, keep_polygons, without_geometry
 from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.data.packing import decode
+from qlbayes.data.polygons import polygon_name
 from qlbayes.data.rows import SOURCE_ROWS, Rows
 from qlbayes.data.values import as_numbers, clean, find_name, label, listed, tidy
 from qlbayes.errors import DataError
@@ -35,7 +37,7 @@ def from_frame(
     Parameters
     ----------
     frame : pandas.DataFrame, polars.DataFrame or geopandas.GeoDataFrame
-        The observations. Polygons are placed at their centroids, with a warning.
+        The observations. Polygons are kept, for maps and `BYM2`, and placed at their centroids.
     coords : pair of str
         The columns that hold the horizontal and vertical coordinates; one is enough for a
         transect. A GeoDataFrame needs none. Without them, any other table has no positions.
@@ -104,7 +106,7 @@ def as_rows(
     if located.crs is not None:
         declare(data, names, None, located.crs)
     declare(data, names, degrees, crs)
-    return data
+    return keep_polygons(data, frame, system_of(data, names) if coords is None else None)
 
 
 def unlocated_rows(frame: pd.DataFrame, from_index: Sequence[str] = ()) -> xr.Dataset:
@@ -159,6 +161,9 @@ def to_lattice(data: xr.Dataset) -> xr.Dataset:
         for name, variable in data.variables.items()
         if name not in data.coords
     }
+    if polygons := polygon_name(data):
+        texts = _on_cells(grid, data[polygons].values)
+        coords[polygons] = xr.Variable(dims, np.where(pd.isna(texts), "", texts), data[polygons].attrs)
     result = xr.Dataset(variables, coords, data.attrs)
     source = data.encoding.get(SOURCE_ROWS)
     if source is not None:
@@ -232,6 +237,8 @@ def subset(data: xr.Dataset, names: Sequence[str], layers: Sequence[str]) -> xr.
     keep = {find_name(name, data.variables) for name in names}
     data = with_band_attributes(data, keep)
     used_dims = {dim for name in keep for dim in data.variables[name].dims} or set(data.dims)
+    if polygons := polygon_name(data):
+        keep.add(polygons)
     part = data.drop_vars([name for name in data.variables if name not in {*keep, *data.dims}])
     if unused_dims := [dim for dim in part.dims if dim not in used_dims]:
         part = part.drop_dims(unused_dims)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from qlbayes.data.coordinates import Coords, as_names
+from qlbayes.data.polygons import are_polygons, as_texts, with_polygons
 from qlbayes.data.values import fold
 from qlbayes.errors import DataError, warn
 
@@ -70,12 +72,19 @@ def without_geometry(frame: Any, coords: Coords) -> Located:
     return Located(plain, names, frame.crs)
 
 
+def keep_polygons(data: xr.Dataset, frame: Any, crs: Any = None) -> xr.Dataset:
+    """The rows of `frame` with its polygons, if it has any. `crs` serves if it states none."""
+    if not has_geometry(frame) or not are_polygons(frame.geometry.to_numpy()).any():
+        return data
+    return with_polygons(data, list(map(str, data.dims)), as_texts(frame.geometry.to_numpy()), frame.crs or crs)
+
+
 def _positions(frame: Any) -> np.ndarray:
     """Each row's point or centroid; NaN where it has no geometry."""
     import shapely
 
     shapes = frame.geometry.to_numpy()
-    extended = shapely.get_num_coordinates(shapes) > 1
+    extended = (shapely.get_num_coordinates(shapes) > 1) & ~are_polygons(shapes)
     if extended.any():
         kinds = ", ".join(sorted(set(frame.geom_type[extended])))
         warn(

@@ -11,6 +11,7 @@ import xarray as xr
 
 from qlbayes.data.coordinates import find_coords
 from qlbayes.data.packing import FILL_VALUES
+from qlbayes.data.polygons import polygon_name
 from qlbayes.data.values import (
     MOST_LISTED,
     as_numbers,
@@ -153,7 +154,8 @@ class Rows:
             for role, name in [("groups", groups), ("time", time)]
             if name and fold(name) in present
         }
-        names = _output_names([*self.dims, *self.coords, *layers.values()], [*columns, *reserved])
+        places = [*self.dims, *self.coords, *filter(None, [polygon_name(self.data)])]
+        names = _output_names([*places, *layers.values()], [*columns, *reserved])
         result = xr.Dataset(attrs={role: names[name] for role, name in layers.items()})
         for name, new_name in names.items():
             if name in self.data.variables:

@@ -91,11 +91,11 @@ def test_polars_frames():
     assert qb.from_frame(ordered, coords=XY)["sol"].levels == ["hiver", "été"]
 
 
-def test_polygons_are_read_by_their_centroids():
+def test_polygons_are_kept_and_placed_at_their_centroids():
     triangles = [shapely.Polygon([(k, 0), (k + 3, 0), (k, 6)]) for k in (0, 10, 25, 27)]
     POINTS.set_geometry(triangles, crs=32631).to_file("f.gpkg")
-    with pytest.warns(qb.FitWarning, match="centroid"):
-        data = qb.read("f.gpkg")
+    data = qb.read("f.gpkg")
+    assert list(shapely.from_wkt(data["geometry"].values)) == triangles
     assert_allclose([data["x"], data["y"]], [[1, 11, 26, 28], [2, 2, 2, 2]])
 
 
