@@ -163,7 +163,9 @@ def to_lattice(data: xr.Dataset) -> xr.Dataset:
     }
     if polygons := polygon_name(data):
         texts = _on_cells(grid, data[polygons].values)
-        coords[polygons] = xr.Variable(dims, np.where(pd.isna(texts), "", texts), data[polygons].attrs)
+        coords[polygons] = xr.Variable(
+            dims, np.where(pd.isna(texts), "", texts), data[polygons].attrs
+        )
     result = xr.Dataset(variables, coords, data.attrs)
     source = data.encoding.get(SOURCE_ROWS)
     if source is not None:

@@ -76,7 +76,9 @@ def keep_polygons(data: xr.Dataset, frame: Any, crs: Any = None) -> xr.Dataset:
     """The rows of `frame` with its polygons, if it has any. `crs` serves if it states none."""
     if not has_geometry(frame) or not are_polygons(frame.geometry.to_numpy()).any():
         return data
-    return with_polygons(data, list(map(str, data.dims)), as_texts(frame.geometry.to_numpy()), frame.crs or crs)
+    return with_polygons(
+        data, list(map(str, data.dims)), as_texts(frame.geometry.to_numpy()), frame.crs or crs
+    )
 
 
 def _positions(frame: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from qlbayes.data.coordinates import find_coords
 from qlbayes.data.crs import DEGREE_UNITS
 from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.errors import DataError
+from qlbayes.plots.choropleths import Outlines
 from qlbayes.plots.colours import Colours, colours_for
 from qlbayes.plots.style import with_units
 
@@ -29,16 +30,19 @@ class Layer:
     degrees: bool
     pooled: str  # how several rows at one place became one value; empty if none did
     residuals: bool
+    outlines: Outlines | None = None  # if the places are areas
+    areas: np.ndarray | None = None  # then each value's position among the outlines
 
     @property
     def title(self) -> str:
         title = f"{self.name}, {self.facet}" if self.facet else self.name
-        return f"{title}\n({self.pooled} at each site)" if self.pooled else title
+        where = "in each area" if self.outlines else "at each site"
+        return f"{title}\n({self.pooled} {where})" if self.pooled else title
 
     @property
     def transect_axis(self) -> int | None:
         """The one coordinate that varies, if the other does not."""
-        if not len(self.points):
+        if not len(self.points) or self.outlines:
             return None
         varies = np.flatnonzero(np.ptp(self.points, axis=0))
         return int(varies[0]) if len(varies) == 1 else None
@@ -51,8 +55,10 @@ def layers(data: xr.Dataset) -> list[Layer]:
     name, and of any dimension that is not spatial. A variable's maps share their colours.
     One with the attribute ``may_repeat`` is drawn once if its maps are all the same.
     """
-    coords = find_coords(data, None)
-    spatial = {dim for name in coords for dim in data[name].dims}
+    outlines = Outlines.of(data)
+    coords = () if outlines else find_coords(data, None)
+    places = [outlines.codes] if outlines else [data[name] for name in coords]
+    spatial = {dim for place in places for dim in place.dims}
     named = [data.attrs[key] for key in ("groups", "time") if data.attrs.get(key) in data.variables]
     result = []
     for name in data.data_vars:
@@ -61,22 +67,31 @@ def layers(data: xr.Dataset) -> list[Layer]:
         splits = [split for split in named if set(data[split].dims) <= set(data[name].dims)]
         covered = spatial.union(*(data[split].dims for split in splits))
         splits = [dim for dim in data[name].dims if dim not in covered] + splits
-        result += _layers_of(data, str(name), coords, splits)
+        result += _layers_of(data, str(name), places, splits, outlines)
     if not result:
-        raise DataError(f"No variable of the Dataset varies with {' and '.join(coords)}.")
+        raise DataError(
+            f"No variable of the Dataset varies with {' and '.join(coords) or 'the areas'}."
+        )
     return result
 
 
 def _layers_of(
-    data: xr.Dataset, name: str, coords: tuple[str, ...], splits: list[str]
+    data: xr.Dataset,
+    name: str,
+    axes: list[xr.DataArray],
+    splits: list[str],
+    outlines: Outlines | None,
 ) -> list[Layer]:
-    """The maps of one variable, for each combination of the `splits`."""
+    """The maps of one variable, for each combination of the `splits`.
+
+    `axes` are the coordinates, or with `outlines` the number of each row's polygon.
+    """
     variable = _as_numbers(data[name])
-    arrays = xr.broadcast(variable, *(data[other] for other in [*coords, *splits]))
+    arrays = xr.broadcast(variable, *axes, *(data[split] for split in splits))
     values, *columns = (array.values.ravel() for array in arrays)
     points = np.zeros((len(values), 2))
-    points[:, : len(coords)] = np.column_stack(columns[: len(coords)])
-    keys = columns[len(coords) :] or [np.zeros(len(values))]
+    points[:, : len(axes)] = np.column_stack(columns[: len(axes)])
+    keys = columns[len(axes) :] or [np.zeros(len(values))]
     present = np.isfinite(values) & np.isfinite(points).all(axis=1)
     facets = pd.Series(np.flatnonzero(present)).groupby([key[present] for key in keys])
     colours = colours_for(variable)
@@ -93,19 +108,26 @@ def _layers_of(
             facet=", ".join(f"{split} {_label(value)}" for split, value in zip(splits, key)),
             points=places,
             values=pooled,
-            lattice=find_lattice(places) if len(places) > 1 else None,
+            lattice=find_lattice(places) if len(places) > 1 and not outlines else None,
             colours=colours,
-            axis_labels=[with_units(axis, data[axis].attrs.get("units")) for axis in coords],
-            degrees=data[coords[0]].attrs.get("units") == DEGREE_UNITS[0],
+            axis_labels=[with_units(str(axis.name), axis.attrs.get("units")) for axis in axes],
+            degrees=axes[0].attrs.get("units") == DEGREE_UNITS[0],
             pooled=pooling if len(places) < len(rows) else "",
             residuals=meaning == "residual",
         )
-        result.append(layer)
+        result.append(_on_polygons(layer, outlines) if outlines else layer)
     if any(layer.lattice is None and len(layer.values) > 1 for layer in result):
         result = [replace(layer, lattice=None) for layer in result]  # so that all look alike
     if variable.attrs.get("may_repeat") and len(result) > 1 and _all_alike(result):
         return [replace(result[0], facet=f"every {' and '.join(splits)}")]
     return result
+
+
+def _on_polygons(layer: Layer, outlines: Outlines) -> Layer:
+    """A layer whose places were the numbers of polygons, with those polygons."""
+    areas = layer.points[:, 0].astype(int)
+    points = outlines.centres[areas]
+    return replace(layer, points=points, degrees=outlines.degrees, outlines=outlines, areas=areas)
 
 
 def _all_alike(maps: list[Layer]) -> bool:

@@ -1,4 +1,4 @@
-"""Maps of values on a lattice, at scattered sites or along a transect."""
+"""Maps of values on a lattice, at scattered sites, in areas or along a transect."""
 
 import textwrap
 from collections import Counter
@@ -39,13 +39,17 @@ def draw_map(ax: Any, layer: Layer, *, key: bool = True) -> None:
         axis.set_major_locator(MaxNLocator(3 if long_numbers else "auto", steps=[1, 2, 5, 10]))
     if long_numbers:
         ax.tick_params(axis="x", labelrotation=30)
+    if layer.outlines:
+        ax.set_axis_off()  # the borders say where things are
     if key:
         _draw_key(ax, image, layer)
 
 
 def _draw_cells(ax: Any, layer: Layer) -> Any:
-    """An image of a lattice, or else a dot at each site. Gives what a colour key needs."""
+    """Filled areas, an image of a lattice, or a dot at each site. Gives what a colour key needs."""
     scale = {"cmap": layer.colours.cmap, "norm": layer.colours.norm}
+    if layer.outlines and layer.areas is not None:
+        return layer.outlines.draw(ax, layer.areas, layer.values, **scale)
     grid = layer.lattice
     if grid is None:
         size = np.clip(5000 / max(len(layer.values), 1), 1, 22)
