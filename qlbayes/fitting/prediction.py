@@ -18,14 +18,16 @@ from qlbayes.fitting.new_sites import in_fit_coordinates, match_sites
 from qlbayes.model.design import Design
 from qlbayes.model.labels import words_of
 from qlbayes.model.targets import Targets
+from qlbayes.spatial.smoothing import Places
 
 
 def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bool) -> Targets:
     """Where to predict: every row that has its covariates, whether or not it has a response.
 
-    Only a `local` prediction needs positions, groups and times.
+    Only a `local` prediction, or a formula with ``broad()``, needs positions, groups and times.
     """
     formula = design.formula
+    local = local or bool(formula.broad)
     roles = design.roles
     by_role = [roles.offset, *(roles.layers if local else ())]
     needed = [*formula.covariates, *formula.offset_columns, *filter(None, by_role)]
@@ -52,7 +54,6 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
 
     if data is not None:
         _refuse_codes(design, table, locate)
-    X, offset = design.encode(table, locate)
     xy = points[rows]
     site = np.full(len(rows), -1)
     group = np.zeros(len(rows), dtype=np.int64)
@@ -65,6 +66,8 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
         xy, site = match_sites(design, xy, group, reprojected=reprojected)
         if design.times:
             steps, time = design.times.find(table[roles.time], locate)
+    table = table.assign(**design.broad.at(Places(xy, site, group, time)))
+    X, offset = design.encode(table, locate)
     visit = design.visits.find(site, time)
     return Targets(source, rows, table, X, offset, xy, group, site, steps, time, visit)
 
@@ -78,6 +81,8 @@ def _read_new(
     data = _packed_like(design.data, data) if isinstance(data, xr.Dataset) else as_pandas(data)
     present = _names_in(data)
     time = design.roles.time
+    if design.formula.broad:
+        _require_places(design, data, coords)
     if local and time and fold(time) not in present:
         raise DataError(
             f"A local prediction is for a time, past or future. Add the column {time!r} to the "
@@ -106,6 +111,18 @@ def _read_new(
         _inherit_system(source, fitted)
     table = source.named(others).assign(**{name: points[:, k] for name, k in axis_of.items()})
     return source, points, table
+
+
+def _require_places(design: Design, data: Data, coords: Coords) -> None:
+    """A broad part belongs to a place and a time, whatever the kind of prediction."""
+    missing = [name for name in design.roles.layers if fold(name) not in _names_in(data)]
+    if _with_positions(design, data, coords, required=False) is None:
+        missing = [*design.source.coords, *missing]
+    if missing:
+        raise DataError(
+            f"{design.formula.broad[0].text} is a surface over the map, so every prediction needs "
+            f"its place. Add {', '.join(map(repr, missing))} to the new data."
+        )
 
 
 def _packed_like(fitted: xr.Dataset, data: xr.Dataset) -> xr.Dataset:

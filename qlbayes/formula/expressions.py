@@ -73,6 +73,15 @@ class Call:
 
 
 @dataclass(frozen=True)
+class Broad:
+    """A call of broad(). It needs the map, so its values come as a column named by its `text`."""
+
+    text: str
+    covariate: "Expression"
+    range: float | None
+
+
+@dataclass(frozen=True)
 class Expression:
     """A checked piece of a formula."""
 
@@ -81,6 +90,7 @@ class Expression:
     columns: list[str]
     factors: list[str] = field(default_factory=list)  # the columns that it wraps in C()
     dates: list[str] = field(default_factory=list)  # and in days()
+    broad: list[Broad] = field(default_factory=list)
 
     @classmethod
     def column(cls, name: str) -> "Expression":
@@ -93,11 +103,11 @@ class Expression:
         checker = _Checker(masked, masked.restore(ast.unparse(node)))
         tree = checker.check(node)
         columns = list(dict.fromkeys(checker.columns))
-        return cls(checker.text, tree, columns, checker.factors, checker.dates)
+        return cls(checker.text, tree, columns, checker.factors, checker.dates, checker.broad)
 
     @property
     def is_column(self) -> bool:
-        return isinstance(self.tree, Column)
+        return isinstance(self.tree, Column) and not self.broad
 
     def as_term(self) -> "Expression":
         """The same, but a lone column is named without backticks, as it is when it is a term."""
@@ -114,7 +124,8 @@ class Expression:
         """The values for each row. Transforms learn into `memory`, unless they already have."""
         if isinstance(self.tree, Column):
             return table[self.tree.name].reset_index(drop=True)
-        table = table[self.columns].reset_index(drop=True)
+        names = dict.fromkeys([*self.columns, *(part.text for part in self.broad)])
+        table = table[list(names)].reset_index(drop=True)
         try:
             with np.errstate(all="ignore"):
                 values = _Evaluator(table, memory, locate).value(self.tree)
@@ -147,6 +158,7 @@ class _Checker:
         self.columns: list[str] = []
         self.factors: list[str] = []
         self.dates: list[str] = []
+        self.broad: list[Broad] = []
 
     def check(self, node: ast.expr) -> Node:
         match node:
@@ -171,6 +183,8 @@ class _Checker:
                 return ast.Compare(self.check(left), ops, [self.check(other) for other in others])
             case ast.BoolOp() | ast.UnaryOp():
                 raise refusal(self.text, "Combine tests with &, | and ~, as in (a > 0) & (b > 0).")
+            case ast.Call(ast.Name("broad")):
+                return self._broad(node)
             case ast.Call():
                 return self._call(node)
         raise refusal(self.text)
@@ -226,6 +240,25 @@ class _Checker:
             self.dates.append(arguments[0].name)
         options = {str(option.arg): self._constant(option.value) for option in node.keywords}
         return Call(function, arguments, options, self.masked.restore(ast.unparse(node)))
+
+    def _broad(self, node: ast.Call) -> Column:
+        if len(node.args) != 1 or any(option.arg != "range" for option in node.keywords):
+            raise refusal(self.text, "Write broad(x), or broad(x, range=10).")
+        covariate = Expression.parse(node.args[0], self.masked)
+        if covariate.broad or not covariate.columns:
+            raise refusal(self.text, "broad() takes a column, or a transform of columns.")
+        match [option.value for option in node.keywords]:
+            case [] | [ast.Constant(None)]:
+                reach = None
+            case [ast.Constant(int() | float() as value)] if 0 < value < np.inf:
+                reach = float(value)
+            case _:
+                raise refusal(self.text, "Its range must be a distance above 0.")
+        self.columns += covariate.columns
+        self.factors += covariate.factors
+        self.dates += covariate.dates
+        self.broad.append(Broad(self.masked.restore(ast.unparse(node)), covariate, reach))
+        return Column(self.broad[-1].text)
 
     def _check_arity(self, function: str, node: ast.Call) -> None:
         """A further argument of a numpy function would be written into."""

@@ -20,7 +20,7 @@ from formulaic.parser.types import Factor, Term
 
 from qlbayes.data.values import Locate
 from qlbayes.errors import DataError
-from qlbayes.formula.expressions import Expression
+from qlbayes.formula.expressions import Broad, Expression
 from qlbayes.formula.quoting import Masked
 from qlbayes.formula.r_syntax import idle_powers, refuse_r_habits
 from qlbayes.formula.random_terms import split_random_terms
@@ -71,6 +71,8 @@ class Formula:
                 )
         if not terms:
             raise DataError("The formula has no terms. For an intercept alone, write ~ 1.")
+        if any(piece and piece.broad for piece in (left, failures, *offsets)):
+            raise DataError("broad() can be a term, but no part of the response or of an offset.")
         cautions = idle_powers(fixed, masked)
         return cls(
             text, left, failures, SimpleFormula(terms), expressions, offsets, intercepts, cautions
@@ -122,6 +124,12 @@ class Formula:
         pieces = self.expressions.values()
         bare = {piece.columns[0] for piece in pieces if piece.is_column}
         return {name for piece in pieces for name in piece.dates} - bare - self.factors
+
+    @property
+    def broad(self) -> list[Broad]:
+        """Each different call of broad()."""
+        parts = {part.text: part for piece in self.expressions.values() for part in piece.broad}
+        return list(parts.values())
 
     @property
     def offset_columns(self) -> list[str]:

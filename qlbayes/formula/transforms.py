@@ -80,7 +80,7 @@ STATEFUL: dict[str, Callable] = {
     "cr": _cubic("cr"),
     "cc": _cubic("cc"),
 }
-FUNCTIONS = {*ROW_WISE, *STATEFUL, *FACTORS, *CONTRASTS, "days"}
+FUNCTIONS = {*ROW_WISE, *STATEFUL, *FACTORS, *CONTRASTS, "days", "broad"}
 
 
 def days(column: pd.Series, name: str, locate: Locate, state: State) -> np.ndarray:

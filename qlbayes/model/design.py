@@ -20,6 +20,7 @@ from qlbayes.formula.covariates import read_covariates, read_like
 from qlbayes.formula.matrix import Encoding
 from qlbayes.formula.parse import Formula
 from qlbayes.model.basis import Basis, centre_of, find_basis, typical_steps
+from qlbayes.model.broad import BroadParts, smoother_of
 from qlbayes.model.families import Family, find_family
 from qlbayes.model.families.base import Outcome
 from qlbayes.model.labels import Coded, Labels, code_labels
@@ -48,6 +49,7 @@ class Design:
     times: Times | None
     terms: list[str]
     encoding: Encoding
+    broad: BroadParts
     event: str
     group_names: list[str]
     projection: Projection | None
@@ -194,14 +196,16 @@ class Design:
         return self.source.to_dataset(by_row, self.rows, self.roles.groups, time=self.roles.time)
 
     def encode(self, table: pd.DataFrame, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
-        """The model matrix and offset for complete new rows."""
-        X = self.encoding.matrix(read_like(self.covariates, table, locate), locate)
+        """The model matrix and offset for complete new rows. `table` has any broad parts."""
+        broad = {text: table[text] for text in self.broad.surfaces}
+        X = self.encoding.matrix(read_like(self.covariates, table, locate).assign(**broad), locate)
         return X, _offset(self.encoding, self.roles, table, locate)
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The rows that are used, under the formula's names."""
-        return self.source.named(used_columns(self.formula, self.roles)).iloc[self.rows]
+        """The rows that are used, under the formula's names, and the values of any ``broad()``."""
+        named = self.source.named(used_columns(self.formula, self.roles))
+        return self.broad.beside(named.iloc[self.rows])
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
@@ -271,19 +275,20 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
     locate = survey.locate
     y, trials, event = _outcome(survey, family)
     covariates = read_covariates(formula, table, locate)
-    encoding, X = Encoding.learn(formula, covariates, locate, limited=limited)
-    offset = _offset(encoding, roles, table, locate)
-    family = family.scaled_to(y, offset)
     groups = Coded(np.zeros(len(y), dtype=np.int64), [])
     if roles.groups:
         groups = code_labels(table[roles.groups], locate)
     sites, site, projection = _place(survey, groups.codes)
+    times = Times.read(table[roles.time], roles.time, locate) if roles.time else None
+    broad = BroadParts.learn(formula, covariates, smoother_of(sites, site, times, trials), locate)
+    encoding, X = Encoding.learn(formula, broad.beside(covariates), locate, limited=limited)
+    offset = _offset(encoding, roles, table, locate)
+    family = family.scaled_to(y, offset)
     if X.shape[1] >= min(len(y) + 1, trials.sum()):
         raise DataError(
             f"The formula has {X.shape[1]} coefficients but there are only {len(y)} rows. Use "
             f"fewer terms; a text column with a level for each row is a common cause."
         )
-    times = Times.read(table[roles.time], roles.time, locate) if roles.time else None
     labels = [Labels.read(table, columns, locate) for columns in formula.intercepts]
 
     keys = [site]  # the last key counts first
@@ -310,6 +315,7 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
         times=times and replace(times, codes=times.codes[order]),
         terms=encoding.columns,
         encoding=encoding,
+        broad=broad,
         event=event,
         group_names=groups.words,
         projection=projection,
