@@ -8,6 +8,7 @@ from scipy import special
 
 from qlbayes.errors import DataError, FitError
 from qlbayes.model.design import Design
+from qlbayes.model.families import Family
 
 MOST_STEPS = 100  # Newton's method needs under ten, and Fisher's scoring under cloglog some dozens
 CONVERGED = 1e-9  # the largest step, on the well-scaled basis
@@ -26,37 +27,43 @@ class PlainFit:
 
     gamma: np.ndarray
     covariance: np.ndarray
+    family: Family  # with its own parameters estimated
 
 
 def fit_glm(design: Design) -> PlainFit:
-    """Maximum likelihood by Fisher's scoring, or a `SeparationError` that names the term."""
+    """Maximum likelihood, or a `SeparationError` that names the term.
+
+    Each step of Fisher scoring is followed by an update of the family's own parameters.
+    """
     family, basis = design.family, design.basis.columns
     y, trials = design.y, design.trials
     flat = family.flat_eta(y, trials, design.offset) - design.offset
     gamma = basis.T @ (trials * flat) / trials.sum()
-    loss = family.log_loss(y, trials, design.eta(gamma))
     converged = False
     for _ in range(MOST_STEPS):
         eta = design.eta(gamma)
+        family = family.fitted_to(y, trials, eta, _residual_df(design))
         weights = family.working_weights(eta)
         information = basis.T @ (basis * (trials * weights**2)[:, None])
         score = basis.T @ (trials * weights * family.pearson_residuals(y, trials, eta).mean)
         step = np.linalg.lstsq(information, score)[0]
-        converged = bool(np.abs(step).max() < CONVERGED)
+        rounding = 1e-14 * abs(family.origin)
+        converged = bool(np.abs(step).max() < CONVERGED * family.unit + rounding)
         if converged:
             break
+        loss = family.log_loss(y, trials, eta)
         highest = loss + 1e-9 * (1 + abs(loss))  # allows for rounding
         with np.errstate(over="ignore"):
-            while (loss := family.log_loss(y, trials, design.eta(gamma + step))) > highest:
+            while family.log_loss(y, trials, design.eta(gamma + step)) > highest:
                 step /= 2
         gamma = gamma + step
-    if not converged or family.sd(basis @ gamma).min() < EXTREME_SD:
+    if not converged or family.sd(basis @ gamma).min() < EXTREME_SD * family.unit:
         _refuse_separation(design)
     if not converged:
         raise FitError(
             f"Plain {family.words.glm} regression did not converge. Rescale or remove a term."
         )
-    return PlainFit(gamma, np.linalg.inv(information))
+    return PlainFit(gamma, np.linalg.inv(information), family)
 
 
 def glm_table(design: Design, level: float) -> pd.DataFrame:
@@ -64,10 +71,19 @@ def glm_table(design: Design, level: float) -> pd.DataFrame:
     fit, back = fit_glm(design), design.basis.back
     estimate = back @ fit.gamma
     se = np.sqrt(np.diag(back @ fit.covariance @ back.T))
-    half = special.ndtri((1 + level) / 2) * se
-    columns = {"estimate": estimate, "se": se, "p": 2 * special.ndtr(-np.abs(estimate / se))}
-    columns |= {"lower": estimate - half, "upper": estimate + half}
+    if fit.family.discrete:
+        p, critical = 2 * special.ndtr(-np.abs(estimate / se)), special.ndtri((1 + level) / 2)
+    else:  # the scale of a measurement is estimated, so the reference is Student's t
+        df = _residual_df(design)
+        p = 2 * special.stdtr(df, -np.abs(estimate / se))
+        critical = special.stdtrit(df, (1 + level) / 2)
+    columns = {"estimate": estimate, "se": se, "p": p}
+    columns |= {"lower": estimate - critical * se, "upper": estimate + critical * se}
     return pd.DataFrame(columns, pd.Index(design.terms, name="term"))
+
+
+def _residual_df(design: Design) -> float:
+    return float(design.trials.sum() - len(design.terms))
 
 
 def _refuse_separation(design: Design) -> None:

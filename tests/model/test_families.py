@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+from qlbayes import DataError
 from qlbayes.model.families import find_family
 from qlbayes.model.marginal import latent_sd_for
 
@@ -13,16 +14,22 @@ MEANS = {
     ("binomial", "probit"): stats.norm.cdf,
     ("binomial", "cloglog"): stats.gumbel_l.cdf,
     ("poisson", "log"): np.exp,
+    ("negative-binomial", "log"): np.exp,
+}
+LAWS = {
+    "binomial": stats.binom,
+    "poisson": lambda n, mean: stats.poisson(mean),
+    "negative-binomial": lambda n, mean: stats.nbinom(0.7, 0.7 / (0.7 + mean)),
 }
 ETA = np.array([-5, -1.2, 0, 0.4, 1.5])
 
 
 @pytest.mark.parametrize("names", MEANS)
 def test_moments_and_density(names):
-    family, mean = find_family(*names), MEANS[names](ETA)
+    family, mean = find_family(*names).at({"shape": 0.7}), MEANS[names](ETA)
     n = np.array([1, 3, 5, 2, 4]) if family.takes_trials else np.ones(5)
     y = np.array([0, 2, 1, 2, 3])
-    law = stats.binom(n, mean) if family.takes_trials else stats.poisson(mean)
+    law = LAWS[family.name](n, mean)
     assert_allclose(family.eta(mean), ETA, atol=1e-9)
     assert_allclose(family.sd(ETA) ** 2 * n, law.var())
     assert_allclose(family.slope(ETA), (MEANS[names](ETA + 1e-7) - mean) / 1e-7, rtol=1e-5)
@@ -63,3 +70,42 @@ def test_latent_sds_have_their_closed_forms():
     share = np.sin(np.pi / 2 * 0.3)  # Sheppard's formula, at a probability of a half
     probit = latent_sd_for(find_family("binomial", "probit"), 0, 0.3)
     assert probit == pytest.approx(np.sqrt(share / (1 - share)), rel=1e-3)
+
+
+def test_the_gaussian_against_scipy():
+    family, law = find_family("gaussian").at({"sigma": 2.5}), stats.norm(ETA, 2.5)
+    y, n = np.array([0.3, -2, 1, 30, 3]), np.ones(5)
+    assert_allclose(family.sd(ETA), law.std())
+    assert_allclose(family.log_density(y, n, ETA), law.logpdf(y))
+    assert_allclose(family.cdf(y, n, ETA), law.cdf(y))
+    assert_allclose(family.survival(y, n, ETA), law.sf(y))
+
+
+@pytest.mark.parametrize("name", ["negative-binomial", "gaussian"])
+def test_draws_have_the_mean_and_sd_that_the_family_states(name):
+    family, eta = find_family(name).at({"shape": 0.7, "sigma": 2.5}), np.full(100_000, 1.5)
+    y = family.draw(np.ones(len(eta)), eta, np.random.default_rng(0))
+    assert [y.mean(), y.std()] == pytest.approx([family.mean(eta)[0], family.sd(eta)[0]], rel=0.02)
+
+
+def test_other_spellings_are_understood():
+    for name in ["nbinom2", "negbin", "NegativeBinomial", "negative_binomial", "negative.binomial"]:
+        assert find_family(name).name == "negative-binomial"
+    assert find_family("Normal").name == "gaussian"
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("beta-binomial", 'family="binomial" with trials= serves'),
+        ("quasibinomial", 'family="binomial" with trials= serves'),
+        ("quasi-Poisson", 'family="poisson" serves'),
+        ("tweedie", "no Tweedie family"),
+        ("zero_inflated_poisson", "no zero-inflated"),
+        ("ZINB", "no zero-inflated"),
+        ("gausian", "gaussian"),
+    ],
+)
+def test_a_family_that_we_lack_is_answered(name, advice):
+    with pytest.raises(DataError, match=advice):
+        find_family(name)

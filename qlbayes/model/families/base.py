@@ -10,15 +10,18 @@ and `observe`. Everything else follows from those and from the link.
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from qlbayes.data.values import Locate, as_numbers, quote
 from qlbayes.errors import DataError
 from qlbayes.model.families.links import LINKS, Spread
 from qlbayes.model.parameters import Parameter, Values
+
+AnyFamily = TypeVar("AnyFamily", bound="Family")
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ class Family(ABC):
 
     @property
     def parameters(self) -> list[Parameter]:
-        """Those beside the mean, such as a shape."""
+        """Those beside the mean, such as a shape. Their bounds must be finite."""
         return []
 
     @property
@@ -130,6 +133,21 @@ class Family(ABC):
         family = copy.copy(self)
         family.set_values = {p.name: values[p.name] for p in self.parameters}
         return family
+
+    def fitted_to(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, df: float) -> Self:
+        """With its parameters at their maximum likelihood, given `eta`; one after the other.
+
+        `df` is the residual degrees of freedom, for a family that has an unbiased estimate.
+        """
+        family = self
+        for parameter in self.parameters:
+            family = _maximised(family, parameter, y, trials, eta)
+        return family
+
+    @property
+    def dispersion(self) -> float:
+        """The factor on the variance function that its own parameters set, such as sigma^2."""
+        return 1.0
 
     # The data.
 
@@ -162,6 +180,11 @@ class Family(ABC):
         family = copy.copy(self)
         family.origin = float(np.mean(y))
         family.unit = float(np.std(y - offset))
+        if not family.unit > 1e-12 * np.abs(y).max():  # beyond rounding
+            raise DataError(
+                "The response, less any offset, is constant, so nothing can be learned. Check "
+                "those columns."
+            )
         for name in ("slope_prior_sd", "intercept_prior_sd", "latent_prior_sd", "negligible"):
             setattr(family, name, getattr(self, name) * family.unit / self.unit)
         return family
@@ -295,6 +318,23 @@ class Family(ABC):
 
     def __repr__(self) -> str:
         return f"{self.name}, {self.link} link"
+
+
+def _maximised(
+    family: AnyFamily, parameter: Parameter, y: np.ndarray, trials: np.ndarray, eta: np.ndarray
+) -> AnyFamily:
+    def at(unconstrained: float) -> AnyFamily:
+        value = float(parameter.scale.constrain(unconstrained))
+        return family.at(family.values | {parameter.name: value})
+
+    def loss(unconstrained: float) -> float:
+        return -float(at(unconstrained).log_density(y, trials, eta).sum())
+
+    bounds = parameter.scale.unconstrain(np.array(parameter.bounds))
+    best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-8})
+    # A gain within rounding error is no gain, so that an iteration can come to rest.
+    before = -family.log_density(y, trials, eta).sum()
+    return at(best.x) if best.fun < before - 1e-10 * len(y) else family
 
 
 def refuse_constant(y: np.ndarray, name: str) -> None:

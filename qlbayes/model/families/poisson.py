@@ -10,6 +10,8 @@ from qlbayes.data.values import Locate, as_numbers, quote
 from qlbayes.errors import DataError
 from qlbayes.model.families.base import Family, Outcome, Words, refuse_constant
 
+LARGEST_LOG_MEAN = 40  # NumPy cannot draw a count with a mean above exp(43)
+
 
 class Counts(Family):
     """What the families of counts share."""
@@ -45,7 +47,8 @@ class Counts(Family):
             raise DataError(
                 f"The counts in {name!r} must be whole numbers, but have {quote(y[fractional])} at "
                 f"{locate(fractional)}. For a rate or a density, give the count itself, and the "
-                f"logarithm of the effort or area in offset=."
+                f"logarithm of the effort or area in offset=. For a measurement, give "
+                f'family="gaussian".'
             )
         refuse_constant(y, name)
         return Outcome(np.rint(y), np.ones(len(y)), name)
@@ -89,8 +92,7 @@ class Poisson(Counts):
         return float(np.sum(special.xlogy(y, y) - y * eta + np.exp(eta) - y))
 
     def draw(self, trials: np.ndarray, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        largest = 40  # NumPy cannot draw a count with a mean above exp(43)
-        return rng.poisson(np.exp(np.minimum(eta, largest)))
+        return rng.poisson(np.exp(np.minimum(eta, LARGEST_LOG_MEAN)))
 
     def scores(self, y: np.ndarray, trials: np.ndarray, mean: np.ndarray) -> dict[str, np.ndarray]:
         return {

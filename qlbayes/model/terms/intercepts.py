@@ -46,9 +46,12 @@ def _refuse_unidentified(design: Design, labels: Labels, earlier: tuple[Labels, 
                 f"told apart. Remove one."
             )
     if len(labels.levels) == design.trials.sum() and not design.family.one_trial_shows_noise:
+        reason = "one yes/no outcome cannot show how its level differs"
+        if own := design.family.parameters:
+            reason = f"the family's {own[0].name} already measures how single rows vary"
         raise DataError(
-            f"{term} has a level for each row, and one yes/no outcome cannot show how its level "
-            f"differs. Remove it, or name a coarser label, such as the block."
+            f"{term} has a level for each row, and {reason}. Remove it, or name a coarser label, "
+            f"such as the block."
         )
     if terms := design.terms_that_fix(labels.codes):
         raise DataError(
