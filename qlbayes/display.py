@@ -5,7 +5,7 @@ import io
 import re
 import textwrap
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,14 @@ Block: TypeAlias = str | pd.DataFrame  # a paragraph or a table; the first block
 
 WIDTH = 100  # characters in a line of text
 LONGEST_NUMBER = 28  # a longer cell holds words, and its column is set flush left
+
+# Styles are inline, since a notebook may drop a style sheet and a site's theme may override one.
+# The grey is translucent, so that it suits a light page and a dark one.
+_RULE = "1px solid rgba(128, 128, 128, 0.45)"
+_RESULT = f"border: {_RULE}; border-radius: 4px; padding: 0.3em 0.9em; font-size: 0.9em"
+_PARAGRAPH = "margin: 0.5em 0"
+_TABLE = "border-collapse: collapse; width: auto; table-layout: auto; margin: 0; font-size: 0.95em"
+_CELL = "padding: 0.2em 0.6em; vertical-align: top"
 
 
 class Shown:
@@ -27,8 +35,8 @@ class Shown:
 
     def _repr_html_(self) -> str:
         title, *rest = self._blocks()
-        body = f"<p><b>{html.escape(str(title))}</b></p>{as_html(rest)}"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        body = f"<p style='{_PARAGRAPH}'><b>{html.escape(str(title))}</b></p>{as_html(rest)}"
+        return f'<div class="tex2jax_ignore mathjax_ignore" style="{_RESULT}">{body}</div>'
 
 
 def number(value: Any) -> str:
@@ -57,6 +65,23 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     return text
 
 
+class _Column(NamedTuple):
+    heading: str
+    cells: list[str]
+    words: bool  # whether it holds names or sentences, and not numbers
+
+
+def _columns(frame: pd.DataFrame) -> list[_Column]:
+    """The index and the columns of a table, as text."""
+    table = formatted(frame).reset_index(allow_duplicates=True)
+    columns = []
+    for k, name in enumerate(table.columns):
+        cells = [str(cell) for cell in table.iloc[:, k]]
+        words = k < frame.index.nlevels or max(map(len, cells), default=0) > LONGEST_NUMBER
+        columns.append(_Column("" if name == "index" else str(name), cells, words))
+    return columns
+
+
 def as_text(blocks: list[Block]) -> str:
     """Paragraphs and tables for a terminal."""
     return "\n\n".join(
@@ -77,15 +102,13 @@ def _table_text(frame: pd.DataFrame) -> str:
 
     rule = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)  # under the heading only
     table = Table(box=rule, show_edge=False, pad_edge=False, collapse_padding=True)
-    cells = formatted(frame).reset_index(allow_duplicates=True)
-    for k, name in enumerate(cells.columns):
-        longest = cells.iloc[:, k].astype(str).str.len().max()
-        words = k < frame.index.nlevels or longest > LONGEST_NUMBER
-        heading = "" if name == "index" else _printable(name)
-        table.add_column(Text(heading), justify="left" if words else "right", overflow="fold")
-    for row in cells.itertuples(index=False):
+    columns = _columns(frame)
+    for column in columns:
+        justify: Any = "left" if column.words else "right"
+        table.add_column(Text(_printable(column.heading)), justify=justify, overflow="fold")
+    for row in zip(*(column.cells for column in columns)):
         table.add_row(*(Text(_printable(cell)) for cell in row))
-    width = max(WIDTH, 11 * cells.shape[1])  # a wide table runs on, rather than break its numbers
+    width = max(WIDTH, 11 * len(columns))  # a wide table runs on, rather than break its numbers
     file = io.StringIO()
     Console(file=file, width=width, color_system=None, force_jupyter=False).print(table)
     return "\n".join(line.rstrip() for line in file.getvalue().splitlines())
@@ -93,15 +116,37 @@ def _table_text(frame: pd.DataFrame) -> str:
 
 def as_html(blocks: list[Block]) -> str:
     """Paragraphs and tables for a page, with all their text escaped."""
-    parts = []
-    for block in blocks:
-        if isinstance(block, str):
-            parts.append("<p>" + html.escape(block).replace("\n", "<br>") + "</p>")
-            continue
-        table = formatted(block).rename_axis(index=[None] * block.index.nlevels)
-        with pd.option_context("display.max_colwidth", None):
-            parts.append(table.to_html(border=0))
-    return "".join(parts)
+    return "".join(
+        _paragraph_html(block) if isinstance(block, str) else _table_html(block) for block in blocks
+    )
+
+
+def _paragraph_html(paragraph: str) -> str:
+    text = html.escape(paragraph).replace("\n", "<br>")
+    return f'<p style="{_PARAGRAPH}">{text}</p>'
+
+
+def _table_html(frame: pd.DataFrame) -> str:
+    columns = _columns(frame)
+    styles = [
+        f"{_CELL}; text-align: {'left' if column.words else 'right; white-space: nowrap'}"
+        for column in columns
+    ]
+    tags = ["th" if k < frame.index.nlevels else "td" for k in range(len(columns))]
+    head = "".join(
+        f'<th style="{style}; border-bottom: {_RULE}">{html.escape(column.heading)}</th>'
+        for column, style in zip(columns, styles)
+    )
+    rows = [
+        "".join(
+            f'<{tag} style="{style}">{html.escape(cell)}</{tag}>'
+            for tag, style, cell in zip(tags, styles, cells)
+        )
+        for cells in zip(*(column.cells for column in columns))
+    ]
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    table = f'<table style="{_TABLE}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    return f'<div style="overflow-x: auto; {_PARAGRAPH}">{table}</div>'
 
 
 def _printable(text: object) -> str:
