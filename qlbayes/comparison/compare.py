@@ -1,7 +1,7 @@
 """The QL and Bayesian answers side by side, on the marginal scale."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 import xarray as xr
@@ -12,8 +12,10 @@ from qlbayes.comparison.pair import Pair
 from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, check_level
 from qlbayes.fitting.checks import check_table
+from qlbayes.fitting.contrasts import Contrasts
 from qlbayes.fitting.effects import By, Values
 from qlbayes.fitting.fit import Fit
+from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.model.hypotheses import Hypothesis
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
@@ -55,8 +57,8 @@ def compare(
     Returns
     -------
     Comparison
-        With `summary`, `check`, `wald`, `effects`, `risk_differences`, `correlogram`, `plot`,
-        `to_html` and `save`.
+        With `summary`, `check`, `wald`, `contrasts`, `effects`, `risk_differences`,
+        `correlogram`, `plot`, `to_html` and `save`.
 
     Examples
     --------
@@ -134,6 +136,8 @@ class Comparison(Shown):
         pandas.Series
             ``df_num, ql_statistic, ql_df_den, ql_p``, and ``bayes_p``: the posterior mass that
             lies further out than the hypothesis. It is not the probability of the hypothesis.
+            For one constraint also ``ql_`` ``estimate, se, lower, upper`` and ``bayes_``
+            ``mean, sd, lower, upper``, of left side minus right.
 
         Examples
         --------
@@ -141,6 +145,41 @@ class Comparison(Shown):
         [True, True]
         """
         return self._pair.test(hypothesis)
+
+    def contrasts(
+        self,
+        factor: str,
+        *,
+        against: Any = None,
+        by: By = None,
+        adjust: Adjustment = "simultaneous",
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Both fits' contrasts between the levels of a factor, side by side.
+
+        Parameters
+        ----------
+        factor, against, by, adjust
+            As in ``ql.contrasts``. Both fits are adjusted in the same way.
+        level : float, optional
+            Of the intervals; the verdicts test at ``1 - level``. By default the comparison's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By contrast: each fit's columns under ``ql_`` and ``bayes_`` (where the estimate and
+            its SE are called ``mean`` and ``sd``), then ``shift``, ``width_ratio`` and the
+            ``verdict``, as in `summary`. ``.qb.plot()`` draws both fits' intervals.
+
+        Examples
+        --------
+        >>> both.contrasts("hickory")[["ql_estimate", "bayes_mean"]].round(1).to_numpy()
+        array([[-0.3, -0.3]])
+        """
+        level = self._pair.level if level is None else level
+        check_level(level)
+        request = Contrasts.of(self._pair.design, factor, against, by)
+        return self._pair.contrasts(request, adjust, level)
 
     def effects(
         self, covariate: str, *, values: Values = None, by: By = None, level: float | None = None

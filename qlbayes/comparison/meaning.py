@@ -1,50 +1,134 @@
 """What a coefficient means, in words that suit its kind of term and the family's scale."""
 
-import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qlbayes.data.values import label
-from qlbayes.formula.parse import factor_levels, reference_levels
+from qlbayes.fitting.effects import Covariate
+from qlbayes.formula.parse import factor_levels
 from qlbayes.model.design import Design
 
 
 @dataclass(frozen=True)
 class Change:
-    """A change in one covariate that moves the linear predictor by `step` times a coefficient."""
+    """A change in one covariate that moves the linear predictor by ``step * weights @ beta``."""
 
     words: str  # the subject of a sentence, such as "An increase of 0.1 in dist"
+    weights: np.ndarray
     step: float = 1.0
 
 
-def change_for(design: Design, term: str, column: str) -> Change | None:
-    """The change that one coefficient of a term stands for, if it stands for one by itself."""
+class Baseline(NamedTuple):
+    """The values of a term's partners in interactions, at which its effect is stated."""
+
+    conditions: list[str]  # such as "soil is clay"
+    # The partners whose 0 lies outside the data, so that the coefficient is an extrapolation.
+    extrapolated: list[str]
+    setting: dict[str, Any]  # if there are any, each partner's column at its stated value
+
+
+def changes_for(design: Design, term: str) -> list[Change] | None:
+    """The change that each coefficient of a term stands for, if each stands for one by itself."""
+    baseline = baseline_for(design, term)
+    if baseline is None:
+        return None
+    where = f", where {' and '.join(baseline.conditions)}," if baseline.conditions else ""
+    (factor,) = _factors(design)[term]
+    columns = design.term_columns[term]
+    X = design.X[:, columns]
+
+    if factor in factor_levels(design.spec):
+        before = _reference_row(design, factor)
+        if before is None:
+            return None
+        levels = _evaluated(design, factor)
+        subjects = [f"Level {levels[row]} rather than {levels[before]}" for row in X.argmax(axis=0)]
+        step = 1.0
+    elif len(columns) == 1:
+        before = int(X.argmin())
+        if len(distinct := np.unique(X)) == 2:
+            step = float(np.ptp(distinct))
+            subjects = [f"Going from {term} = {distinct[0]:g} to {distinct[1]:g}"]
+        else:
+            step = 10 ** np.floor(np.log10(2 * X.std() or 1))  # round, and within the data's span
+            subjects = [f"An increase of {label(step)} in {term}"]
+    else:
+        return None
+    return [
+        Change(subject + where, _weights(design, term, column, before, baseline), step)
+        for subject, column in zip(subjects, columns)
+    ]
+
+
+def baseline_for(design: Design, term: str) -> Baseline | None:
+    """Factors at their reference levels; numbers at 0 if the data reach it, else their medians."""
     factors = _factors(design)
     if len(factors[term]) > 1 or sharing_a_covariate(design, term):
         return None
     (factor,) = factors[term]
-    partners = [other for parts in factors.values() if factor in parts for other in parts]
-    conditions = [_baseline(design, other) for other in dict.fromkeys(partners) if other != factor]
-    if None in conditions:
-        return None
-    where = f", where {' and '.join(map(str, conditions))}," if conditions else ""
+    in_terms = (other for parts in factors.values() if factor in parts for other in parts)
+    partners = [other for other in dict.fromkeys(in_terms) if other != factor]
+    numbers = [other for other in partners if other not in factor_levels(design.spec)]
+    extrapolated = [other for other in numbers if not _reaches_zero(design, other)]
+    conditions = []
+    setting = {}
+    for other in partners:
+        names = design.formula.expressions[other].columns
+        if other not in numbers:
+            row = _reference_row(design, other)
+            if row is None:
+                return None
+            conditions.append(f"{other} is {_evaluated(design, other)[row]}")
+            setting |= {name: design.table[name].iloc[row] for name in names}
+        elif not extrapolated:
+            conditions.append(f"{other} is 0")
+        else:
+            for name in names:
+                column = Covariate.find(design, name).column.sort_values()
+                median = setting[name] = column.iloc[(len(column) - 1) // 2]
+                words = f"{median:.6g}" if isinstance(median, float) else label(median)
+                conditions.append(f"{name} is {words} (its median)")
+    return Baseline(list(dict.fromkeys(conditions)), extrapolated, setting)
 
-    if factor in factor_levels(design.spec):
-        level = re.fullmatch(rf"(?s){re.escape(factor)}\[T\.(.*)\]", column)
-        if level is None:
-            return None
-        reference = reference_levels(design.spec)[factor]
-        return Change(f"Level {level[1]} rather than {reference}{where}")
-    if len(design.term_columns[term]) > 1:
+
+def _weights(design: Design, term: str, column: int, before: int, baseline: Baseline) -> np.ndarray:
+    """The combination of coefficients that is one coefficient's effect at the baseline."""
+    if not baseline.extrapolated:
+        return np.eye(len(design.terms))[column]
+    after = int(design.X[:, column].argmax())
+    own = {name: design.table[name].iloc[after] for name in covariates_by_term(design)[term]}
+    start = design.table.iloc[[before]].assign(**baseline.setting)
+    rows = pd.concat([start, start.assign(**own)], ignore_index=True)
+    X, _ = design.encode(rows, lambda _: "the covariates' medians")
+    return (X[1] - X[0]) / (X[1, column] - X[0, column])
+
+
+def _evaluated(design: Design, factor: str) -> np.ndarray:
+    """One of the expressions that terms multiply together, at each row."""
+    expression = design.formula.expressions[factor]
+    values = expression.evaluate(design.covariates, design.encoding.memory, design.locate)
+    return np.asarray(getattr(values, "__wrapped__", values))
+
+
+def _reaches_zero(design: Design, factor: str) -> bool:
+    """Whether a number takes the value 0, or values on both sides of it."""
+    values = _evaluated(design, factor)
+    return bool(values.ndim == 1 and values.min() <= 0 <= values.max())
+
+
+def _reference_row(design: Design, factor: str) -> int | None:
+    """A row of the level that the others are compared with, if the factor is coded in that way."""
+    contrasts = {one.expr: coding for one, coding in design.spec.factor_contrasts.items()}[factor]
+    coding = np.asarray(contrasts.get_coding_matrix(reduced_rank=True))
+    unmarked = ~coding.any(axis=1)
+    indicators = np.array_equal(coding[~unmarked], np.eye(coding.shape[1]))
+    if not indicators or len(design.term_columns.get(factor, [])) == len(coding):
         return None
-    values = design.X[:, design.terms.index(column)]
-    if len(distinct := np.unique(values)) == 2:
-        low, high = distinct
-        return Change(f"Going from {term} = {low:g} to {high:g}{where}", high - low)
-    step = 10 ** np.floor(np.log10(2 * values.std() or 1))  # round, and within the data's span
-    return Change(f"An increase of {label(step)} in {term}{where}", step)
+    reference = contrasts.levels[int(unmarked.argmax())]
+    return int(np.argmax(_evaluated(design, factor) == reference))
 
 
 def without_a_change(design: Design, term: str) -> str:
@@ -104,14 +188,6 @@ def _ratio(ratio: float, digits: int) -> str:
     if 10 <= ratio < 1e6:
         return f"{ratio:,.0f}"
     return f"{ratio:#.{digits}g}"
-
-
-def _baseline(design: Design, factor: str) -> str | None:
-    """Where a partner in an interaction adds nothing, if that is at a simple value."""
-    if factor in factor_levels(design.spec):
-        reference = reference_levels(design.spec)[factor]
-        return None if reference in ("none", "by contrasts") else f"{factor} is {reference}"
-    return f"{factor} is 0" if len(design.term_columns.get(factor, [0])) == 1 else None
 
 
 def _terms(design: Design) -> dict[str, Any]:

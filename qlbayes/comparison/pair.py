@@ -1,5 +1,6 @@
 """The numbers of a comparison: what the public result, its sentences and its report all read."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -10,8 +11,11 @@ import xarray as xr
 
 from qlbayes.comparison import differences, reasons, verdict
 from qlbayes.comparison.correlogram import correlogram
+from qlbayes.comparison.verdict import Evidence, Outcome, Verdict
 from qlbayes.fitting.checks import Check
+from qlbayes.fitting.contrasts import Contrasts
 from qlbayes.fitting.glm import glm_table
+from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.model.design import Design
 from qlbayes.model.hypotheses import Hypothesis, parse_hypothesis
 from qlbayes.ql.result import QLFit
@@ -21,6 +25,8 @@ if TYPE_CHECKING:
 
 # QL makes this check, but it is about the model that both fits share.
 SHARED_CHECK = "unmodelled_dependence"
+ESTIMATES = differences.DIFFERENCE_COLUMNS
+LOCATIONS = [name for name in ESTIMATES if name not in ("ql_se", "bayes_sd")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +107,47 @@ class Pair:
         """One linear hypothesis, put to both fits."""
         rows, values = parse_hypothesis(self.design, hypothesis)
         wald = self.ql.wald(hypothesis)
-        return pd.Series(
-            {
-                "df_num": wald["df_num"],
-                "ql_statistic": wald["statistic"],
-                "ql_df_den": wald["df_den"],
-                "ql_p": wald["p"],
-                "bayes_p": verdict.tail_probability(self.draws.to_numpy() @ rows.T - values),
-            }
+        result = {
+            "df_num": wald["df_num"],
+            "ql_statistic": wald["statistic"],
+            "ql_df_den": wald["df_den"],
+            "ql_p": wald["p"],
+            "bayes_p": verdict.tail_probability(self.draws.to_numpy() @ rows.T - values),
+        }
+        if len(rows) == 1:
+            left = self.combinations(rows).iloc[0]
+            left[LOCATIONS] -= values[0]
+            result |= left[ESTIMATES].to_dict()
+        return pd.Series(result)
+
+    def combinations(self, rows: np.ndarray) -> pd.DataFrame:
+        """Both fits' answers for each of ``rows @ beta``, one at a time."""
+        weights = pd.DataFrame(rows, columns=self.design.terms)
+        ql, bayes = (
+            core.linear_combinations(weights[core.design.terms].to_numpy(), None, self.level)
+            for core in (self.ql.core, self.bayes.core)
         )
+        return side_by_side(ql, bayes)
+
+    def evidence_on(self, rows: np.ndarray) -> Evidence:
+        """What the fits say of ``rows @ beta = 0``."""
+        answers = self.combinations(rows)
+        if len(rows) == 1:
+            return Evidence.of_one(answers.iloc[0])
+        covariance = rows @ self.ql.covariance.to_numpy() @ rows.T
+        return Evidence.of_several(answers, covariance, self.test(rows))
+
+    def contrasts(self, request: Contrasts, adjust: Adjustment, level: float) -> pd.DataFrame:
+        """Both fits' contrasts, with a verdict on each."""
+        ql = request.table(self.ql.core, adjust, level)
+        table = side_by_side(ql, request.table(self.bayes.core, adjust, level))
+        weights = pd.concat(request.families.values())
+        table["verdict"] = [
+            str(self.judge(Evidence.of_one(row), weights.columns[used], level))
+            for (_, row), used in zip(table.iterrows(), weights.to_numpy() != 0)
+        ]
+        table.attrs = ql.attrs | {"fit": "both"}
+        return table
 
     @cached_property
     def numbers(self) -> pd.DataFrame:
@@ -126,67 +164,89 @@ class Pair:
             negligible.rename("bayes_negligible"),
             self.conditional[["mean", "sd"]].add_prefix("conditional_"),
         ]
-        table = pd.concat(parts, axis=1).rename_axis("term")
-        table["shift"] = (bayes["mean"] - ql["estimate"]) / ql["se"]
-        table["width_ratio"] = (bayes["upper"] - bayes["lower"]) / (ql["upper"] - ql["lower"])
-        return table
+        return _with_gaps(pd.concat(parts, axis=1).rename_axis("term"))
 
     @cached_property
-    def evidence(self) -> dict[str, verdict.Evidence]:
+    def evidence(self) -> dict[str, Evidence]:
         """By term of the formula."""
         evidence = {}
         for term, columns in self.columns_of.items():
             rows = self.numbers.loc[columns]
             if len(columns) == 1:
-                evidence[term] = verdict.Evidence.of_one(rows.iloc[0])
+                evidence[term] = Evidence.of_one(rows.iloc[0])
             else:
                 covariance = self.ql.covariance.loc[columns, columns].to_numpy()
-                evidence[term] = verdict.Evidence.of_several(rows, covariance, self.test(term))
+                evidence[term] = Evidence.of_several(rows, covariance, self.test(term))
         return evidence
 
-    def failures(self, term: str) -> list[str]:
-        """The failed checks that put a term in doubt, such as "QL range"."""
-        return [
+    def judge(self, evidence: Evidence, columns: Iterable[str], level: float) -> Verdict:
+        """The verdict on some evidence, unless a failed check puts its coefficients in doubt."""
+        failures = [
             f"{fit} {check.name}"
             for fit, checks in self.checks.items()
             for check in checks
-            if any(check.affects(column) for column in self.columns_of[term])
+            if any(check.affects(column) for column in columns)
         ]
+        if failures:
+            return Verdict(Outcome.WITHHELD, f"failed checks ({', '.join(failures)})")
+        return verdict.verdict(evidence, 1 - level)
 
-    def verdict(self, term: str) -> str:
+    def verdict(self, term: str) -> Verdict:
         """One for each term of the formula, however many coefficients it has."""
-        if failures := self.failures(term):
-            return f"withheld: failed checks ({', '.join(failures)})"
-        return verdict.verdict(self.evidence[term], 1 - self.level)
+        return self.judge(self.evidence[term], self.columns_of[term], self.level)
+
+    @cached_property
+    def causes(self) -> dict[str, list[str]]:
+        """For each coefficient on which the fits differ, the likely causes; perhaps none."""
+        causes = {}
+        for term, columns in self.columns_of.items():
+            outcome = verdict.verdict(self.evidence[term], 1 - self.level).outcome
+            for column in columns:
+                evidence = Evidence.of_one(self.numbers.loc[column])
+                if not evidence.near_equal or (outcome is Outcome.CONFLICT and len(columns) == 1):
+                    causes[column] = reasons.explain(evidence, self._diagnostics(column))
+        return causes
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         """By coefficient: the numbers, its term's verdict, and any reason for a difference."""
-        verdicts = {}
-        causes = {}
-        for term, columns in self.columns_of.items():
-            conflict = verdict.verdict(self.evidence[term], 1 - self.level).startswith("conflict")
-            for column in columns:
-                verdicts[column] = self.verdict(term)
-                evidence = verdict.Evidence.of_one(self.numbers.loc[column])
-                differ = not evidence.near_equal or (conflict and len(columns) == 1)
-                causes[column] = reasons.explain(evidence, self._clues(column)) if differ else ""
-        return self.numbers.assign(verdict=pd.Series(verdicts), reason=pd.Series(causes))
+        verdicts = {
+            column: str(self.verdict(term))
+            for term, columns in self.columns_of.items()
+            for column in columns
+        }
+        found = {name: "; ".join(some) or reasons.NO_CAUSE for name, some in self.causes.items()}
+        reason = [found.get(column, "") for column in self.numbers.index]
+        return self.numbers.assign(verdict=pd.Series(verdicts), reason=reason)
 
     def confounded(self, column: str) -> bool:
         """Whether the check for spatial confounding failed for a coefficient."""
         checks = self.checks["QL"]
         return any(c.name == "spatial_confounding" and c.affects(column) for c in checks)
 
-    def _clues(self, column: str) -> reasons.Clues:
+    def _diagnostics(self, column: str) -> reasons.Diagnostics:
         gaps = (self.correlogram["bayes"] - self.correlogram["ql"]).values
         ql = self.wald_table.loc[column]
-        return reasons.Clues(
+        return reasons.Diagnostics(
             draws=self.draws[column].to_numpy(),
             log_prior=np.sum(list(self.bayes.core.log_priors().values()), axis=0),
             correlation_gap=float(gaps[np.argmax(np.abs(gaps))]),
-            moved_by_space=(ql["estimate"] - self.baseline.loc[column, "estimate"]) / ql["se"],
+            shift_from_glm=(ql["estimate"] - self.baseline.loc[column, "estimate"]) / ql["se"],
             confounded=self.confounded(column),
             df=ql["df"],
-            papers_method=self.ql.method != "reml",
+            lin_clayton=self.ql.method != "reml",
         )
+
+
+def side_by_side(ql: pd.DataFrame, bayes: pd.DataFrame) -> pd.DataFrame:
+    """Each fit's table of the same quantities as one, under the names of the summary."""
+    bayes = bayes.rename(columns={"estimate": "mean", "se": "sd"})
+    return _with_gaps(pd.concat([ql.add_prefix("ql_"), bayes.add_prefix("bayes_")], axis=1))
+
+
+def _with_gaps(table: pd.DataFrame) -> pd.DataFrame:
+    """With how far apart the two answers lie, and the ratio of their intervals' widths."""
+    ql_width = table["ql_upper"] - table["ql_lower"]
+    bayes_width = table["bayes_upper"] - table["bayes_lower"]
+    shift = (table["bayes_mean"] - table["ql_estimate"]) / table["ql_se"]
+    return table.assign(shift=shift, width_ratio=bayes_width / ql_width)

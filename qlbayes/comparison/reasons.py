@@ -8,8 +8,8 @@ import numpy as np
 from qlbayes.comparison.verdict import NEAR, Evidence
 
 # The least evidence that is worth naming. Each could account for about half of a gap that counts.
-LEAST_PULL = NEAR / 2  # posterior SDs
-LEAST_SQUEEZE = 0.15  # in the log of the posterior SD; half of log(4/3)
+LEAST_MEAN_SENSITIVITY = NEAR / 2  # posterior SDs
+LEAST_SD_SENSITIVITY = 0.15  # in the log of the posterior SD; half of log(4/3)
 LEAST_SKEWNESS = 0.5
 LEAST_CORRELATION_GAP = 0.05
 FEW_DF = 10  # with fewer, a 95% t interval is over 13% wider than a normal one
@@ -17,16 +17,16 @@ NO_CAUSE = "no one cause stands out"
 
 
 @dataclass(frozen=True)
-class Clues:
+class Diagnostics:
     """What the fits show about one coefficient."""
 
     draws: np.ndarray
     log_prior: np.ndarray  # of all parameters, at each draw
     correlation_gap: float  # Bayes's correlogram minus QL's, where they are furthest apart
-    moved_by_space: float  # QL's estimate minus the plain regression's, in standard errors
+    shift_from_glm: float  # QL's estimate minus the plain regression's, in standard errors
     confounded: bool  # whether the check for spatial confounding failed
     df: float  # of QL's test
-    papers_method: bool
+    lin_clayton: bool
 
 
 class Cause(NamedTuple):
@@ -38,40 +38,41 @@ class Cause(NamedTuple):
     widens: float = 0  # positive if it makes Bayes's interval wider, negative if narrower
 
 
-def explain(evidence: Evidence, clues: Clues) -> str:
-    """The causes of a difference in the estimates, in the widths, or in both."""
+def explain(evidence: Evidence, diagnostics: Diagnostics) -> list[str]:
+    """The causes of a difference in the estimates, in the widths, or in both; perhaps none."""
     # When neither gap is large, yet the decisions differ, either may be to blame.
     shift = evidence.shift if not evidence.near or evidence.equally_wide else 0
     widening = evidence.width_ratio - 1 if not evidence.equally_wide or evidence.near else 0
-    fitting = [
+    return [
         cause.words
-        for cause in _causes(clues)
+        for cause in _causes(diagnostics)
         if cause.present and (cause.raises * shift > 0 or cause.widens * widening > 0)
     ]
-    return "; ".join(fitting) or NO_CAUSE
 
 
-def _causes(clues: Clues) -> list[Cause]:
-    z = (clues.draws - clues.draws.mean()) / clues.draws.std()
+def _causes(diagnostics: Diagnostics) -> list[Cause]:
+    z = (diagnostics.draws - diagnostics.draws.mean()) / diagnostics.draws.std()
     # If the prior is raised to a power, the slope of E f in that power is cov(f, log prior)
     # (Kallioinen et al. 2024). These are the slopes of the mean, in SDs, and of the log SD.
-    pull = np.mean(z * clues.log_prior)
-    squeeze = np.mean((z**2 - 1) * clues.log_prior) / 2
+    mean_sensitivity = np.mean(z * diagnostics.log_prior)
+    sd_sensitivity = np.mean((z**2 - 1) * diagnostics.log_prior) / 2
     skewness = np.mean(z**3)
-    gap = clues.correlation_gap
+    gap = diagnostics.correlation_gap
     # More correlation widens an interval. If allowing for it moved the estimate, it does so more.
-    further = gap * clues.moved_by_space if abs(clues.moved_by_space) > NEAR else 0
+    moved = diagnostics.shift_from_glm
+    further = gap * moved if abs(moved) > NEAR else 0
     return [
         Cause(
-            abs(pull) > LEAST_PULL,
-            f"the prior pulls {'up' if pull > 0 else 'down'} (sensitivity {abs(pull):.1f})",
-            raises=pull,
+            abs(mean_sensitivity) > LEAST_MEAN_SENSITIVITY,
+            f"the prior pulls {'up' if mean_sensitivity > 0 else 'down'} "
+            f"(sensitivity {abs(mean_sensitivity):.1f})",
+            raises=mean_sensitivity,
         ),
         Cause(
-            abs(squeeze) > LEAST_SQUEEZE,
-            f"the prior {'widens' if squeeze > 0 else 'narrows'} the interval "
-            f"(sensitivity {abs(squeeze):.2f})",
-            widens=squeeze,
+            abs(sd_sensitivity) > LEAST_SD_SENSITIVITY,
+            f"the prior {'widens' if sd_sensitivity > 0 else 'narrows'} the interval "
+            f"(sensitivity {abs(sd_sensitivity):.2f})",
+            widens=sd_sensitivity,
         ),
         Cause(
             abs(skewness) > LEAST_SKEWNESS,
@@ -87,20 +88,20 @@ def _causes(clues: Clues) -> list[Cause]:
             widens=gap,
         ),
         Cause(
-            clues.confounded,
+            diagnostics.confounded,
             "spatial confounding (the fits share a broad pattern differently between the term and "
             "the field)",
             raises=further,
             widens=gap,
         ),
         Cause(
-            clues.df < FEW_DF,
-            f"few effective observations, which widen QL's interval ({clues.df:.1f} degrees of "
-            f"freedom)",
+            diagnostics.df < FEW_DF,
+            f"few effective observations, which widen QL's interval "
+            f"({diagnostics.df:.1f} degrees of freedom)",
             widens=-1,
         ),
         Cause(
-            clues.papers_method,
+            diagnostics.lin_clayton,
             "the paper's recipe, whose interval ignores the uncertainty in the correlation",
             widens=1,
         ),

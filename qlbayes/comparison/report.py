@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from qlbayes import storage
 from qlbayes.comparison import differences, figures, wording
 from qlbayes.comparison.pair import Pair
-from qlbayes.display import formatted
+from qlbayes.display import formatted, number
 from qlbayes.errors import DataError
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.figures import observed_maps
@@ -58,6 +58,10 @@ def render(pair: Pair) -> str:
                 term: _plain(pair, wording.term_table(pair, term)) for term in wording.terms(pair)
             },
             tables=_tables(pair),
+            wald_pictures={
+                term: [_wald_picture(pair, column) for column in pair.columns_of[term]]
+                for term in wording.terms(pair)
+            },
             pictures=_pictures(pair),
             versions=storage.versions(),
         )
@@ -118,20 +122,39 @@ def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
         "effects": list(_effect_curves(pair)),
         "maps": list(_maps(data_maps)),
         "correlation": [
-            _picture(pair.ql.plot("variogram"), "Semivariogram of the residuals, with the QL fit"),
-            _picture(figures.draw(pair, "correlogram"), "The correlogram that each fit implies"),
-        ],
-        "contrasts": [
-            _picture(figures.draw(pair, "summary", terms=column), f"Both answers for {column}")
-            for column in columns
+            _picture(
+                pair.ql.plot("variogram"),
+                "The semivariance of QL's residuals against distance, with the fitted curve.",
+            ),
+            _picture(
+                figures.draw(pair, "correlogram"),
+                "The correlation of the outcomes against distance: points for the residuals, and "
+                "a curve for each fit.",
+            ),
         ],
         "traces": [
-            _picture(bayes.plot("trace", terms=name), f"Traces of {name}") for name in traced
+            _picture(bayes.plot("trace", terms=name), f"The draws of {name} in order, by chain.")
+            for name in traced
         ],
         "replicates": [
-            _picture(bayes.plot("variogram"), "The semivariogram among those of replicated maps")
+            _picture(
+                bayes.plot("variogram"),
+                "The semivariance of the outcomes against distance, over the band of maps that "
+                "were replicated from the posterior.",
+            )
         ],
     }
+
+
+def _wald_picture(pair: Pair, column: str) -> Picture:
+    row = pair.numbers.loc[column]
+    ql = f"{number(row['ql_estimate'])} ({wording.span(row['ql_lower'], row['ql_upper'])})"
+    bayes = f"{number(row['bayes_mean'])} ({wording.span(row['bayes_lower'], row['bayes_upper'])})"
+    description = (
+        f"The Wald density over the marginal posterior of {column}, in "
+        f"{pair.design.family.words.scale}. QL gives {ql}, and Bayes {bayes}."
+    )
+    return _picture(figures.draw(pair, "summary", terms=column), description)
 
 
 def _effect_curves(pair: Pair) -> Iterator[Picture | str]:
@@ -141,14 +164,19 @@ def _effect_curves(pair: Pair) -> Iterator[Picture | str]:
         except DataError as error:  # such as log(a - b), which some rows lack at some values of a
             yield f"{name} has no curve. {error}"
         else:
-            yield _picture(effects.plot_effects(curves), f"The effect of {name}")
+            description = (
+                f"The {pair.design.family.words.mean} against {name}{f', by {by}' * bool(by)}, "
+                f"with each fit's interval. It runs from {number(float(curves['mean'].min()))} to "
+                f"{number(float(curves['mean'].max()))}."
+            )
+            yield _picture(effects.plot_effects(curves), description)
 
 
 def _maps(all_maps: list[Layer]) -> Iterator[Picture | str]:
     for name in dict.fromkeys(layer.name for layer in all_maps):
         of_variable = [layer for layer in all_maps if layer.name == name]
         for layer in of_variable[:MOST_MAPS]:
-            yield _picture(maps.plot_layers([layer]), f"Map of {layer.title}")
+            yield _picture(maps.plot_layers([layer]), f"A map of {' '.join(layer.title.split())}.")
         if len(of_variable) > MOST_MAPS:
             yield f"These are the first {MOST_MAPS} of {len(of_variable)} maps of {name}."
 

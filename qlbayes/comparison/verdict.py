@@ -1,6 +1,8 @@
 """Whether two answers agree, in plain words. docs/choosing.md states these rules."""
 
 from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,13 +62,30 @@ class Evidence:
         return self.near and self.equally_wide
 
 
-def verdict(evidence: Evidence, alpha: float) -> str:
-    """The verdict at significance level `alpha`. It starts with agree, borderline or conflict."""
-    words = _decide(evidence, alpha)
-    return f"{words} (joint test)" if evidence.joint else words
+class Outcome(StrEnum):
+    """The first word of a verdict."""
+
+    AGREE = "agree"
+    BORDERLINE = "borderline"
+    CONFLICT = "conflict"
+    WITHHELD = "withheld"
 
 
-def _decide(evidence: Evidence, alpha: float) -> str:
+class Verdict(NamedTuple):
+    outcome: Outcome
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.outcome}: {self.detail}"
+
+
+def verdict(evidence: Evidence, alpha: float) -> Verdict:
+    """The verdict at significance level `alpha`."""
+    outcome, detail = _decide(evidence, alpha)
+    return Verdict(outcome, f"{detail} (joint test)" if evidence.joint else detail)
+
+
+def _decide(evidence: Evidence, alpha: float) -> tuple[Outcome, str]:
     p_values = np.array([evidence.ql_p, evidence.bayes_p])
     ql_finds, bayes_finds = p_values < alpha
     effect = evidence.ql_effect if ql_finds else evidence.bayes_effect
@@ -78,14 +97,16 @@ def _decide(evidence: Evidence, alpha: float) -> str:
         # Compared as normal scores: p = 0.04 and p = 0.06 are almost the same evidence.
         scores = special.ndtri(p_values / 2)
         if evidence.near and np.ptp(scores) <= NEAR:
-            return f"borderline: near-equal answers on either side of {alpha:g}"
-        return f"conflict: only {'QL' if ql_finds else 'Bayes'} finds {finding}"
+            return Outcome.BORDERLINE, f"near-equal answers on either side of {alpha:g}"
+        return Outcome.CONFLICT, f"only {'QL' if ql_finds else 'Bayes'} finds {finding}"
     if ql_finds and evidence.ql_effect * evidence.bayes_effect < 0:
-        return "conflict: effects of opposite sign"
+        return Outcome.CONFLICT, "effects of opposite sign"
     if not ql_finds and evidence.near_equal and p_values.max() < 2 * alpha:
-        return f"borderline: near-equal answers, both just above {alpha:g}"
-    agreement = f"agree: {finding if ql_finds else 'no clear effect'}"
-    return agreement if evidence.near_equal else f"{agreement}, but estimates or widths differ"
+        return Outcome.BORDERLINE, f"near-equal answers, both just above {alpha:g}"
+    agreed = finding if ql_finds else "no clear effect"
+    if evidence.near_equal:
+        return Outcome.AGREE, agreed
+    return Outcome.AGREE, f"{agreed}, but estimates or widths differ"
 
 
 def least_tail(draws: int, constraints: int) -> float:

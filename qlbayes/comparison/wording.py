@@ -5,8 +5,7 @@ import pandas as pd
 
 from qlbayes.comparison import meaning
 from qlbayes.comparison.pair import SHARED_CHECK, Pair
-from qlbayes.comparison.reasons import NO_CAUSE
-from qlbayes.comparison.verdict import least_tail
+from qlbayes.comparison.verdict import Evidence, Verdict, least_tail
 from qlbayes.display import Block, number
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.describe import describe
@@ -22,64 +21,95 @@ def terms(pair: Pair) -> list[str]:
 def answer(pair: Pair, term: str) -> list[str]:
     """The verdict on one term of the formula, then what lies behind it."""
     columns = pair.columns_of[term]
-    verdict = pair.verdict(term)
-    lines = [f"{term}. {verdict[0].upper()}{verdict[1:]}."]
-    if len(columns) > 1:
-        return lines + _of_several(pair, term)
     if term == "Intercept":
-        return lines + _gap(pair, term)
+        return [_headline(term, pair.verdict(term)), *_gap(pair, term)]
+    changes = meaning.changes_for(pair.design, term)
+    baseline = meaning.baseline_for(pair.design, term)
+    if changes and baseline and baseline.extrapolated:
+        return _within_the_data(pair, term, changes, baseline)
+    headline = _headline(term, pair.verdict(term))
+    effects = _effects(pair, changes) if changes else [meaning.without_a_change(pair.design, term)]
+    if len(columns) > 1:
+        joint = _joint_test(pair, pair.evidence[term], len(columns))
+        return [headline, joint, *effects, *_gaps(pair, term)]
     (column,) = columns
-    effect = _effects(pair, term)[0]
-    return [*lines, f"{effect} {_chances(pair, term)}", *_gap(pair, column), *_plain(pair, column)]
+    signs = _probabilities(pair, term, changes[0] if changes else None)
+    return [headline, f"{effects[0]} {signs}", *_gap(pair, column), *_plain(pair, column)]
 
 
-def _of_several(pair: Pair, term: str) -> list[str]:
-    columns = pair.columns_of[term]
-    evidence = pair.evidence[term]
-    bayes_p = tail(evidence.bayes_p, len(pair.draws), len(columns))
-    lines = [
-        f"Testing its {len(columns)} coefficients together, p is {number(evidence.ql_p)} (QL) or "
-        f"{bayes_p} (Bayes).",
-        *_effects(pair, term),
-        f"The fits lie about {evidence.shift:.2f} SE apart, and Bayes's intervals are "
-        f"{evidence.width_ratio:.2f} times as wide.",
+def _within_the_data(
+    pair: Pair, term: str, changes: list[meaning.Change], baseline: meaning.Baseline
+) -> list[str]:
+    """The answer for a term of an interaction, whose coefficients are extrapolations."""
+    rows = np.array([change.weights for change in changes])
+    evidence = pair.evidence_on(rows)
+    used = np.array(pair.design.terms)[rows.any(axis=0)]
+    subject = f"{term}, where {' and '.join(baseline.conditions)}"
+    lines = [_headline(subject, pair.judge(evidence, used, pair.level)), *_effects(pair, changes)]
+    if len(changes) == 1:
+        lines[1] += f" {_probabilities(pair, term, changes[0])}"
+    else:
+        lines.insert(1, _joint_test(pair, evidence, len(changes)))
+    return [
+        *lines,
+        f"The table and summary() extrapolate this effect to zero "
+        f"{' and '.join(baseline.extrapolated)}, which lies outside the data. There the verdict is "
+        f'"{pair.verdict(term)}". Centre it in the formula to get coefficients within the data.',
     ]
-    if not evidence.near_equal:
-        for column, reason in pair.summary.loc[columns, "reason"].items():
-            if reason not in ("", NO_CAUSE):
-                lines.append(f"Likely reason for the difference in {column}: {reason}.")
-    return lines
 
 
-def _effects(pair: Pair, term: str) -> list[str]:
-    """A sentence on each coefficient of a term, or one on why they are not read singly."""
-    sentences = []
-    for column in pair.columns_of[term]:
-        change = meaning.change_for(pair.design, term, column)
-        if change is None:
-            return [meaning.without_a_change(pair.design, term)]
-        ql, bayes, se = pair.numbers.loc[column, ["ql_estimate", "bayes_mean", "ql_se"]]
-        sentences.append(meaning.effect_of(pair.design, change, ql, bayes, se))
-    return sentences
+def _headline(subject: str, verdict: Verdict) -> str:
+    return f"{subject}. {verdict.outcome.capitalize()}: {verdict.detail}."
 
 
-def _chances(pair: Pair, term: str) -> str:
-    """For a term of one coefficient, the chances of its direction and of a negligible size."""
-    (column,) = pair.columns_of[term]
-    upward = (pair.draws[column] > 0).mean() > 0.5
-    words = pair.design.family.words
+def _joint_test(pair: Pair, evidence: Evidence, count: int) -> str:
+    return (
+        f"Testing its {count} coefficients together, p is {number(evidence.ql_p)} (QL) or "
+        f"{tail(evidence.bayes_p, len(pair.draws), count)} (Bayes)."
+    )
+
+
+def _effects(pair: Pair, changes: list[meaning.Change]) -> list[str]:
+    """A sentence on each change."""
+    answers = pair.combinations(np.array([change.weights for change in changes]))
+    numbers = answers[["ql_estimate", "bayes_mean", "ql_se"]].to_numpy()
+    return [meaning.effect_of(pair.design, change, *row) for change, row in zip(changes, numbers)]
+
+
+def _probabilities(pair: Pair, term: str, change: meaning.Change | None) -> str:
+    """For a term of one coefficient, the probabilities of its sign and of a negligible size."""
+    design = pair.design
+    words = design.family.words
+    (column,) = design.term_columns[term]
+    draws = pair.draws.to_numpy()
+    draws = draws[:, column] if change is None else draws @ change.weights
+    upward = np.mean(draws > 0) > 0.5
     direction = f"a {'positive' if upward else 'negative'} coefficient"
-    if meaning.change_for(pair.design, term, column):
-        article = "" if words.multiplied == "odds" else "a "
-        direction = f"{article}{'higher' if upward else 'lower'} {words.multiplied}"
-        if words.multiplied is None:  # "the probability of a higher probability" would puzzle
-            direction = "an increase" if upward else "a decrease"
-    likely = percent(pair.numbers.loc[column, "bayes_pd"], len(pair.draws), 1)
-    negligible = percent(pair.numbers.loc[column, "bayes_negligible"], len(pair.draws), 0)
+    if change is not None:
+        direction = f"a {'rise' if upward else 'fall'} in the {words.multiplied or words.mean}"
+    likely = percent(np.mean(draws > 0 if upward else draws < 0), len(draws), 1)
+    step = design.typical_step[column]
+    negligible = percent(np.mean(np.abs(draws) * step < pair.negligible), len(draws), 0)
+    threshold = f"under {pair.negligible:.3g} in {words.scale}"
+    if len(np.unique(design.X[:, column])) > 2:
+        threshold += f" for one SD of {term}, {number(step)}"
     return (
         f"The posterior probability of {direction} is {likely}, and of a negligible effect "
-        f"{negligible}."
+        f"({threshold}) {negligible}."
     )
+
+
+def _gaps(pair: Pair, term: str) -> list[str]:
+    """How far apart the fits lie on a term of several coefficients, and why."""
+    evidence = pair.evidence[term]
+    lines = [
+        f"The fits lie about {evidence.shift:.2f} SE apart, and Bayes's intervals are "
+        f"{evidence.width_ratio:.2f} times as wide."
+    ]
+    for column in [] if evidence.near_equal else pair.columns_of[term]:
+        if causes := pair.causes.get(column):
+            lines.append(f"Likely reason for the difference in {column}: {'; '.join(causes)}.")
+    return lines
 
 
 def _gap(pair: Pair, column: str) -> list[str]:
@@ -88,7 +118,7 @@ def _gap(pair: Pair, column: str) -> list[str]:
         f"Bayes lies {abs(row['shift']):.2f} SE {'above' if row['shift'] > 0 else 'below'} QL, and "
         f"its interval is {row['width_ratio']:.2f} times as wide."
     ]
-    if row["reason"]:
+    if column in pair.causes:
         lines.append(f"Likely reason for the difference: {row['reason']}.")
     return lines
 
@@ -204,7 +234,7 @@ def about_components(pair: Pair) -> str:
     """The heading of the table of components."""
     return (
         f"Each component's SD on the {pair.design.family.words.scale} scale, and its share of the "
-        f"variance. QL's shares are of the outcomes' variance, which includes their own chance; "
+        f"variance. QL's shares are of the outcomes' variance, which includes sampling noise; "
         f"Bayes's are of the components' alone, and add up to 100%."
     )
 

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -42,7 +43,7 @@ def test_summary_is_built_from_the_marginal_draws(both, ql, bayes):
     ],
 )
 def test_verdicts(ql_p, bayes_p, shift, mean, start):
-    assert verdict(Evidence(ql_p, bayes_p, 1, mean, shift, 1), 0.05).startswith(start)
+    assert str(verdict(Evidence(ql_p, bayes_p, 1, mean, shift, 1), 0.05)).startswith(start)
 
 
 def test_a_strong_prior_is_named_and_a_failed_fit_withheld(woods, ql):
@@ -144,3 +145,6 @@ def test_report_in_a_browser(awkward):
         for title in ("The answer", "Maps", "Spatial", "Wald", "Diagnostics")
     ]
     assert order == sorted(order)
+    descriptions = re.findall(r'<img [^>]*?alt="([^"]+)"', page)
+    assert len(descriptions) == page.count("<img")
+    assert descriptions[0].startswith("The Wald density over the marginal posterior of kind")

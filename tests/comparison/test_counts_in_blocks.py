@@ -35,7 +35,7 @@ def test_nothing_speaks_of_odds(counts):
     for text in (repr(counts), page):
         assert "multiplies the expected count of y" in text and "plain Poisson" in text
         assert "odds" not in text and "logistic" not in text
-    assert 'alt="The effect of soil"' in page
+    assert 'alt="The expected count against soil, with each' in page
     assert not [heading for heading in re.findall(r'"col">(.*?)<', page) if "_" in heading]
     assert counts.plot(terms="x").axes[0].get_xlabel().startswith("log rate")
     assert counts.bayes.predict().qb.plot().axes[0].get_title() == "expected count"

@@ -9,7 +9,7 @@ from helpers import XY, table
 
 import qlbayes as qb
 from qlbayes.comparison import meaning, wording
-from qlbayes.comparison.reasons import NO_CAUSE, Clues, explain
+from qlbayes.comparison.reasons import Diagnostics, explain
 from qlbayes.comparison.verdict import Evidence, verdict
 from qlbayes.fitting.checks import Check
 from qlbayes.model.design import Roles, make_design
@@ -29,10 +29,10 @@ def frame():
 def sentence(frame, right, term, **roles):
     """What is said of a term's last coefficient, if both fits put it at 0.2."""
     design = make_design(f"y ~ {right}", frame, XY, Roles(**roles))
-    change = meaning.change_for(design, term, design.terms[design.term_columns[term][-1]])
-    if change is None:
+    changes = meaning.changes_for(design, term)
+    if changes is None:
         return meaning.without_a_change(design, term)
-    return meaning.effect_of(design, change, 0.2, 0.2, 0.2)
+    return meaning.effect_of(design, changes[-1], 0.2, 0.2, 0.2)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,10 @@ def sentence(frame, right, term, **roles):
         ("soil", "soil", "Level sand rather than clay multiplies the odds of y = 1 by 1.22 "),
         ("C(soil, Sum)", "C(soil, Sum)", "Its coefficients describe the effect together"),
         ("soil * share", "share", "An increase of 0.1 in share, where soil is clay, multiplies"),
-        ("soil * share", "soil", "Level sand rather than clay, where share is 0, multiplies"),
+        ("soil * dose", "soil", "Level sand rather than clay, where dose is 0, multiplies"),
+        ("soil * share", "soil", "Level sand rather than clay, where share is 0.4"),
+        ("soil * bs(height, df=4)", "soil", "Level sand rather than clay, where height is 8"),
+        ("0 + soil", "soil", "Its coefficients describe the effect together"),
         ("soil * share", "soil:share", "This is an interaction: how the effect of soil changes"),
         ("bs(share, df=4)", "bs(share, df=4)", "Its coefficients describe the effect together"),
         ("share + I(share**2)", "share", "This term cannot change without I(share ** 2)"),
@@ -66,6 +69,27 @@ def test_each_family_has_its_words(frame, roles, words):
     assert words in sentence(frame, "dose", "dose", **roles)
 
 
+def test_an_effect_in_an_interaction_is_stated_within_the_data(frame):
+    design = make_design("y ~ soil * log(height) * share", frame, XY, Roles())
+    height, share = (np.sort(frame[name])[49] for name in ("height", "share"))
+    weights = pd.Series(meaning.changes_for(design, "soil")[0].weights, design.terms)
+    expected = {
+        "soil[T.peat]": 1,
+        "soil[T.peat]:log(height)": np.log(height),
+        "soil[T.peat]:share": share,
+        "soil[T.peat]:log(height):share": np.log(height) * share,
+    }
+    assert weights[weights != 0].to_dict() == pytest.approx(expected)
+    weights = pd.Series(meaning.changes_for(design, "log(height)")[0].weights, design.terms)
+    expected = {"log(height)": 1, "log(height):share": share}
+    assert weights[weights != 0].to_dict() == pytest.approx(expected)
+
+
+def test_a_negligible_effect_is_printed_with_its_threshold(ql, bayes):
+    text = " ".join(repr(qb.compare(ql, bayes, negligible=0.25)).split())
+    assert "a negligible effect (under 0.25 in log odds)" in text
+
+
 def test_no_probability_is_finer_than_the_draws():
     assert wording.tail(0, 4000) == wording.tail(2 / 4000, 4000) == "<0.001"
     assert wording.tail(0, 300) == "<0.02"
@@ -81,27 +105,27 @@ def test_a_hypothesis_that_no_draw_meets_has_the_tail_of_one_draw(both):
 
 def test_a_reason_has_the_direction_of_the_gap():
     draws = np.random.default_rng(0).normal(size=4000)
-    nothing = Clues(draws, np.zeros(4000), 0, 0, confounded=False, df=50, papers_method=False)
+    nothing = Diagnostics(draws, np.zeros(4000), 0, 0, confounded=False, df=50, lin_clayton=False)
     above = Evidence(0.01, 0.01, 1, 1, shift=1, width_ratio=1)
     below = replace(above, shift=-1)
     wider = replace(above, shift=0, width_ratio=2)
     narrower = replace(wider, width_ratio=0.5)
-    for clues, explained, opposite, words in [
+    for diagnostics, explained, opposite, words in [
         (replace(nothing, log_prior=-draws / 2), below, above, "the prior pulls down"),
         (replace(nothing, log_prior=-(draws**2) / 2), narrower, wider, "the prior narrows"),
         (replace(nothing, draws=np.exp(draws)), above, below, "a skewed posterior"),
         (replace(nothing, correlation_gap=0.1), wider, narrower, "different fitted"),
         (
-            replace(nothing, correlation_gap=0.1, moved_by_space=-3),
+            replace(nothing, correlation_gap=0.1, shift_from_glm=-3),
             below,
             above,
             "different fitted",
         ),
         (replace(nothing, df=4), narrower, wider, "few effective"),
-        (replace(nothing, papers_method=True), wider, above, "the paper's recipe"),
+        (replace(nothing, lin_clayton=True), wider, above, "the paper's recipe"),
     ]:
-        assert explain(explained, clues).startswith(words)
-        assert explain(opposite, clues) == NO_CAUSE
+        assert explain(explained, diagnostics)[0].startswith(words)
+        assert explain(opposite, diagnostics) == []
 
 
 def test_a_joint_verdict_does_not_depend_on_the_coding():
@@ -112,7 +136,7 @@ def test_a_joint_verdict_does_not_depend_on_the_coding():
         rows = pd.DataFrame(estimates | {"width_ratio": 1})
         evidence = Evidence.of_several(rows, coding @ covariance @ coding.T, test)
         assert evidence.shift == pytest.approx(0.3 / np.sqrt(2))
-        assert verdict(evidence, 0.05) == "agree: an effect (joint test)"
+        assert str(verdict(evidence, 0.05)) == "agree: an effect (joint test)"
 
 
 def with_check(monkeypatch, ql, bayes, check):
