@@ -33,6 +33,10 @@ class Dense:
         self._matrices = lru_cache(KERNELS_KEPT)(_VisitMatrices(self._visits, self._between_sites))
         self._products = LastProducts(_BlockProduct(self._matrices, self._visits.blocks))
 
+    def correlations(self, kernel: Kernel) -> list[np.ndarray]:
+        """The kernel's matrix for each group. They are cached, so do not change them."""
+        return self._matrices(kernel)
+
     def at(
         self, kernel: Kernel, signal: float, noise: np.ndarray, site_noise: float = 0.0
     ) -> Covariance:
