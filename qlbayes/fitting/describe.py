@@ -25,9 +25,13 @@ def describe(design: Design) -> str:
             f"Times: {len(times.values)} of {times.column}, from {times.words[0]} to "
             f"{times.words[-1]}; one step is {step}"
         )
-    if design.labels:
-        counts = (f"{labels.name} ({len(labels.levels):,} levels)" for labels in design.labels)
-        lines.append(f"Random intercepts: {', '.join(counts)}")
+    counts = {one.columns: f"{one.name} ({len(one.levels):,} levels)" for one in design.labels}
+    if intercepts := [counts[labels.columns] for labels in design.intercept_labels]:
+        lines.append(f"Random intercepts: {', '.join(intercepts)}")
+    for slopes, encoding in zip(design.formula.slopes, design.slope_encodings):
+        lines.append(
+            f"Random slopes: {', '.join(encoding.term_columns)} by {counts[slopes.labels]}"
+        )
     if repeated := np.count_nonzero(np.bincount(design.site) > 1):
         lines.append(f"Repeated sites: {repeated:,} have more than one row")
     if design.n_left_out:

@@ -18,7 +18,8 @@ from qlbayes.fitting.prediction import find_targets
 from qlbayes.fitting.reporting import Reporting
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
-from qlbayes.model.terms.intercepts import RandomIntercept
+from qlbayes.model.terms.grouped import Grouped
+from qlbayes.model.terms.term import component_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -190,9 +191,9 @@ class Fit(Shown, Reporting):
 def _what_was_known(model: Model, targets: Targets) -> dict[str, Any]:
     """How many rows have a level, or a time, that the fit did not see."""
     counts = {
-        f"rows_with_new_{effect.name}": int(np.sum(effect.find(targets) < 0))
+        f"rows_with_new_{component_name(effect.labels.name)}": int(np.sum(effect.find(targets) < 0))
         for effect in model.effects
-        if isinstance(effect, RandomIntercept)
+        if isinstance(effect, Grouped)
     }
     sentences = [
         f"{count:,} rows have a new or unstated level of {name.removeprefix('rows_with_new_')}, "

@@ -33,28 +33,36 @@ class PlainFit:
 def fit_glm(design: Design) -> PlainFit:
     """Maximum likelihood, or a `SeparationError` that names the term.
 
-    Each step of Fisher scoring is followed by an update of the family's own parameters.
+    Each step of Fisher scoring is followed by an update of the family's own parameters. A smooth's
+    curves get a light, fixed penalty, so that they cannot separate the outcomes.
     """
     family, basis = design.family, design.basis.columns
     y, trials = design.y, design.trials
     flat = family.flat_eta(y, trials, design.offset) - design.offset
     gamma = basis.T @ (trials * flat) / trials.sum()
+    curves = design.basis.back[design.penalised] / family.latent_prior_sd
+    penalty = curves.T @ curves
+
+    def loss_at(gamma: np.ndarray) -> float:
+        return family.log_loss(y, trials, design.eta(gamma)) + gamma @ penalty @ gamma / 2
+
     converged = False
     for _ in range(MOST_STEPS):
         eta = design.eta(gamma)
         family = family.fitted_to(y, trials, eta, _residual_df(design))
         weights = family.working_weights(eta)
-        information = basis.T @ (basis * (trials * weights**2)[:, None])
+        information = basis.T @ (basis * (trials * weights**2)[:, None]) + penalty
         score = basis.T @ (trials * weights * family.pearson_residuals(y, trials, eta).mean)
+        score -= penalty @ gamma
         step = np.linalg.lstsq(information, score)[0]
         rounding = 1e-14 * abs(family.origin)
         converged = bool(np.abs(step).max() < CONVERGED * family.unit + rounding)
         if converged:
             break
-        loss = family.log_loss(y, trials, eta)
+        loss = loss_at(gamma)
         highest = loss + 1e-9 * (1 + abs(loss))  # allows for rounding
         with np.errstate(over="ignore"):
-            while family.log_loss(y, trials, design.eta(gamma + step)) > highest:
+            while loss_at(gamma + step) > highest:
                 step /= 2
         gamma = gamma + step
     if not converged or family.sd(basis @ gamma).min() < EXTREME_SD * family.unit:
@@ -102,7 +110,7 @@ def _refuse_separation(design: Design) -> None:
         best = linprog(-part.sum(axis=0), A_ub=-part, b_ub=np.zeros(len(part)), bounds=(-1, 1))
         return bool(best.success and -best.fun > 1e-6)
 
-    needed = list(range(len(design.terms)))
+    needed = np.flatnonzero(~design.penalised).tolist()
     if not separates(needed):
         return
     for k in reversed(range(len(design.terms))):

@@ -102,12 +102,25 @@ class Expression:
         node = ast.parse(code, mode="eval").body if isinstance(code, str) else code
         checker = _Checker(masked, masked.restore(ast.unparse(node)))
         tree = checker.check(node)
+        if checker.smooths > (isinstance(tree, Call) and tree.function == "s"):
+            raise refusal(checker.text, "s() must be a term of its own.")
         columns = list(dict.fromkeys(checker.columns))
         return cls(checker.text, tree, columns, checker.factors, checker.dates, checker.broad)
 
     @property
     def is_column(self) -> bool:
         return isinstance(self.tree, Column) and not self.broad
+
+    @property
+    def is_smooth(self) -> bool:
+        return isinstance(self.tree, Call) and self.tree.function == "s"
+
+    def beside(self, others: list["Expression"]) -> "Expression":
+        """A smooth leaves its linear part to a term that is its covariate, as in ``z + s(z)``."""
+        if self.is_smooth and self.tree.arguments[0] in [other.tree for other in others]:
+            options = self.tree.options | {"linear": ast.Constant(False)}
+            return replace(self, tree=replace(self.tree, options=options))
+        return self
 
     def as_term(self) -> "Expression":
         """The same, but a lone column is named without backticks, as it is when it is a term."""
@@ -159,6 +172,7 @@ class _Checker:
         self.factors: list[str] = []
         self.dates: list[str] = []
         self.broad: list[Broad] = []
+        self.smooths = 0
 
     def check(self, node: ast.expr) -> Node:
         match node:
@@ -223,6 +237,10 @@ class _Checker:
             raise refusal(self.text, transforms.R_EQUIVALENTS.get(function))
         if any(option.arg is None or option.arg.startswith("_") for option in node.keywords):
             raise refusal(self.text)
+        if function == "s":
+            self.smooths += 1
+            if len(node.args) > 1 or any(option.arg != "k" for option in node.keywords):
+                raise refusal(self.text, "s() takes one covariate: write s(x), or s(x, k=20).")
         if function in ROW_WISE:
             self._check_arity(function, node)
             arguments = [self.check(argument) for argument in node.args]
@@ -317,7 +335,7 @@ class _Evaluator:
         if call.function == "days":
             (column,) = arguments
             return transforms.days(column, str(column.name), self.locate, state)
-        if state and call.function in ("bs", "cr"):
+        if state and call.function in ("bs", "cr", "s"):
             transforms.warn_beyond_knots(call.text, arguments[0], state)
         return STATEFUL[call.function](*arguments, **options, _state=state)
 

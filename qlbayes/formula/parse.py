@@ -1,4 +1,4 @@
-"""A formula, read into its response, terms, offsets and random intercepts.
+"""A formula, read into its response, terms, offsets and random effects.
 
 formulaic expands the terms. Each piece of a term is an `Expression`, which can only do
 arithmetic on columns, so a stored formula is safe to evaluate.
@@ -7,9 +7,9 @@ arithmetic on columns, so a stored formula is safe to evaluate.
 import ast
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,10 +23,17 @@ from qlbayes.errors import DataError
 from qlbayes.formula.expressions import Broad, Expression
 from qlbayes.formula.quoting import Masked
 from qlbayes.formula.r_syntax import idle_powers, refuse_r_habits
-from qlbayes.formula.random_terms import split_random_terms
+from qlbayes.formula.random_terms import RandomTerm, split_random_terms
 
 EXAMPLE = 'Write it like "maple ~ hickory + elev", with `backticks` round odd names.'
 _INTERCEPT_NAMES = ("Intercept", "1")  # a column called so keeps its backticks in results
+
+
+class Slopes(NamedTuple):
+    """Coefficients that vary together from level to level, as in ``(1 + x|block)``."""
+
+    varying: "Formula"  # whose terms are those before the bar
+    labels: tuple[str, ...]  # the columns after it
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class Formula:
     offsets: list[Expression]
     intercepts: list[tuple[str, ...]]  # for each random intercept, the columns that label it
     cautions: list[str]  # warnings about how it is written
+    slopes: tuple[Slopes, ...] = ()
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
@@ -52,7 +60,15 @@ class Formula:
     @lru_cache(maxsize=64)  # a study parses one formula thousands of times
     def _parse(cls, text: str) -> "Formula":
         masked = Masked.of(text)
-        fixed, intercepts = split_random_terms(masked)
+        fixed, random_terms = split_random_terms(masked)
+        formula = cls._of_fixed_terms(fixed, masked, text)
+        parts = [part for term in random_terms for part in _parts(term, fixed, masked, text)]
+        intercepts = list(dict.fromkeys(p.labels for p in parts if not p.varying.expressions))
+        slopes = tuple(part for part in parts if part.varying.expressions)
+        return replace(formula, intercepts=intercepts, slopes=slopes)
+
+    @classmethod
+    def _of_fixed_terms(cls, fixed: str, masked: Masked, text: str) -> "Formula":
         fixed = re.sub(r"(?<![\w.])as\.factor\(", "factor(", fixed)
         refuse_r_habits(fixed, masked)
         parsed = _expand(fixed, text)
@@ -73,10 +89,11 @@ class Formula:
             raise DataError("The formula has no terms. For an intercept alone, write ~ 1.")
         if any(piece and piece.broad for piece in (left, failures, *offsets)):
             raise DataError("broad() can be a term, but no part of the response or of an offset.")
+        _refuse_misplaced_smooths(terms, expressions, [left, failures, *offsets])
+        main_effects = [piece for name, piece in expressions.items() if name in map(str, terms)]
+        expressions = {name: piece.beside(main_effects) for name, piece in expressions.items()}
         cautions = idle_powers(fixed, masked)
-        return cls(
-            text, left, failures, SimpleFormula(terms), expressions, offsets, intercepts, cautions
-        )
+        return cls(text, left, failures, SimpleFormula(terms), expressions, offsets, [], cautions)
 
     @property
     def response_name(self) -> str:
@@ -106,7 +123,13 @@ class Formula:
     @property
     def covariates(self) -> list[str]:
         """The columns that the terms read."""
-        return _columns(self.expressions.values())
+        return _columns(self._pieces)
+
+    @property
+    def _pieces(self) -> list[Expression]:
+        """Those of the fixed terms, and of the random slopes."""
+        formulas = [self, *(slopes.varying for slopes in self.slopes)]
+        return [piece for formula in formulas for piece in formula.expressions.values()]
 
     def covariates_of(self, term: Term) -> list[str]:
         """The columns that one term reads."""
@@ -116,12 +139,12 @@ class Formula:
     @property
     def factors(self) -> set[str]:
         """The columns that are wrapped in C()."""
-        return {name for expression in self.expressions.values() for name in expression.factors}
+        return {name for piece in self._pieces for name in piece.factors}
 
     @property
     def trends(self) -> set[str]:
         """The columns of dates that enter as numbers, through days(), and not as factors."""
-        pieces = self.expressions.values()
+        pieces = self._pieces
         bare = {piece.columns[0] for piece in pieces if piece.is_column}
         return {name for piece in pieces for name in piece.dates} - bare - self.factors
 
@@ -137,8 +160,18 @@ class Formula:
 
     @property
     def label_columns(self) -> list[str]:
-        """The columns of the random intercepts."""
-        return list(dict.fromkeys(name for columns in self.intercepts for name in columns))
+        """The columns that label the levels of the random effects."""
+        return list(dict.fromkeys(name for columns in self.groupings for name in columns))
+
+    @property
+    def groupings(self) -> list[tuple[str, ...]]:
+        """Each different set of columns that comes after a bar."""
+        return list(dict.fromkeys([*self.intercepts, *(slopes.labels for slopes in self.slopes)]))
+
+    @property
+    def smooths(self) -> list[str]:
+        """The terms that are calls of s()."""
+        return [name for name, piece in self.expressions.items() if piece.is_smooth]
 
     def response(self, table: pd.DataFrame, locate: Locate) -> pd.Series:
         """The left-hand side: a column, or an expression such as ``I(count > 0)``."""
@@ -170,6 +203,36 @@ def reference_levels(spec: Any) -> dict[str, str]:
         ]
         references[factor] = "by contrasts" if len(hidden) > 1 else hidden[0] if hidden else "none"
     return references
+
+
+def _parts(term: RandomTerm, fixed: str, masked: Masked, text: str) -> list[Slopes]:
+    """The independent parts of a random term: one, unless it has a double bar."""
+    response = fixed.partition("~")[0]
+    varying = Formula._of_fixed_terms(f"{response} ~ {term.varying}", masked, text)  # noqa: SLF001
+    if varying.offsets or varying.smooths or varying.broad:
+        raise DataError(
+            f"In the formula, {masked.restore(term.varying)} cannot vary by level. Before the | "
+            f"write 1, columns or their transforms, as in (1 + x|block)."
+        )
+    if term.correlated:
+        return [Slopes(varying, term.labels)]
+    parts = []
+    for alone in varying.terms:
+        used = {k: piece for k, piece in varying.expressions.items() if k in alone.factors}
+        parts.append(replace(varying, terms=SimpleFormula([alone]), expressions=used))
+    return [Slopes(part, term.labels) for part in parts]
+
+
+def _refuse_misplaced_smooths(
+    terms: list[Term], expressions: dict[str, Expression], others: list[Expression | None]
+) -> None:
+    crossed = [factor.expr for term in terms if len(term.factors) > 1 for factor in term.factors]
+    for piece in [*others, *map(expressions.get, crossed)]:
+        if piece is not None and piece.is_smooth:
+            raise DataError(
+                f"{piece.name} must be a term of its own. For a curve that differs by level, cross "
+                f"the factor with a spline of fixed df, as in f * cr(x, df=4)."
+            )
 
 
 def _columns(expressions: Iterable[Expression]) -> list[str]:

@@ -1,6 +1,7 @@
 """The terms such as ``(1|block)``, taken out of a formula before formulaic reads the rest."""
 
 import re
+from typing import NamedTuple
 
 from qlbayes.errors import DataError
 from qlbayes.formula.quoting import Masked
@@ -10,10 +11,18 @@ _NAME = r"[\w.]+"
 _AS_FACTOR = rf"(?<![\w.])(?:as\.factor|factor|C)\(\s*({_NAME})\s*\)"
 
 
-def split_random_terms(masked: Masked) -> tuple[str, list[tuple[str, ...]]]:
-    """The masked formula without them, and for each random intercept the columns that label it."""
+class RandomTerm(NamedTuple):
+    """``(varying|labels)``. A double bar makes the things that vary independent."""
+
+    varying: str  # masked, such as "1" or "1 + x"
+    labels: tuple[str, ...]  # the columns whose combinations are the levels
+    correlated: bool
+
+
+def split_random_terms(masked: Masked) -> tuple[str, list[RandomTerm]]:
+    """The masked formula without them, and the terms themselves."""
     text = masked.text
-    intercepts: list[tuple[str, ...]] = []
+    found: list[RandomTerm] = []
     for span in reversed(_bracketed_bars(text)):
         before = text[: span.start].rstrip()
         after = text[span.stop :].lstrip()
@@ -21,9 +30,13 @@ def split_random_terms(masked: Masked) -> tuple[str, list[tuple[str, ...]]]:
             raise DataError(
                 f"Add {masked.restore(text[span])} to the other terms with +, as in y ~ x + (1|a)."
             )
-        intercepts[:0] = _columns(text[span], masked)
+        varying, _, labels = text[span][1:-1].rpartition("|")
+        found[:0] = [
+            RandomTerm(varying.strip("| "), columns, correlated=not varying.endswith("|"))
+            for columns in _label_columns(labels, text[span], masked)
+        ]
         text = f"{before[:-1]} {after}" if before[-1] == "+" else f"{before} 1 {after}"
-    return text, list(dict.fromkeys(intercepts))
+    return text, list(dict.fromkeys(found))
 
 
 def _bracketed_bars(text: str) -> list[slice]:
@@ -47,16 +60,9 @@ def _bracketed_bars(text: str) -> list[slice]:
     return spans
 
 
-def _columns(term: str, masked: Masked) -> list[tuple[str, ...]]:
-    """``a:b`` is one intercept for each combination; ``a/b`` is ``a`` and ``a:b``."""
-    varying, _, labels = term[1:-1].partition("|")
-    labels = re.sub(_AS_FACTOR, r"\1", labels).strip("| ")
-    if varying.strip() != "1":
-        raise DataError(
-            f"{masked.restore(term)} asks for a random slope, and only random intercepts are "
-            f"fitted. Write (1|{masked.restore(labels)}); for slopes that differ by level, use a "
-            f"fixed interaction."
-        )
+def _label_columns(labels: str, term: str, masked: Masked) -> list[tuple[str, ...]]:
+    """``a:b`` has a level for each combination; ``a/b`` is ``a`` and ``a:b``."""
+    labels = re.sub(_AS_FACTOR, r"\1", labels).strip()
     names = re.findall(rf"({_NAME})\s*([:/]?)", labels)
     well_formed = re.fullmatch(rf"{_NAME}(?:\s*[:/]\s*{_NAME})*", labels)
     if not well_formed or any(name in masked.strings or name.isdigit() for name, _ in names):
@@ -64,9 +70,9 @@ def _columns(term: str, masked: Masked) -> list[tuple[str, ...]]:
             f"Cannot read {masked.restore(term)}. After the | name columns, as in (1|a), (1|a:b) "
             f"or (1|a/b), with `backticks` round odd names. For crossed labels write (1|a) + (1|b)."
         )
-    intercepts, columns = [], []
+    groupings, columns = [], []
     for name, separator in names:
         columns.append(masked.names.get(name, name))
         if separator != ":":
-            intercepts.append(tuple(dict.fromkeys(columns)))
-    return intercepts
+            groupings.append(tuple(dict.fromkeys(columns)))
+    return groupings

@@ -11,6 +11,7 @@ from formulaic.transforms import TRANSFORMS
 from qlbayes.data.dates import as_dates, days_since
 from qlbayes.data.values import Locate
 from qlbayes.errors import DataError, warn
+from qlbayes.formula.smooths import smooth
 
 State = dict[str, Any]  # what a transform learned from the fit's rows
 
@@ -79,6 +80,7 @@ STATEFUL: dict[str, Callable] = {
     "bs": _bs,
     "cr": _cubic("cr"),
     "cc": _cubic("cc"),
+    "s": smooth,
 }
 FUNCTIONS = {*ROW_WISE, *STATEFUL, *FACTORS, *CONTRASTS, "days", "broad"}
 
@@ -102,11 +104,11 @@ def warn_beyond_knots(call: str, x: Any, state: State) -> None:
         )
 
 
-_SMOOTH = "Use a spline with a fixed df: bs(x, df=4) or cr(x, df=4)."
+_SMOOTH = "For a smooth of one covariate, write s(x)."
 _FIELD = "The spatial field is not a term: give coords= and correlation=qb.Exponential()."
 _AS_IS = "A numeric column needs no conversion; for a comparison, write I(x > 0)."
 R_EQUIVALENTS = {
-    **dict.fromkeys(["s", "te", "ti", "t2", "lo", "pspline"], _SMOOTH),
+    **dict.fromkeys(["te", "ti", "t2", "lo", "pspline"], _SMOOTH),
     **dict.fromkeys(["ns", "rcs"], "For a natural spline, write cr(x, df=4)."),
     **dict.fromkeys(["Matern", "gp", "f", "mat", "gau", "corExp"], _FIELD),
     **dict.fromkeys(["as.numeric", "as.integer", "as.double"], _AS_IS),

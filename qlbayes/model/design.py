@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from qlbayes.errors import DataError, silenced
 from qlbayes.formula.covariates import read_covariates, read_like
 from qlbayes.formula.matrix import Encoding
 from qlbayes.formula.parse import Formula
+from qlbayes.formula.smooths import LINEAR
 from qlbayes.model.basis import Basis, centre_of, find_basis, typical_steps
 from qlbayes.model.broad import BroadParts, smoother_of
 from qlbayes.model.families import Family, find_family
@@ -45,10 +47,11 @@ class Design:
     site: np.ndarray  # each row's site
     sites: Sites
     basis: Basis
-    labels: tuple[Labels, ...]  # of each random intercept
+    labels: tuple[Labels, ...]  # of each grouping of the random effects
     times: Times | None
     terms: list[str]
     encoding: Encoding
+    slope_encodings: tuple[Encoding, ...]  # of each of the formula's random slopes
     broad: BroadParts
     event: str
     group_names: list[str]
@@ -107,7 +110,22 @@ class Design:
     @cached_property
     def slopes(self) -> list[str]:
         """The terms worth reporting: the intercept only when it is alone."""
-        return [term for term in self.terms if term != "Intercept"] or self.terms
+        unpenalised = compress(self.terms, ~self.penalised)
+        return [term for term in unpenalised if term != "Intercept"] or self.terms
+
+    @cached_property
+    def penalised(self) -> np.ndarray:
+        """Whether each column is one of a smooth's curves, as against its linear part."""
+        columns = [k for name in self.formula.smooths for k in self.term_columns[name]]
+        curves = [k for k in columns if not self.terms[k].endswith(f"[{LINEAR}]")]
+        return np.isin(np.arange(len(self.terms)), curves)
+
+    @property
+    def intercept_labels(self) -> list[Labels]:
+        """The groupings that have a random intercept, alone or with slopes."""
+        with_slopes = zip(self.formula.slopes, self.slope_encodings)
+        groupings = [slopes.labels for slopes, coded in with_slopes if "Intercept" in coded.columns]
+        return [one for one in self.labels if one.columns in self.formula.intercepts + groupings]
 
     def eta(self, gamma: np.ndarray) -> np.ndarray:
         """The linear predictor of each row, for coefficients on the basis."""
@@ -222,8 +240,8 @@ class Design:
             return f"formulas ({self.formula.text!r} and {other.formula.text!r})"
         if self.family != other.family:
             return f"families ({self.family}; and {other.family})"
-        if {one.name for one in self.labels} != {one.name for one in other.labels}:
-            return f"random intercepts ({self.formula.text!r} and {other.formula.text!r})"
+        if self.random_terms() != other.random_terms():
+            return f"random intercepts or slopes ({self.formula.text!r} and {other.formula.text!r})"
         if self.roles.time != other.roles.time:
             return f"times (time={self.roles.time!r} and time={other.roles.time!r})"
         if self.n_obs != other.n_obs:
@@ -245,6 +263,12 @@ class Design:
             if mine.shape != theirs.shape or (np.abs(mine - theirs) > tolerance).any():
                 return f"data (the {what} differ)"
         return None
+
+    def random_terms(self) -> set[tuple[Any, ...]]:
+        """The formula's random effects, whatever their order."""
+        with_slopes = zip(self.formula.slopes, self.slope_encodings)
+        varying = {(slopes.labels, frozenset(coded.columns)) for slopes, coded in with_slopes}
+        return varying | set(self.formula.intercepts)
 
     def label_codes(self) -> np.ndarray:
         """Each row's site and levels, whatever the order of the formula."""
@@ -289,7 +313,7 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
             f"The formula has {X.shape[1]} coefficients but there are only {len(y)} rows. Use "
             f"fewer terms; a text column with a level for each row is a common cause."
         )
-    labels = [Labels.read(table, columns, locate) for columns in formula.intercepts]
+    labels = [Labels.read(table, columns, locate) for columns in formula.groupings]
 
     keys = [site]  # the last key counts first
     if len(sites) < len(y):  # rows at one site are put in order by everything else
@@ -315,6 +339,9 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
         times=times and replace(times, codes=times.codes[order]),
         terms=encoding.columns,
         encoding=encoding,
+        slope_encodings=tuple(
+            Encoding.learn(slopes.varying, covariates, locate)[0] for slopes in formula.slopes
+        ),
         broad=broad,
         event=event,
         group_names=groups.words,

@@ -9,6 +9,7 @@ covariance.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,23 @@ from qlbayes.model.labels import same_partition
 from qlbayes.model.parameters import Parameter, Prior, Values, latent_sd, share
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.field import TIMES_FOR_CARRYOVER, Field
-from qlbayes.model.terms.intercepts import RandomIntercept
+from qlbayes.model.terms.grouped import RandomIntercept, RandomSlopes
 from qlbayes.model.terms.noise import SiteNoise, TimeIntercept, VisitNoise
 from qlbayes.model.terms.term import FIELD, SITE_NOISE, RandomEffect, Term
 from qlbayes.spatial.correlation import Correlation, Independent
 
-EFFECT_KINDS = (RandomIntercept, TimeIntercept, VisitNoise)
+EFFECT_KINDS = (RandomIntercept, RandomSlopes, TimeIntercept, VisitNoise)
+
+
+class Smooth(NamedTuple):
+    """A term ``s(z)``. It belongs to the mean, so its curves are columns of X.
+
+    Their coefficients are independent normals with mean 0, which is the roughness penalty.
+    """
+
+    name: str
+    columns: list[int]  # of its curves; its linear column is not penalised
+    sd: Parameter  # of those coefficients; also that of a typical row's departure from the line
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +80,15 @@ class Model:
         return [e for kind in self.effect_kinds for e in kind.wanted_by(self.design, has_field)]
 
     @cached_property
+    def smooths(self) -> list[Smooth]:
+        design, smooths = self.design, []
+        for name in design.formula.smooths:
+            curves = [k for k in design.term_columns[name] if design.penalised[k]]
+            sd = latent_sd(f"sd[{name}]", self.family.latent_prior_sd)
+            smooths.append(Smooth(name, curves, sd))
+        return smooths
+
+    @cached_property
     def sites_have_an_effect(self) -> bool:
         """Whether a random intercept has the sites as its levels, and so is their noise."""
         return any(_same_design(effect, self.site_noise) for effect in self.effects)
@@ -100,8 +121,9 @@ class Model:
 
     @cached_property
     def hyperparameters(self) -> list[Parameter]:
-        """Every parameter but the coefficients: the latent terms', and then the family's."""
-        return [*self.latent_parameters, *self.family.parameters]
+        """Every parameter but the coefficients: of the latent terms, smooths and family."""
+        of_smooths = [smooth.sd for smooth in self.smooths]
+        return [*self.latent_parameters, *of_smooths, *self.family.parameters]
 
     def latent_variances(self, values: Values) -> dict[str, float]:
         """Each variance component, on the link's scale.
@@ -126,13 +148,12 @@ class Model:
         return {term.name: term.prior(variances, values) for term in self.terms}
 
     def row_variance(self, values: Values, targets: Targets | None = None) -> np.ndarray:
-        """For each fitted or new row, the variance of the terms that a marginal mean averages."""
+        """For each fitted or new row, the variance of the sum of all terms."""
         priors = self.priors(values)
         total = np.zeros(self.design.n_obs if targets is None else len(targets.rows))
         for term in self.terms:
-            if not term.in_mean:
-                Z = term.Z if targets is None else term.Z_at(targets)
-                total += priors[term.name].row_variance(Z)
+            Z = term.Z if targets is None else term.Z_at(targets)
+            total += priors[term.name].row_variance(Z)
         return total
 
     def draw_latent(self, values: Values, rng: np.random.Generator) -> np.ndarray:
@@ -146,7 +167,7 @@ class Model:
     @property
     def notes(self) -> list[str]:
         """Where the model is simpler than was asked for, and why."""
-        notes = []
+        notes = [note for term in self.terms for note in term.notes]
         times = self.design.times
         if times is not None and self.field and len(times.values) < TIMES_FOR_CARRYOVER:
             notes.append(

@@ -210,7 +210,7 @@ def test_offset_and_factor_are_as_in_r():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ s(a)", r"bs\(x.*cr\(x"),
+        ("y ~ te(a)", r"write s\(x\)"),
         ("y ~ ns(a, 3)", r"cr\(x"),
         ("y ~ I(a^2)", r"I\(a\*\*2\)"),
         ("y ~ relevel(soil, ref='sand')", "Treatment"),
@@ -226,7 +226,6 @@ def test_offset_and_factor_are_as_in_r():
         ("y ~ a + Matern(1|col + row)", "correlation="),
         ("y/n ~ a", "cbind"),
         ("y ~ a:offset(b)", "term of its own"),
-        ("y ~ a + (a|k)", "random slope"),
         ("y ~ poly(a, 10**9)", "at most 30"),
         ("y ~ bs(a, df=100000000)", "at most 200"),
         ("y ~ bs(a, degree=5000)", "at most 30"),

@@ -74,4 +74,4 @@ class VisitNoise(RandomEffect):
 
 def _in_formula(design: Design, codes: np.ndarray) -> bool:
     """Whether the formula already gives these levels a random intercept."""
-    return any(same_partition(codes, labels.codes) for labels in design.labels)
+    return any(same_partition(codes, labels.codes) for labels in design.intercept_labels)

@@ -1,14 +1,14 @@
 """A latent term adds ``Z u`` to the linear predictor, where ``u ~ Normal(0, Sigma)``.
 
 That is all that the fits, prediction and the simulator know of the field, random intercepts and
-slopes, smooths and noise. A term gives its design Z, for the fitted rows and for new ones, and
+slopes, and noise. A term gives its design Z, for the fitted rows and for new ones, and
 its prior. Sigma is set by the term's variance components and by any parameters of its correlation.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,9 +37,6 @@ class Term(ABC):
     name: str  # in tables
     codes: np.ndarray  # each row's level, counted from 0
     design: Design
-
-    # Whether the term belongs to the mean, as a smooth does. Then it is never integrated out.
-    in_mean: ClassVar[bool] = False
 
     @abstractmethod
     def prior(self, variances: Values, values: Values) -> TermPrior:
@@ -76,6 +73,11 @@ class Term(ABC):
     def levels(self) -> list[str]:
         """Each level in words."""
         return [str(code) for code in range(self.count)]
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of its sizes should know."""
+        return []
 
     @cached_property
     def Z(self) -> TermDesign:
