@@ -13,13 +13,14 @@ from qlbayes.ql.fit import fit_ql
 from qlbayes.reading.files import read
 from qlbayes.reading.points import from_points
 from qlbayes.saved import load
-from qlbayes.spatial.correlation import Exponential, Independent, Matern, Spherical
+from qlbayes.spatial.correlation import BYM2, Exponential, Independent, Matern, Spherical
 from qlbayes.studies.cross_validation import cross_validate
 from qlbayes.studies.sensitivity import sensitivity
 from qlbayes.studies.simulate import simulate
 from qlbayes.studies.study import study
 
 __all__ = [
+    "BYM2",
     "DataError",
     "Exponential",
     "FitError",

@@ -51,7 +51,7 @@ def fit_bayes(
     ----------
     formula, data, coords, trials, offset, groups, event, time, family, link, level
         As in `fit_ql`.
-    correlation : Exponential, Matern, Spherical or Independent, optional
+    correlation : Exponential, Matern, Spherical, BYM2 or Independent, optional
         Of the latent field. With one 0/1 value a site, an unknown nugget is fixed at 0.
     priors : dict of PreliZ distributions, optional
         For any term or parameter, such as ``"field_sd"``, ``"range"``, ``"nugget"`` or
@@ -95,6 +95,7 @@ def fit_bayes(
     check_level(level)
     correlation = as_correlation(correlation)
     roles = Roles(trials, offset, groups, event, time, family, link)
+    roles = roles.under(correlation, data, coords)
     design = make_design(formula, data, coords, roles, site_limit(correlation))
     settings = Settings(
         draws=DRAWS if draws is None else draws,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,7 @@ class Rows:
     coords: tuple[str, ...]
     dims: tuple[str, ...]
     table: pd.DataFrame
+    area: str | None = None  # the column that names each row's area, which results keep
 
     @classmethod
     def of(
@@ -109,7 +110,7 @@ class Rows:
     def with_column(self, name: str, values: np.ndarray) -> "Rows":
         """These rows with one more variable."""
         data = self.data.assign({name: (self.dims, values.reshape(self.shape))})
-        return Rows(data, self.coords, self.dims, self.table.assign(**{name: values}))
+        return replace(self, data=data, table=self.table.assign(**{name: values}))
 
     def locate(self, which: np.ndarray) -> str:
         """Point at the first of some rows, given as a mask or as positions."""
@@ -154,7 +155,7 @@ class Rows:
             for role, name in [("groups", groups), ("time", time)]
             if name and fold(name) in present
         }
-        places = [*self.dims, *self.coords, *filter(None, [polygon_name(self.data)])]
+        places = [*self.dims, *self.coords, *filter(None, [polygon_name(self.data), self.area])]
         names = _output_names([*places, *layers.values()], [*columns, *reserved])
         result = xr.Dataset(attrs={role: names[name] for role, name in layers.items()})
         for name, new_name in names.items():

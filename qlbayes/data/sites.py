@@ -1,12 +1,13 @@
 """The distinct places of a data set, in the coordinates that distances are measured in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import pdist
 
+from qlbayes.data.graph import Graph
 from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.errors import DataError, warn
 
@@ -18,14 +19,29 @@ MAX_STRETCH = 0.01  # of distances by the projection, without a warning
 class Sites:
     """Distinct sites, sorted by group. Sites of different groups are independent."""
 
-    xy: np.ndarray  # (sites, 2)
+    xy: np.ndarray  # (sites, 2); NaN if the data have no coordinates
     group: np.ndarray  # (sites,), counted from 0
     lattice: Lattice | None = None
     # The direction in which events are commoner. It turns with the map; see `oriented`.
     tilt: tuple[float, float] = (2.0, 1.0)
+    graph: Graph | None = None  # if the sites are areas
+    area: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # of each, in `graph`
 
     def __len__(self) -> int:
         return len(self.xy)
+
+    @cached_property
+    def located(self) -> bool:
+        """Whether they have positions, and so distances."""
+        return bool(np.isfinite(self.xy).all())
+
+    def require_positions(self, what: str = "This") -> None:
+        if not self.located:
+            raise DataError(
+                f"{what} needs distances, and the data have no coordinates. Name them with "
+                f"coords=, or for areas give their polygons. Only qb.BYM2 and qb.Independent() "
+                f"can be fitted without."
+            )
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -36,6 +52,7 @@ class Sites:
     @cached_property
     def sides(self) -> np.ndarray:
         """Width and height of the study area (of the largest, with groups)."""
+        self.require_positions()
         return np.max([np.ptp(self.xy[block], axis=0) for block in self.blocks], axis=0)
 
     @cached_property
@@ -46,6 +63,7 @@ class Sites:
     @cached_property
     def diameter(self) -> float:
         """The largest distance within a group. Unlike `extent`, it stays as the map turns."""
+        self.require_positions()
         longest = 0.0
         for block in self.blocks:
             xy = self.xy[block] - self.xy[block.start]
@@ -57,6 +75,7 @@ class Sites:
     @cached_property
     def spacing(self) -> float:
         """The typical distance from a site to its nearest neighbour."""
+        self.require_positions()
         if self.lattice is not None:
             return float(self.lattice.step[np.array(self.lattice.shape) > 1].min())
         nearest = [
@@ -71,7 +90,15 @@ class Sites:
         grid = self.lattice
         if grid is not None:
             grid = Lattice(grid.shape, grid.origin, grid.step, grid.index[which])
-        return Sites(self.xy[which], self.group[which], grid, self.tilt)
+        area = self.area if self.graph is None else self.area[which]
+        return Sites(self.xy[which], self.group[which], grid, self.tilt, self.graph, area)
+
+    def find_areas(self, area: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """The site of each area in each group, or -1 if it has no data."""
+        assert self.graph is not None
+        sites = np.full((self.group.max() + 2, len(self.graph) + 1), -1)  # the last serve for -1
+        sites[self.group, self.area] = np.arange(len(self))
+        return sites[group, area]
 
     @property
     def oriented_axes(self) -> list[int]:
@@ -105,6 +132,15 @@ def find_sites(points: np.ndarray, group: np.ndarray) -> tuple[Sites, np.ndarray
     origin = grid.origin if grid.origin.ndim == 1 else grid.origin[first]
     grid = Lattice(grid.shape, origin.reshape(-1, 2)[0], grid.step, grid.index[first])
     return Sites(origin + grid.step * grid.index, group[first], grid), site
+
+
+def area_sites(
+    graph: Graph, area: np.ndarray, group: np.ndarray, points: np.ndarray
+) -> tuple[Sites, np.ndarray]:
+    """A site for each area in each group, at the mean of its rows' points; and each row's site."""
+    keys, site = np.unique(group * len(graph) + area, return_inverse=True)
+    xy = np.column_stack([np.bincount(site, axis) / np.bincount(site) for axis in points.T])
+    return Sites(xy, keys // len(graph), graph=graph, area=keys % len(graph)), site
 
 
 def _lattice_by_group(points: np.ndarray, group: np.ndarray) -> Lattice | None:

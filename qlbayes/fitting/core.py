@@ -5,7 +5,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -92,7 +91,7 @@ class Core(ABC):
         design = self.design
         about = {
             "formula": design.formula.text,
-            "roles": asdict(design.roles),
+            "roles": design.roles.to_dict(),
             "correlation": correlations.to_dict(self.model.correlation),
             "level": self.level,
             "terms": design.terms,
@@ -104,7 +103,7 @@ class Core(ABC):
 def restore_call(groups: storage.Groups) -> tuple[Model, float]:
     """The model and the level, from what `Core.stored` wrote."""
     about = groups["call"].attrs
-    design = restore_design(about["formula"], groups["data"], Roles(**about["roles"]))
+    design = restore_design(about["formula"], groups["data"], Roles.from_dict(about["roles"]))
     if design.terms != about["terms"] or design.n_obs != about["n_obs"]:
         raise ValueError("its formula and data do not match its results")
     return Model(design, correlations.from_dict(about["correlation"])), about["level"]

@@ -3,6 +3,8 @@
 import numpy as np
 
 from qlbayes.data.crs import crs_name, crs_of
+from qlbayes.data.graph import Graph
+from qlbayes.data.values import quote
 from qlbayes.formula.parse import reference_levels
 from qlbayes.model.design import Design
 from qlbayes.model.families import find_family
@@ -15,10 +17,16 @@ def describe(design: Design) -> str:
     if grid is not None:
         where = f"{sites:,} cells of a {grid.shape[0]} x {grid.shape[1]} lattice"
     lines = [f"Data: {design.n_obs:,} rows at {where}"]
+    if design.sites.graph is not None:
+        lines = [f"Data: {design.n_obs:,} rows in {len(np.unique(design.sites.area)):,} areas"]
+    elif not design.sites.located:
+        lines = [f"Data: {design.n_obs:,} rows, with no coordinates"]
     if design.roles.trials:
         lines[0] += f", {design.trials.sum():,.0f} trials"
     if design.roles.groups:
         lines[0] += f", in {len(design.group_names)} independent groups ({design.roles.groups})"
+    if design.sites.graph is not None:
+        lines.append(_graph_line(design.sites.graph, design.sites.area))
     if (times := design.times) is not None:
         step = f"{times.step:g}" + " days" * times.dates
         lines.append(
@@ -33,16 +41,17 @@ def describe(design: Design) -> str:
             f"Random slopes: {', '.join(encoding.term_columns)} by {counts[slopes.labels]}"
         )
     if repeated := np.count_nonzero(np.bincount(design.site) > 1):
-        lines.append(f"Repeated sites: {repeated:,} have more than one row")
+        places = "sites" if design.sites.graph is None else "areas"
+        lines.append(f"Repeated {places}: {repeated:,} have more than one row")
     if design.n_left_out:
         causes = ", ".join(f"{name}: {count:,}" for name, count in design.left_out.items())
         lines.append(f"Left out for missing values: {design.n_left_out:,} rows ({causes})")
     if design.n_unobserved:
         lines.append(f"Unobserved cells: {design.n_unobserved:,}")
-    crs = crs_of(design.data, design.source.coords)
+    crs = design.source.coords and crs_of(design.data, design.source.coords)
     if crs:
         lines.append(f"Coordinate system: {crs_name(crs)}")
-    if design.projection:
+    if design.projection and design.sites.graph is None:
         lines.append("Coordinates: degrees, projected so that distances are in km")
     elif grid is not None:
         moved = np.abs(design.sites.xy[design.site] - design.source.points[design.rows]).max()
@@ -56,3 +65,17 @@ def describe(design: Design) -> str:
     if design.offset_words:
         lines.append(f"Offset: {design.offset_words}")
     return "\n".join(lines)
+
+
+def _graph_line(graph: Graph, with_data: np.ndarray) -> str:
+    def counted(count: int, noun: str) -> str:
+        return f"{count:,} {noun}{'s' * (count != 1)}"
+
+    islands = [graph.names[area] for area in np.flatnonzero(graph.degree == 0)]
+    components = int(np.sum(np.bincount(graph.component) > 1))
+    return (
+        f"Graph: {counted(len(graph), 'area')}, {counted(len(graph.pairs), 'pair')} of neighbours; "
+        f"{counted(components, 'connected component')} and {counted(len(islands), 'island')}"
+        + (f" ({quote(islands)})" if islands else "")
+        + f"; {counted(len(graph) - len(np.unique(with_data)), 'area')} with no data"
+    )

@@ -1,5 +1,6 @@
 """New rows, checked and encoded as the fit's own were."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,12 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
         table = source.named([*needed, *layers])
     else:
         source, points, table = _read_new(design, data, coords, needed, layers, local=local)
+        if roles.areas is not None and roles.areas.column in table:
+            source = replace(source, area=find_name(roles.areas.column, source.table))
 
     complete = table[needed].notna().all(axis=1).to_numpy()
-    if local:
+    by_position = local and roles.areas is None and roles.located
+    if by_position:
         source.warn_of_unplaced("get no prediction")
         complete = complete & source.placed
     rows = np.flatnonzero(complete)
@@ -59,17 +63,28 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
     group = np.zeros(len(rows), dtype=np.int64)
     steps = np.zeros(len(rows))
     time = np.zeros(len(rows), dtype=np.int64)
+    area = None
+    if roles.areas is not None:  # even a marginal mean depends on it, through the area's variance
+        area = np.full(len(rows), -1)
+        if roles.areas.column in table:
+            named = table[roles.areas.column].notna().to_numpy()
+            area[named] = roles.areas.find(table[named])
     if local:
         if roles.groups:
             group = _group_codes(design, table[roles.groups])
-        reprojected = not np.array_equal(points, source.points, equal_nan=True)
-        xy, site = match_sites(design, xy, group, reprojected=reprojected)
+        if by_position:
+            reprojected = not np.array_equal(points, source.points, equal_nan=True)
+            xy, site = match_sites(design, xy, group, reprojected=reprojected)
+        elif area is not None:
+            site = design.sites.find_areas(area, group)
+        elif data is None:  # with no positions, each fitted row is a site
+            site = pd.Series(design.site, design.rows).reindex(rows, fill_value=-1).to_numpy()
         if design.times:
             steps, time = design.times.find(table[roles.time], locate)
     table = table.assign(**design.broad.at(Places(xy, site, group, time)))
     X, offset = design.encode(table, locate)
     visit = design.visits.find(site, time)
-    return Targets(source, rows, table, X, offset, xy, group, site, steps, time, visit)
+    return Targets(source, rows, table, X, offset, xy, group, site, steps, time, visit, area)
 
 
 def _read_new(
@@ -81,7 +96,7 @@ def _read_new(
     data = _packed_like(design.data, data) if isinstance(data, xr.Dataset) else as_pandas(data)
     present = _names_in(data)
     time = design.roles.time
-    if design.formula.broad:
+    if design.formula.broad and design.roles.areas is None:
         _require_places(design, data, coords)
     if local and time and fold(time) not in present:
         raise DataError(
@@ -90,7 +105,7 @@ def _read_new(
         )
     layers = [name for name in layers if fold(name) in present]
     names = list(dict.fromkeys([*needed, *layers]))
-    located = _with_positions(design, data, coords, required=local)
+    located = _with_positions(design, data, coords, required=local and design.roles.areas is None)
     if located is None:
         whole = data if isinstance(data, xr.Dataset) else unlocated_rows(data)
         source = rows_of(subset(whole, names, layers), names, layers, located=False)
@@ -144,9 +159,11 @@ def _with_positions(
     design: Design, data: Data, coords: Coords, *, required: bool
 ) -> xr.Dataset | None:
     """The new data with their coordinates marked; None if they have none and need none."""
+    fitted = design.source
+    if not fitted.coords:
+        return None
     if coords is not None:
         return as_dataset(data, coords)
-    fitted = design.source
     if {fold(name) for name in fitted.coords} <= _names_in(data):
         located = as_dataset(data, fitted.coords)
         # After to_crs, a GeoDataFrame's old columns no longer say where it is; its geometry does.

@@ -15,6 +15,18 @@ from qlbayes.linalg.priors import TermDesign
 RIDGE = 1e-9
 
 
+@dataclass(frozen=True)
+class GraphKernel:
+    """What is estimated of the correlation on a graph: only its part in time, as in a `Kernel`."""
+
+    lasting: float = 1.0
+    carryover: float = 0.0
+
+    def over_time(self, steps: np.ndarray) -> np.ndarray:
+        """The correlation in one area, this many steps of time apart."""
+        return self.lasting + (1 - self.lasting) * self.carryover ** np.abs(steps)
+
+
 @dataclass(frozen=True, eq=False)
 class GraphPrior:
     """The covariance of two visits in one group is ``variance * ICAR * correlation in time``.
@@ -25,25 +37,20 @@ class GraphPrior:
     """
 
     variance: float
+    kernel: GraphKernel
     visits: Visits
-    lasting: float = 1.0
-    carryover: float = 0.0
 
     @property
     def icar(self) -> ICAR:
         assert self.visits.sites.graph is not None
         return icar_of(self.visits.sites.graph)
 
-    def over_time(self, steps: np.ndarray) -> np.ndarray:
-        """The correlation in one area, this many steps of time apart."""
-        return self.lasting + (1 - self.lasting) * self.carryover ** np.abs(steps)
-
     @cached_property
     def between_layers(self) -> np.ndarray:
         """The correlation of one area's nodes."""
         steps = self.visits.steps
         groups = np.eye(self.visits.sites.group.max() + 1)
-        return np.kron(groups, self.over_time(steps[:, None] - steps))
+        return np.kron(groups, self.kernel.over_time(steps[:, None] - steps))
 
     @property
     def shape(self) -> tuple[int, int]:

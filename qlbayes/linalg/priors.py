@@ -1,6 +1,6 @@
 """The kinds of Gaussian prior that a latent term can have, with every parameter known.
 
-Engines switch on the kind of prior, never on the term.
+Engines switch on the kind of prior, never on the term. The third kind is in `graph_prior`.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ class TermDesign(NamedTuple):
     codes: np.ndarray  # each row's level; codes from `count` up are levels that the fit did not see
     columns: np.ndarray  # (rows, width): 1 for an intercept, and the covariate for a slope
     count: int  # of the fit's levels
+    area: np.ndarray | None = None  # for new rows on a graph: each one's area, or -1 if unknown
 
     @classmethod
     def of_levels(cls, codes: np.ndarray) -> "TermDesign":

@@ -122,7 +122,9 @@ def _refuse_misspelt(names: Iterable[str], known: Iterable[str]) -> None:
 
 def _numbers_and_letters(name: str) -> tuple[tuple[object, ...], str]:
     """Without case, accents, punctuation or leading zeros. A lone letter counts as a number."""
-    plain = "".join(c for c in unicodedata.normalize("NFKD", fold(name)) if not unicodedata.combining(c))
+    plain = "".join(
+        c for c in unicodedata.normalize("NFKD", fold(name)) if not unicodedata.combining(c)
+    )
     words = re.findall(r"[^\W\d_]+", plain)
     numbers = tuple(int(digits) for digits in re.findall(r"\d+", plain))
     if len(words) > 1 and len(words[-1]) == 1:  # "ward A"

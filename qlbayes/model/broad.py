@@ -27,7 +27,7 @@ def smoother_of(
     sites: Sites, site: np.ndarray, times: Times | None, trials: np.ndarray
 ) -> Smoother | None:
     """How values at these rows are smoothed; None if there is no map."""
-    if sites.extent == 0:
+    if not sites.located or sites.extent == 0:
         return None
     time = np.zeros(len(site), dtype=np.int64) if times is None else times.codes
     return DistanceSmoother(sites, site, time, trials)

@@ -12,7 +12,7 @@ import xarray as xr
 from qlbayes.data.coordinates import Coords, declared_degrees
 from qlbayes.data.dataset import Data
 from qlbayes.data.rows import Rows
-from qlbayes.data.sites import Projection, Sites, find_sites
+from qlbayes.data.sites import Projection, Sites, area_sites, find_sites
 from qlbayes.data.size_guard import Limit
 from qlbayes.data.values import Locate, as_numbers
 from qlbayes.data.visits import Visits
@@ -86,6 +86,8 @@ class Design:
     @property
     def units(self) -> str:
         """The unit of distances, or an empty string if the data do not say."""
+        if not self.source.coords:
+            return ""
         units = str(self.data[self.source.coords[0]].attrs.get("units", "1"))
         return "km" if self.projection else "" if units == "1" else units
 
@@ -244,14 +246,17 @@ class Design:
             return f"random intercepts or slopes ({self.formula.text!r} and {other.formula.text!r})"
         if self.roles.time != other.roles.time:
             return f"times (time={self.roles.time!r} and time={other.roles.time!r})"
+        if self.sites.graph != other.sites.graph:
+            return "areas or their neighbours"
         if self.n_obs != other.n_obs:
             return f"data ({self.n_obs} and {other.n_obs} rows)"
         columns = [other.terms.index(term) for term in self.terms]
+        xy, other_xy = np.nan_to_num(self.sites.xy), np.nan_to_num(other.sites.xy)
         for what, mine, theirs in [
             ("coordinates or groups", self.site, other.site),
             ("groups", self.sites.group, other.sites.group),
-            ("coordinates", np.sort(self.sites.xy, axis=0), np.sort(other.sites.xy, axis=0)),
-            ("coordinates", self.sites.xy - self.sites.xy[0], other.sites.xy - other.sites.xy[0]),
+            ("coordinates", np.sort(xy, axis=0), np.sort(other_xy, axis=0)),
+            ("coordinates", xy - xy[0], other_xy - other_xy[0]),
             ("times", self.visits.steps[self.visits.time], other.visits.steps[other.visits.time]),
             ("labels", self.label_codes(), other.label_codes()),
             ("responses", self.y, other.y),
@@ -315,12 +320,15 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
         )
     labels = [Labels.read(table, columns, locate) for columns in formula.groupings]
 
-    keys = [site]  # the last key counts first
-    if len(sites) < len(y):  # rows at one site are put in order by everything else
+    placeless = not sites.located and sites.graph is None
+    keys = [groups.codes if placeless else site]  # the last key counts first
+    if placeless or len(sites) < len(y):  # rows at one site are put in order by everything else
         label_codes = [one.codes for one in sorted(labels, key=lambda one: one.name)]
-        keys = [*label_codes, offset, *X.T[np.argsort(encoding.columns)], trials, y]
-        keys += [times.codes, site] if times else [site]
+        others = [*label_codes, offset, *X.T[np.argsort(encoding.columns)], trials, y]
+        keys = [*others, *([times.codes] if times else []), *keys]
     order = np.lexsort(keys)
+    if placeless:
+        site = np.argsort(order)
     excess = y - trials * y.sum() / trials.sum()
     return Design(
         formula=formula,
@@ -357,9 +365,15 @@ def _place(survey: Survey, group: np.ndarray) -> tuple[Sites, np.ndarray, Projec
     source = survey.source
     points = source.points[survey.rows]
     projection = None
-    if declared_degrees(source.data, source.coords):
+    if not (source.coords and np.isfinite(points).all()):
+        points = np.full_like(points, np.nan)
+    elif declared_degrees(source.data, source.coords):
         projection = Projection.around(np.unique(points, axis=0))
         points = projection(points)
+    if (areas := survey.roles.areas) and areas.graph:
+        return *area_sites(areas.graph, areas.find(survey.table), group, points), projection
+    if not source.coords:  # each row is a site, in an order that is settled with that of the rows
+        return Sites(points, np.sort(group)), np.arange(len(group)), None
     sites, site = find_sites(points, group)
     if sites.extent == 0:
         raise DataError(

@@ -20,11 +20,12 @@ from qlbayes.model.families import Family
 from qlbayes.model.labels import same_partition
 from qlbayes.model.parameters import Parameter, Prior, Values, latent_sd, share
 from qlbayes.model.targets import Targets
+from qlbayes.model.terms.area_field import AreaField
 from qlbayes.model.terms.field import TIMES_FOR_CARRYOVER, Field
 from qlbayes.model.terms.grouped import RandomIntercept, RandomSlopes
 from qlbayes.model.terms.noise import SiteNoise, TimeIntercept, VisitNoise
 from qlbayes.model.terms.term import FIELD, SITE_NOISE, RandomEffect, Term
-from qlbayes.spatial.correlation import Correlation, Independent
+from qlbayes.spatial.correlation import BYM2, Correlation, Independent
 
 EFFECT_KINDS = (RandomIntercept, RandomSlopes, TimeIntercept, VisitNoise)
 
@@ -66,7 +67,8 @@ class Model:
 
     @cached_property
     def field(self) -> Field | None:
-        return None if self.correlation.nugget == 1 else Field.of(self.correlation, self.design)
+        kind = AreaField if isinstance(self.correlation, BYM2) else Field
+        return None if self.correlation.nugget == 1 else kind.of(self.correlation, self.design)
 
     @cached_property
     def site_noise(self) -> SiteNoise:

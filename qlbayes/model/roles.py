@@ -1,9 +1,13 @@
 """The arguments of a fit that say how its data are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from qlbayes.data.dataset import Coords, Data, has_positions
+from qlbayes.data.graph import Graph
 from qlbayes.errors import DataError
+from qlbayes.model.areas import Areas
+from qlbayes.spatial.correlation import BYM2, Correlation, Independent
 
 
 @dataclass(frozen=True)
@@ -17,11 +21,34 @@ class Roles:
     time: str | None = None
     family: str = "binomial"
     link: str | None = None
+    areas: Areas | None = None  # if the sites are areas
+    located: bool = True  # whether the data's coordinates are read
 
     def __post_init__(self) -> None:
         for role in ("trials", "offset", "groups", "time"):
             if not isinstance(getattr(self, role), str | None):
                 raise DataError(f"{role}= takes the name of a column. Add the values to the data.")
+
+    def under(self, correlation: Correlation, data: Data, coords: Coords) -> "Roles":
+        """With what a correlation says of the sites. Only a field of distances needs positions."""
+        areas = self.areas
+        if isinstance(correlation, BYM2):
+            areas = Areas(correlation.area, correlation.neighbours)
+        needs_positions = not isinstance(correlation, BYM2 | Independent)
+        located = needs_positions or has_positions(data, coords)
+        return replace(self, areas=areas, located=located)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, for storage."""
+        graph = self.areas and self.areas.graph
+        areas = self.areas and {"column": self.areas.column, "graph": graph and graph.to_dict()}
+        return vars(self) | {"areas": areas}
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Roles":
+        if areas := values.get("areas"):
+            areas = Areas(areas["column"], Graph.from_dict(areas["graph"]))
+        return cls(**values | {"areas": areas})
 
     @property
     def columns(self) -> list[str]:
@@ -29,5 +56,6 @@ class Roles:
 
     @property
     def layers(self) -> list[str]:
-        """The columns that can make several maps of one Dataset."""
-        return [name for name in (self.groups, self.time) if name is not None]
+        """The columns that, beside the coordinates, say on which map a row lies, and where."""
+        area = self.areas.column if self.areas else None
+        return [name for name in (self.groups, self.time, area) if name is not None]

@@ -43,10 +43,11 @@ class Survey:
         """From a user's data, with every check."""
         given = _without_derived_trials(formula, roles)
         names = used_columns(formula, given)
-        if limit:
+        if limit and roles.located and roles.areas is None:
             limit.check(data, coords, names, given.trials, given.groups)
-        source = select(data, coords, names, _layers(formula, roles))
-        _check_coordinates(formula, source)
+        source = select(data, coords, names, _layers(formula, roles), located=roles.located)
+        if roles.located:
+            _check_coordinates(formula, source, roles)
         survey = cls._of(formula, given, source)
         survey.check_values()
         return survey
@@ -55,11 +56,15 @@ class Survey:
     def restore(cls, formula: Formula, data: xr.Dataset, roles: Roles) -> "Survey":
         """From the data of a saved fit, exactly as they were used. They are not judged again."""
         given = _without_derived_trials(formula, roles)
-        source = rows_of(data, used_columns(formula, given), _layers(formula, roles))
+        names = used_columns(formula, given)
+        source = rows_of(data, names, _layers(formula, roles), located=roles.located)
         return cls._of(formula, given, source)
 
     @classmethod
     def _of(cls, formula: Formula, roles: Roles, source: Rows) -> "Survey":
+        if roles.areas is not None:
+            areas, source = roles.areas.settled(source)
+            roles = replace(roles, areas=areas)
         names = used_columns(formula, roles)
         table = source.named(names)
         faults = {name: pd.isna(table[name].values) for name in names}
@@ -67,7 +72,8 @@ class Survey:
         unobserved = np.full(len(table), len(source.dims) > 1)
         for name in variables:
             unobserved &= faults[name]
-        faults["no position"] = ~source.placed
+        if roles.areas is None:  # an area is placed by its name
+            faults["no position"] = ~source.placed
         if formula.total_name is not None:
             source = _with_totals(formula, source)
             roles = replace(roles, trials=formula.total_name)
@@ -99,11 +105,11 @@ class Survey:
     def check_values(self) -> None:
         formula = self.formula
         source = self.source
-        degrees = declared_degrees(source.data, source.coords)
-        refuse_coded_positions(
-            source.points[self.rows], source.coords, self.locate, degrees=degrees
-        )
         roles = self.roles
+        if roles.located and source.placed[self.rows].all():
+            degrees = declared_degrees(source.data, source.coords)
+            points = source.points[self.rows]
+            refuse_coded_positions(points, source.coords, self.locate, degrees=degrees)
         measured = [*formula.response_columns, *formula.covariates, *formula.offset_columns]
         for name in filter(None, [*measured, roles.trials, roles.offset, roles.time]):
             stored_as = find_name(name, source.table)
@@ -125,7 +131,7 @@ def _layers(formula: Formula, roles: Roles) -> list[str]:
     return [*roles.layers, *formula.label_columns]
 
 
-def _check_coordinates(formula: Formula, source: Rows) -> None:
+def _check_coordinates(formula: Formula, source: Rows, roles: Roles) -> None:
     for name in formula.response_columns:
         if find_name(name, source.table) in source.coords:
             raise DataError(
@@ -134,7 +140,8 @@ def _check_coordinates(formula: Formula, source: Rows) -> None:
             )
     refuse_latitude_first(source.data, source.coords)
     warn_if_named_like_degrees(source.data, source.coords)
-    source.warn_of_unplaced("are left out")
+    if roles.areas is None:
+        source.warn_of_unplaced("are left out")
 
 
 def _without_derived_trials(formula: Formula, roles: Roles) -> Roles:

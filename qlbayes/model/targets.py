@@ -23,3 +23,11 @@ class Targets:
     steps: np.ndarray  # the time, in steps since the fit's first; 0 if the fit has no times
     time: np.ndarray  # the fit's time
     visit: np.ndarray  # the fit's visit at the same place and time
+    area: np.ndarray | None = None  # if the fit has a graph, the position in it
+
+    @property
+    def site_keys(self) -> list[np.ndarray]:
+        """Arrays in which rows agree if they are at one place. Rows with no place never do."""
+        if self.area is not None:
+            return [self.group, np.where(self.area >= 0, self.area, -1 - self.rows)]
+        return [self.group, *self.xy.T] if self.source.coords else [self.rows]

@@ -54,9 +54,10 @@ def spare_labels(design: Design, data: Data, coords: Coords) -> pd.DataFrame:
     ]
     if names:
         layers = [*design.roles.layers, *design.formula.label_columns]
+        given = [name for name in used if name != source.area or name in data]
         try:
             with silenced():  # the design has said all that there is to say of these data
-                wider = select(data, coords, [*names, *used], layers)
+                wider = select(data, coords, [*names, *given], layers, located=design.roles.located)
         except DataError:  # an unused column must never stop a fit
             return pd.DataFrame()
         if wider.shape == source.shape:

@@ -43,8 +43,8 @@ def fit_ql(
     data : xarray.Dataset or pandas.DataFrame
         Rows with a missing value are left out, and counted in the printed result.
     coords : pair of str, optional
-        The coordinates, where the data do not mark them.
-    correlation : Exponential, Matern, Spherical or Independent, optional
+        The coordinates, where the data do not mark them. `BYM2` and `Independent` need none.
+    correlation : Exponential, Matern, Spherical, BYM2 or Independent, optional
         Of the outcomes. The default is ``qb.Exponential()``, estimated from the data.
     trials : str, optional
         The column of totals, when the response counts successes.
@@ -90,9 +90,11 @@ def fit_ql(
     [-0.353, 0.151]
     """
     check_level(level)
+    correlation = as_correlation(correlation)
     roles = Roles(trials, offset, groups, event, time, family, link)
+    roles = roles.under(correlation, data, coords)
     design = make_design(formula, data, coords, roles, site_limit())
-    model = Model(design, as_correlation(correlation))
+    model = Model(design, correlation)
     fit = QLFit(QLCore.fit(model, method, level, spare=spare_labels(design, data, coords)))
     warn_if_rough(fit.core.kernel, fit.solver)
     warn_of(fit.core.quick_checks())

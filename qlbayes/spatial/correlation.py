@@ -7,7 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from qlbayes.data.graph import Graph
 from qlbayes.errors import DataError
+from qlbayes.reading.neighbours import as_graph
 from qlbayes.spatial import shapes
 from qlbayes.spatial.kernel import Form, Kernel, Shape
 
@@ -200,7 +202,71 @@ class Independent(Correlation):
         return shapes.none
 
 
-FAMILIES = {family.__name__: family for family in (Exponential, Matern, Spherical, Independent)}
+@dataclass(frozen=True, repr=False)
+class BYM2(Correlation):
+    """Correlation between areas through their neighbours, as in disease mapping.
+
+    Each area has a spatial part, which is an intrinsic conditional autoregression scaled to a
+    typical variance of 1, and an independent part (Riebler et al. 2016). The spatial share of
+    the variance is ``1 - nugget``. There is no range, and the data need no coordinates.
+
+    Parameters
+    ----------
+    neighbours : table, path, libpysal object or polygons, optional
+        A table of pairs in its first two columns, each given once or twice; a GAL file; an object
+        with ``.sparse`` and ids; or a GeoDataFrame or GIS file, whose polygons are neighbours if
+        they share a border or a corner. By default, the polygons of the data. An area of the data
+        that is in no pair is an island. Areas that have no data stay in the graph.
+    area : str, optional
+        The column that names each row's area. Areas are matched by name, never by row order. It
+        can be left out if each row has a polygon of its own.
+    nugget, site_share
+        As in `Exponential`.
+
+    Examples
+    --------
+    >>> pairs = pd.DataFrame({"from": ["Fife", "Perth"], "to": ["Perth", "Angus"]})
+    >>> qb.BYM2(pairs, area="district").neighbours
+    <3 areas, 2 pairs>
+    """
+
+    neighbours: Any = None  # becomes a `Graph`
+    area: str | None = None
+    range: Range = field(default=None, init=False)
+    p: float = field(default=2, init=False)
+    angle: float | None = field(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.area, str | None):
+            raise DataError("area= takes the name of a column. Add the areas' names to the data.")
+        if self.neighbours is None:
+            return
+        if self.area is None:
+            raise DataError(
+                "Areas are matched to their neighbours by name. Name the column of the data that "
+                'holds those names, as in qb.BYM2(neighbours, area="district").'
+            )
+        object.__setattr__(self, "neighbours", as_graph(self.neighbours, self.area))
+
+    def _shape(self) -> Shape:
+        raise DataError(
+            "This needs a correlation that depends on distance, such as qb.Exponential(). That "
+            "of qb.BYM2 depends on which areas are neighbours."
+        )
+
+    def __call__(self, dx: Any, dy: Any = 0.0) -> np.ndarray:
+        return self.shape(np.hypot(dx, dy))
+
+    def __repr__(self) -> str:
+        parts = [] if self.neighbours is None else ["neighbours"]
+        parts += [] if self.area is None else [f"area={self.area!r}"]
+        shares = {"nugget": self.nugget, "site_share": self.site_share}
+        parts += [f"{name}={value:.4g}" for name, value in shares.items() if value is not None]
+        return f"BYM2({', '.join(parts)})"
+
+
+FAMILIES = {one.__name__: one for one in (Exponential, Matern, Spherical, Independent, BYM2)}
 
 
 def as_correlation(value: Correlation | None) -> Correlation:
@@ -208,13 +274,15 @@ def as_correlation(value: Correlation | None) -> Correlation:
     if value is not None and not isinstance(value, Correlation):
         raise DataError(
             f"correlation must be an object such as qb.Exponential(), qb.Matern(nu=1.5), "
-            f"qb.Spherical() or qb.Independent(); got {value!r}."
+            f"qb.Spherical(), qb.BYM2(...) or qb.Independent(); got {value!r}."
         )
     return Exponential() if value is None else value
 
 
 def ranges_of(model: Correlation) -> tuple[Any, ...]:
-    """The one range, or the two."""
+    """The one range, or the two. A graph has none."""
+    if isinstance(model, BYM2):
+        return ()
     return model.range if isinstance(model.range, tuple) else (model.range,)
 
 
@@ -248,11 +316,15 @@ def to_dict(model: Correlation) -> dict[str, Any]:
     values = {f.name: getattr(model, f.name) for f in fields(model) if f.init}
     if model.angle == 0:  # so that checkpoints without it describe the same correlation
         values.pop("angle", None)
+    if values.get("neighbours") is not None:
+        values["neighbours"] = values["neighbours"].to_dict()
     return {"family": type(model).__name__, **values}
 
 
 def from_dict(values: dict[str, Any]) -> Correlation:
     """The inverse of `to_dict`."""
+    if values.get("neighbours") is not None:
+        values = values | {"neighbours": Graph.from_dict(values["neighbours"])}
     return FAMILIES[values["family"]](**{k: v for k, v in values.items() if k != "family"})
 
 

@@ -33,6 +33,7 @@ class Field(Term):
 
     def __post_init__(self) -> None:
         sites, coords = self.design.sites, self.design.source.coords
+        sites.require_positions(f"qb.{type(self.request).__name__}")
         if self.request.angle != 0 and not sites.sides.all():
             raise DataError("The sites lie on one line, so the field has no angle. Leave it out.")
         if isinstance(self.request.range, tuple) and self.request.angle == 0:
@@ -66,12 +67,17 @@ class Field(Term):
         if self.request.angle is None:
             any_angle = Prior("Uniform", (0, 180))
             parameters.append(Parameter("angle", ANGLE, 0, (-np.inf, np.inf), any_angle))
-        if (times := self.design.times) is not None:
-            either_way = Prior("Beta", (2, 2))  # flat but for the ends, where the other is idle
-            parameters.append(share("lasting", either_way))
-            if len(times.values) >= TIMES_FOR_CARRYOVER:
-                parameters.append(share("carryover", either_way))
-        return parameters
+        return [*parameters, *self.time_parameters]
+
+    @property
+    def time_parameters(self) -> list[Parameter]:
+        if (times := self.design.times) is None:
+            return []
+        either_way = Prior("Beta", (2, 2))  # flat but for the ends, where the other is idle
+        names = (
+            ["lasting", "carryover"] if len(times.values) >= TIMES_FOR_CARRYOVER else ["lasting"]
+        )
+        return [share(name, either_way) for name in names]
 
     def kernel(self, values: Values) -> Kernel:
         """Its correlation, with the open parameters taken from `values`."""
@@ -93,7 +99,7 @@ class Field(Term):
         return targets.visit
 
     def level_keys(self, targets: Targets) -> list[np.ndarray]:
-        return [targets.group, *targets.xy.T, targets.steps]
+        return [*targets.site_keys, targets.steps]
 
     def _range(self, name: str) -> Parameter:
         """Its prior has 95% between the sites' spacing and half the map."""

@@ -25,7 +25,7 @@ class SiteNoise(RandomEffect):
         return targets.site
 
     def level_keys(self, targets: Targets) -> list[np.ndarray]:
-        return [targets.group, *targets.xy.T]
+        return targets.site_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class VisitNoise(RandomEffect):
         return targets.visit
 
     def level_keys(self, targets: Targets) -> list[np.ndarray]:
-        return [targets.group, *targets.xy.T, targets.steps]
+        return [*targets.site_keys, targets.steps]
 
 
 def _in_formula(design: Design, codes: np.ndarray) -> bool:

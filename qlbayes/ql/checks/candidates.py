@@ -142,8 +142,8 @@ def next_call(
     if intercept is not None:
         formula += f" + (1|{backticked(intercept)})"
     coords = ", ".join(map(_literal, design.source.coords)) + "," * (len(design.source.coords) == 1)
-    parts = [_literal(formula), "data", f"coords=({coords})"]
-    chosen = dict(vars(roles or design.roles))
+    parts = [_literal(formula), "data", *([f"coords=({coords})"] if coords else [])]
+    chosen = vars(roles or design.roles) | {"areas": None, "located": True}  # no arguments
     if design.formula.total_name is not None:  # cbind() gives the trials
         chosen["trials"] = None
     parts += [f"{k}={_literal(v)}" for k, v in chosen.items() if v != vars(Roles())[k]]
