@@ -10,10 +10,6 @@ from qlbayes.data.visits import Visits
 from qlbayes.linalg.icar import ICAR, icar_of
 from qlbayes.linalg.priors import TermDesign
 
-# Added to the ICAR's precision, so that it has a Cholesky factor. Under the constraints its least
-# eigenvalue is about 1 / areas or more, so no variance changes by more than about RIDGE * areas.
-RIDGE = 1e-9
-
 
 @dataclass(frozen=True)
 class GraphKernel:
@@ -103,10 +99,9 @@ class GraphPrior:
 
     @cached_property
     def precision(self) -> sparse.csr_array:
-        """Of the nodes, before the `constraints`. It is positive definite."""
-        in_space = self.icar.precision + RIDGE * sparse.eye_array(self.shape[0])
+        """Of the nodes. It is singular along each of the `constraints`."""
         across = sparse.csr_array(np.linalg.inv(self.between_layers) / self.variance)
-        return sparse.csr_array(sparse.kron(in_space, across, format="csr"))
+        return sparse.csr_array(sparse.kron(self.icar.precision, across, format="csr"))
 
     @cached_property
     def constraints(self) -> sparse.csr_array:

@@ -48,9 +48,9 @@ def test_the_prior_over_times_and_groups(pairs):
 
     factor = ConstrainedCholesky(prior.precision, prior.constraints)
     at_visits = sparse.eye_array(factor.size, format="csr")[prior.nodes]
-    assert_allclose(factor.solve(at_visits.T.toarray())[prior.nodes], expected, atol=1e-5)
-    assert_allclose(factor.variances(at_visits), expected.diagonal(), atol=1e-5)
-    assert factor.logdet == pytest.approx(prior.logdet, abs=1e-4)
+    assert_allclose(factor.solve(at_visits.T.toarray())[prior.nodes], expected, atol=1e-10)
+    assert_allclose(factor.variances(at_visits), expected.diagonal())
+    assert factor.logdet == pytest.approx(prior.logdet, abs=1e-8)
 
 
 def test_each_area_has_its_own_variance_with_or_without_data(pairs, districts):
