@@ -19,7 +19,7 @@ from qlbayes import storage
 from qlbayes.display import as_text
 from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.describe import describe
-from qlbayes.model.families import families
+from qlbayes.model.families import families, find_family
 from qlbayes.spatial.correlation import FAMILIES, Correlation
 
 _COMMANDS = {
@@ -96,6 +96,7 @@ def _add_model(add: Callable[..., Any], command: str) -> None:
     add(
         "--family",
         action="append",
+        type=_family_name,
         choices=[*families(), *_CORRELATIONS],
         metavar="NAME",
         help=f"of the outcome ({', '.join(families())}) or of the correlation "
@@ -150,6 +151,15 @@ def _number(text: str) -> float | None:
         return None if text.strip().lower() in (_ESTIMATE, "none") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f'give a number or "{_ESTIMATE}", not {text!r}') from None
+
+
+def _family_name(text: str) -> str:
+    """Our name for a family of outcomes, however it was spelt; or a correlation's."""
+    try:
+        return text if text in _CORRELATIONS else find_family(text).name
+    except DataError as error:
+        correlations = f"The correlations are: {', '.join(_CORRELATIONS)}."
+        raise argparse.ArgumentTypeError(f"{error} {correlations}") from None
 
 
 def _ranges(text: str) -> Any:

@@ -16,7 +16,6 @@ from qlbayes.bayes.draws import Draws
 from qlbayes.bayes.predictive import Statistic
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.glm import SeparationError, fit_glm
-from qlbayes.model.labels import same_partition
 from qlbayes.model.model import Model
 from qlbayes.model.parameters import LOG, Parameter
 
@@ -39,6 +38,7 @@ MOST_WIDTH_RATIO = 4 / 3
 
 # The replicates contradict the data if so few reach its statistic, and they miss it by so much.
 LEAST_TAIL = 0.01
+NEARLY_ALL = 0.9  # of the rows; an effect with so many levels is already the noise of each row
 LEAST_GAP = 0.1  # as a share of the larger; a huge survey shows misfits that change nothing
 
 
@@ -270,25 +270,32 @@ def _misfit(statistic: Statistic) -> int:
 
 
 def _family_remedy(model: Model, misfits: dict[str, int]) -> str:
-    design = model.design
+    design, family = model.design, model.family
+    by_ql = "use qb.fit_ql, which assumes only the mean and the variance"
+    by_presence = f"fit presence and absence as a yes/no outcome, or {by_ql}"
+    if not family.discrete:
+        return f"Look for outliers, transform the response, as in log(y) ~ ..., or {by_ql}."
     if max(misfits.values()) <= 0:
         return (
             "The outcomes vary less than it allows, so the intervals are too wide. Use qb.fit_ql, "
             "which estimates the dispersion."
         )
-    each_row = np.arange(design.n_obs)
+    many_zeros = misfits["share of zeros"] > 0
+    fault = "There are more zeros" if many_zeros else "The rows differ more"
+    if family.overdispersed:
+        otherwise = by_presence if many_zeros else by_ql
+        return (
+            f'{fault} than it allows. Give family="{family.overdispersed}"; if that fails this '
+            f"check too, {otherwise}."
+        )
     noises = [*model.effects, model.site_noise] if model.fixed_nugget is None else model.effects
-    if not any(same_partition(noise.codes, each_row) for noise in noises):
+    has_row_noise = any(noise.count >= NEARLY_ALL * design.n_obs for noise in noises)
+    if not (has_row_noise or family.parameters):
         cure = "number the rows in a column, say unit, and add (1|unit) to the formula"
-        if len(design.sites) == design.n_obs:
+        if len(design.sites) == design.n_obs and design.source.coords:
             cure = "give correlation=qb.Exponential(), which estimates the noise of each site"
         return f"The rows differ more than it allows, so intervals may be too narrow: {cure}."
-    if misfits["share of zeros"] > 0:
-        return (
-            "There are more zeros than it allows. Fit presence and absence as a yes/no outcome, "
-            "or use qb.fit_ql, which assumes only the mean and the variance."
-        )
-    return "Use qb.fit_ql, which assumes only the mean and the variance."
+    return f"{fault} than it allows: {by_presence if many_zeros else by_ql}."
 
 
 def _affects(terms: pd.Index | list[str]) -> str:

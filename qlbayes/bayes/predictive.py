@@ -25,17 +25,19 @@ def statistics(draws: Draws, replicates: np.ndarray) -> dict[str, Statistic]:
     """The share of zeros, the variance and the dispersion, given `replicates` as (draw, row).
 
     The dispersion is the mean squared Pearson residual about the same draw's means, so that of
-    the data also changes with the draw (Gelman, Meng and Stern 1996).
+    the data also changes with the draw (Gelman, Meng and Stern 1996). A measurement has no share
+    of zeros, and the kurtosis of its residuals is taken instead.
     """
     design = draws.model.design
     values = np.empty((3, 2, len(draws)))
     for draw, replicate in enumerate(replicates):
-        eta = draws.eta(draw)
+        eta, family = draws.eta(draw), design.family.at(draws.values(draw))
         for column, y in enumerate([design.y, replicate.astype(float)]):
-            residuals = design.family.pearson_residuals(y, design.trials, eta).mean
-            dispersion = np.mean(design.trials * residuals**2)
-            values[:, column, draw] = np.mean(y == 0), np.var(y / design.trials), dispersion
-    names = ["share of zeros", "variance", "dispersion"]
+            squares = design.trials * family.pearson_residuals(y, design.trials, eta).mean ** 2
+            dispersion = np.mean(squares)
+            of_shape = np.mean(y == 0) if family.discrete else np.mean(squares**2) / dispersion**2
+            values[:, column, draw] = of_shape, np.var(y / design.trials), dispersion
+    names = ["share of zeros" if design.family.discrete else "kurtosis", "variance", "dispersion"]
     return {name: Statistic(*pair) for name, pair in zip(names, values)}
 
 

@@ -121,7 +121,8 @@ def _refuse_separation(design: Design) -> None:
     fault = design.family.words.separation.format(design.response)
     error = SeparationError(
         f"Separation: {' and '.join(terms)} {fault}, so its estimate would be infinite. Remove the "
-        f"term, merge rare levels, or use qb.fit_bayes, whose prior keeps it finite."
+        f'term, merge rare levels, or use qb.fit_bayes(..., method="ep"), which is quick and whose '
+        f"prior keeps the estimate finite."
     )
     error.terms = terms
     raise error

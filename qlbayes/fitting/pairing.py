@@ -20,7 +20,8 @@ class RowSums(NamedTuple):
 
 
 def outcome_sums(design: Design, y: np.ndarray) -> RowSums:
-    """Of the outcomes `y`."""
+    """Of the outcomes `y`, less the family's origin, so that a high level costs no digits."""
+    y = y - design.family.origin
     return RowSums(y, design.family.sum_of_squares(y))
 
 

@@ -17,7 +17,8 @@ def site_sums(design: Design, eta: np.ndarray | None = None, y: np.ndarray | Non
     """Sums of the outcomes, or of their capped Pearson residuals at the linear predictor `eta`."""
     y = design.y if y is None else y
     if eta is None:
-        sums, squares = y, design.family.sum_of_squares(y)
+        sums = y - design.family.origin  # so that a high level costs no digits
+        squares = design.family.sum_of_squares(sums)
     else:
         residuals = design.family.pearson_residuals(y, design.trials, eta, capped=True)
         sums = design.trials * residuals.mean

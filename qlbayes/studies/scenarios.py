@@ -143,9 +143,13 @@ def _from_ql(fit: Any, column: int, scenario: dict[str, Any]) -> Fitted:
 
 def _from_bayes(fit: Any, column: int, scenario: dict[str, Any]) -> Fitted:
     """Outcomes from the latent model, at the posterior means."""
-    for name in scenario:
-        check_choice("option", name, ["effect", *OF_CORRELATION, "field_sd", "random_sd"])
     design = fit.core.design
+    of_family = [parameter.name for parameter in design.family.parameters]
+    for name in scenario:
+        options = ["effect", *OF_CORRELATION, "field_sd", "random_sd", *of_family]
+        check_choice("option", name, options)
+    family = design.family.at(fit.core.draws.values(slice(None)))
+    family = family.given(**{name: scenario.get(name) for name in of_family})
     conditional = fit.core.coefficient_draws("conditional").mean(axis=0)
     beta = _with_effect(design, conditional, column, scenario)
     components = _latent_components(fit, scenario)
@@ -153,7 +157,7 @@ def _from_bayes(fit: Any, column: int, scenario: dict[str, Any]) -> Fitted:
     truth = marginalise(design, beta[None], total_sd)[0, column]
 
     def outcomes(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return design.family.draw(design.trials, eta + components.draw(rng), rng)
+        return family.draw(design.trials, eta + components.draw(rng), rng)
 
     return Fitted(fit.core.model, beta, outcomes, float(truth))
 

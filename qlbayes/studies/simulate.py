@@ -53,6 +53,8 @@ def simulate(
     missing: float = 0.0,
     family: str = "binomial",
     link: str | None = None,
+    shape: float | None = None,
+    sigma: float | None = None,
     exposure: float | tuple[float, float] | None = None,
     random_sd: Mapping[str, float] | None = None,
     block_size: float = 3,
@@ -62,7 +64,7 @@ def simulate(
     carryover: float | None = None,
     seed: int | None = None,
 ) -> xr.Dataset:
-    """Simulate a map ``y``, of yes/no outcomes or of counts, that depends on a covariate ``x``.
+    """Simulate a map ``y``, of yes/no outcomes, counts or measurements, with a covariate ``x``.
 
     Parameters
     ----------
@@ -79,7 +81,7 @@ def simulate(
         field is below the normal quantile of the probability, so they are marginal; there each
         trial has its own nugget.
     field_sd : float
-        For "latent" only; by default 1.5, or 0.5 for counts.
+        For "latent" only; by default 1.5, or 0.5 for counts and 1 for measurements.
     intercept, effect : float
         The coefficients.
     covariate : str, array or DataArray
@@ -95,6 +97,10 @@ def simulate(
         The share of rows whose outcome is unobserved.
     family, link : str
         As in `fit_ql`.
+    shape : float
+        Of the negative binomial; by default 3.
+    sigma : float
+        The SD of a Gaussian outcome about its local mean; by default 1.
     exposure : float or pair of float, optional
         The effort or area of each row, or the least and the most. Its logarithm is the offset,
         and is stored as ``log_exposure``.
@@ -117,9 +123,10 @@ def simulate(
     Returns
     -------
     xarray.Dataset
-        ``y``, ``x``, any labels, and the true local ``probability`` or ``expected_count``. The
-        attributes ``marginal_intercept`` and ``marginal_effect`` are what QL, and Bayes on the
-        marginal scale, should recover; ``formula`` names the random intercepts.
+        ``y``, ``x``, any labels, and the true local ``probability``, ``expected_count`` or
+        ``expected_value``. The attributes ``marginal_intercept`` and ``marginal_effect`` are what
+        QL, and Bayes on the marginal scale, should recover; ``formula`` names the random
+        intercepts.
 
     Examples
     --------
@@ -130,7 +137,7 @@ def simulate(
     >>> trial["y"].shape, trial.attrs["formula"]
     ((3, 16, 16), 'y ~ x + (1|block)')
     """
-    outcome = find_family(family, link)
+    outcome = find_family(family, link).given(shape=shape, sigma=sigma)
     model = _known(correlation)
     field_sd = _field_sd(field_sd, mechanism, outcome)
     random_sd = _random_sd(random_sd)
@@ -179,7 +186,7 @@ def simulate(
     attrs["marginal_intercept"] = float(truth.intercept)
     attrs["marginal_effect"] = float(truth.effect)
     if outcome != find_family("binomial"):
-        attrs |= {"family": outcome.name, "link": outcome.link}
+        attrs |= {"family": outcome.name, "link": outcome.link, **outcome.values}
 
     columns = {"y": y, "x": x, outcome.words.mean_column: mean}
     if np.max(trials) > 1:
@@ -272,7 +279,7 @@ def _field_sd(given: float | None, mechanism: str, family: Family) -> float:
     if mechanism == "threshold" and given is not None:
         raise DataError("A thresholded field has no field_sd. Weaken it with a nugget instead.")
     if mechanism == "threshold" and not family.thresholded:
-        raise DataError('A threshold gives yes/no outcomes. For counts use mechanism="latent".')
+        raise DataError('A threshold gives yes/no outcomes. For others use mechanism="latent".')
     if given is not None:
         return given
     return family.simulated_field_sd
@@ -295,7 +302,10 @@ def _trials(trials: Any, family: Family, count: int, rng: np.random.Generator) -
     if least > most:
         raise DataError(f"trials must be a number, or (least, most); got {trials!r}.")
     if most > 1 and not family.takes_trials:
-        raise DataError("A count has no trials. For uneven effort give exposure=(least, most).")
+        raise DataError(
+            f"The {family.name} family has no trials. For counts of uneven effort give "
+            f"exposure=(least, most)."
+        )
     return rng.integers(least, most + 1, count)
 
 

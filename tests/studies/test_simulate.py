@@ -131,3 +131,16 @@ def test_own_covariate_can_change_over_its_own_times(woods):
 def test_bad_options(options, message):
     with pytest.raises(qb.DataError, match=message):
         qb.simulate(**options)
+
+
+def test_a_shape_or_a_sigma_sets_the_variance_about_the_local_mean():
+    counts = qb.simulate(size=150, family="negbin", shape=0.5, intercept=1, field_sd=0, seed=1)
+    assert float(counts["y"].var()) == pytest.approx(np.e + np.e**2 / 0.5, rel=0.08)
+    assert (counts.attrs["family"], counts.attrs["shape"]) == ("negative-binomial", 0.5)
+    measured = qb.simulate(size=60, family="gaussian", sigma=4, effect=2, seed=1)
+    assert float((measured["y"] - measured["expected_value"]).std()) == pytest.approx(4, rel=0.04)
+    assert measured.attrs["marginal_effect"] == pytest.approx(2)
+    with pytest.raises(qb.DataError, match="poisson family has no shape"):
+        qb.simulate(family="poisson", shape=2)
+    with pytest.raises(qb.DataError, match="sigma must be a number between 0 and inf"):
+        qb.simulate(family="gaussian", sigma=0)

@@ -10,6 +10,7 @@ and `observe`. Everything else follows from those and from the link.
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -64,6 +65,7 @@ class Family(ABC):
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the usual one first
     aliases: ClassVar[tuple[str, ...]] = ()  # other programs' names for it
+    overdispersed: ClassVar[str | None] = None  # the family to try if the outcomes vary more
     discrete: ClassVar[bool] = False  # whether the outcomes are whole numbers
     takes_trials: ClassVar[bool] = False
     # Whether one trial a site identifies noise of the site. It does not if a parameter of the
@@ -133,6 +135,23 @@ class Family(ABC):
         family = copy.copy(self)
         family.set_values = {p.name: values[p.name] for p in self.parameters}
         return family
+
+    def given(self, **values: object) -> Self:
+        """`at`, for a user's values. Those that are None, or left out, stay as they are."""
+        bounds = {p.name: p.scale.support for p in self.parameters}
+        stated = {}
+        for name, value in values.items():
+            if value is None:
+                continue
+            if name not in bounds:
+                raise DataError(f"The {self.name} family has no {name}. Leave it out.")
+            lowest, highest = bounds[name]
+            if not (isinstance(value, Real) and lowest < float(value) < highest):
+                raise DataError(
+                    f"{name} must be a number between {lowest:g} and {highest:g}; got {value!r}."
+                )
+            stated[name] = float(value)
+        return self.at(self.values | stated)
 
     def fitted_to(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, df: float) -> Self:
         """With its parameters at their maximum likelihood, given `eta`; one after the other.
@@ -304,11 +323,13 @@ class Family(ABC):
         return float(np.sum(perfect - self.log_density(y, trials, eta)))
 
     def scores(self, y: np.ndarray, trials: np.ndarray, mean: np.ndarray) -> dict[str, np.ndarray]:
-        """By name, each row's loss for a predicted mean, summed over its trials."""
-        return {
-            "squared_error": (y - mean) ** 2,
-            "log_score": -self.log_density(y, trials, self.eta(mean)),
-        }
+        """By name, each row's loss for a predicted mean, summed over its trials.
+
+        The log score takes the family's own parameters at their best for these predictions.
+        """
+        eta = self.eta(mean)
+        best = self.fitted_to(y, trials, eta, df=trials.sum())
+        return {"squared_error": (y - mean) ** 2, "log_score": -best.log_density(y, trials, eta)}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Family) and (self.name, self.link) == (other.name, other.link)

@@ -70,6 +70,7 @@ class Poisson(Counts):
     """A count has mean and variance exp(eta)."""
 
     name = "poisson"
+    overdispersed = "negative-binomial"
     one_trial_shows_noise = True  # as variance beyond the mean
     words = Words("log rate", "expected count", "Poisson", "expected count", "rate ratio", "count")
 
