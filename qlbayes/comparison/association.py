@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from qlbayes.comparison.random_shift import random_shift_test
 from qlbayes.data.dataset import Coords, Data, as_dataset, select
 from qlbayes.data.values import as_response, find_name
 from qlbayes.display import Block, Shown
@@ -21,6 +22,7 @@ from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.spatial.pairs import Bins, Pairs
 
 DIRECTIONS = {1.0: "positive", -1.0: "negative", 0.0: "none"}
+FEWEST_SHIFTS = 100  # with fewer, p cannot reach 0.01
 
 
 class Result(NamedTuple):
@@ -45,19 +47,21 @@ class Association(Shown):
     _notes: list[str]
 
     def summary(self) -> pd.DataFrame:
-        """The four tests.
+        """The five tests.
 
         Returns
         -------
         pandas.DataFrame
-            For "pearson", "dutilleul", "lin-clayton" and "reml": ``chi2`` (the statistic on the
-            χ² scale), the ``statistic`` that is tested (χ² where ``df`` is infinite, otherwise
-            F on 1 and ``df``), ``p``, ``log_odds_ratio`` and ``direction``.
+            For "pearson", "dutilleul", "lin-clayton", "reml" and "random-shift": ``chi2`` (the
+            statistic on the χ² scale), the ``statistic`` that is tested (χ² where ``df`` is
+            infinite, otherwise F on 1 and ``df``), ``p``, ``log_odds_ratio`` and ``direction``.
+            The random-shift test ranks its statistic among those of shifted maps, so it has no
+            ``df``.
 
         Examples
         --------
         >>> list(qb.association(woods, "maple", "hickory").summary().index)
-        ['pearson', 'dutilleul', 'lin-clayton', 'reml']
+        ['pearson', 'dutilleul', 'lin-clayton', 'reml', 'random-shift']
         """
         return self._tests.copy()
 
@@ -73,7 +77,8 @@ class Association(Shown):
             counts.rename_axis(index=None, columns=None),
             self._tests,
             f"Pearson's test ignores space. Dutilleul's deflates it to {self.effective_n:.0f} "
-            f"effective observations. lin-clayton is the paper's QL test, and reml the default.",
+            f"effective observations. lin-clayton is the paper's QL test, and reml the default. "
+            f"random-shift slides one map over the other, and needs no model.",
             *self._notes,
         ]
 
@@ -89,11 +94,14 @@ def association(
     events: tuple[object, object] = (None, None),
     bins: Bins = None,
 ) -> Association:
-    """Result whether two yes/no maps are associated, in four ways.
+    """Test whether two yes/no maps are associated, in five ways.
 
     Dutilleul's effective sample size is ``M = 1 + tr(B Rx) tr(B Ry) / tr(B Rx B Ry)``, with B the
     centring matrix and Rx, Ry filled with Moran's I by distance class. The deflated χ² is
     ``M r²``, and the test is ``F = (M - 2) r² / (1 - r²)`` on 1 and ``M - 2`` df.
+
+    The random-shift test (Mrkvička et al. 2021) ranks the maps' covariance among those after every
+    shift of up to half the map. It assumes only that each map's pattern is alike everywhere.
 
     Parameters
     ----------
@@ -147,13 +155,21 @@ def association(
         tests[method] = Result(squared, squared, slope["df"], slope["p"], slope["estimate"])
         if method == "reml" and not fit.core.passed():
             notes.append(check_lines(fit.core.checks()))
+    shifted = random_shift_test(design.sites, design.site, x, design.y)
+    of_table = tests["pearson"].log_odds_ratio
+    tests["random-shift"] = Result(shifted.z**2, shifted.z**2, np.nan, shifted.p, of_table)
+    if shifted.shifts < FEWEST_SHIFTS:
+        notes.append(
+            f"The map allows only {shifted.shifts} shifts, so the random-shift test cannot give a "
+            f"p below {1 / shifted.shifts:.2g}."
+        )
 
     summary = pd.DataFrame(list(tests.values()), pd.Index(tests, name="test"))
     summary["direction"] = np.sign(summary["log_odds_ratio"]).map(DIRECTIONS)
     labels = [pd.Index(["no", "yes"], name=name) for name in (first, second)]
     return Association(
         table=pd.DataFrame(counts, *labels),
-        direction=summary["direction"].dropna().iloc[-1],  # of the best test that has a result
+        direction=summary["direction"].loc[:"reml"].dropna().iloc[-1],  # of the best estimate
         effective_n=size,
         _tests=summary,
         _about=f"{describe(design)}\nCovariate: {second} = {event}",
