@@ -1,4 +1,4 @@
-"""Tables and plots for the Datasets that qlbayes returns: ``result.qb.summary()``."""
+"""Tables and plots for the Datasets and tables that qlbayes returns: ``result.qb.plot()``."""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -196,6 +196,40 @@ class Accessor:
             "cross_validation": studies.plot_cross_validation,
         }
         return plots.get(kind, maps.plot_maps)(data, ax=ax)
+
+
+@pd.api.extensions.register_dataframe_accessor("qb")
+class TableAccessor:
+    """Available as ``.qb`` on a table of contrasts or of models, and on any choice of its rows."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._table = table
+
+    def plot(self, *, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+        """Draw each row's estimate and interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or list of them, optional
+            Where to draw: one for each value of any ``by``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = both.contrasts("hickory").qb.plot()
+        """
+        from qlbayes.plots import tables
+
+        plots = {"contrasts": tables.plot_contrasts, "models": tables.plot_models}
+        if self._table.attrs.get("kind") not in plots or self._table.empty:
+            raise DataError(
+                "Only a table from contrasts() or qb.compare_models, with at least one of its "
+                "rows, can be drawn in this way."
+            )
+        return plots[self._table.attrs["kind"]](self._table, ax=ax)
 
 
 def _tipping_points(data: xr.Dataset, option: str) -> Iterator[TippingPoint]:

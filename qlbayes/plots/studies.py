@@ -184,29 +184,36 @@ def plot_study(result: xr.Dataset, *, ax: Where = None) -> Figure:
 
 @styled
 def plot_cross_validation(result: xr.Dataset, *, ax: Where = None) -> Figure:
-    """The folds, and each method's scores less the first method's.
+    """The folds, and each method's scores less the first method's, or the first formula's.
 
-    All methods are scored on the same rows, so a paired difference is far better determined than
-    either score. The scores themselves stand beside the methods' names.
+    All are scored on the same rows, so a paired difference is far better determined than either
+    score. The scores themselves stand beside the names.
     """
     if "estimator" not in result.dims:
         result = result.expand_dims("estimator")
     scores = [str(name) for name in result.data_vars if f"{name}_difference" in result]
-    figure, axes = panels(1 + len(scores), 3.8, 2.9, ax=ax)
+    several = result.sizes.get("formula", 1) > 1
+    table = result[[name for name in result if str(name).startswith(tuple(scores))]]
+    table = table.to_dataframe(dim_order=sorted(table.dims, key=str)).reset_index()
+    methods = list(result["estimator"].values)
+    looks = dict(zip(methods, method_looks(methods)))
+    names = table["estimator"] + ": " + table["formula"] if several else table["estimator"]
+    height = max(2.9, 0.9 + 0.4 * len(table))
+    figure, axes = panels(1 + len(scores), 4.3 if several else 3.8, height, ax=ax)
     _draw_folds(axes[0], result)
-    methods = result["estimator"].values
-    rows = -np.arange(len(methods))
+    rows = -np.arange(len(table))
     for panel, score in zip(axes[1:], scores):
-        differences = result[f"{score}_difference"].values
-        errors = 2 * result[f"{score}_difference_se"].values
-        for row, gap, error, look in zip(rows, differences, errors, method_looks(methods)):
-            interval(panel, row, gap, gap - error, gap + error, **look)
+        differences = table[f"{score}_difference"]
+        errors = 2 * table[f"{score}_difference_se"]
+        for row, gap, error, method in zip(rows, differences, errors, table["estimator"]):
+            interval(panel, row, gap, gap - error, gap + error, **looks[method])
         panel.axvline(0, color="0.5", linewidth=0.8)
-        names = [f"{method}\n{value:.3g}" for method, value in zip(methods, result[score].values)]
-        panel.set_yticks(rows, names)
+        labels = [f"{textwrap.fill(n, 30)}\n{value:.3g}" for n, value in zip(names, table[score])]
+        panel.set_yticks(rows, labels)
         panel.set_ylim(rows[-1] - 0.6, 0.6)
         panel.locator_params(axis="x", nbins=4)
         reference = methods[0] if differences[0] == 0 else "the first method"
+        reference = "the first formula" if several else reference
         panel.set_xlabel(f"paired difference from {reference}, ± 2 SE")
         panel.set_title(f"{SCORE_NAMES.get(score, score.replace('_', ' '))} (lower is better)")
     return figure

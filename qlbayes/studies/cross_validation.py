@@ -7,9 +7,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
+from qlbayes.comparison.same_rows import common_order
 from qlbayes.data.dataset import Coords, Data
-from qlbayes.errors import FitError, as_seed, check_choice, check_count, warn
-from qlbayes.model.design import Design, Roles, make_design
+from qlbayes.errors import DataError, FitError, as_seed, check_choice, check_count, warn
+from qlbayes.model.design import Roles, make_design
 from qlbayes.running import Failure, Runner, child_seed
 from qlbayes.spatial.correlation import Correlation, as_correlation
 from qlbayes.studies.crossing import cross
@@ -28,7 +29,7 @@ LEVEL = 0.95  # of the fits' intervals, which the scores do not use
 
 
 def cross_validate(
-    formula: str,
+    formula: str | Sequence[str] | Mapping[str, str],
     data: Data,
     *,
     coords: Coords = None,
@@ -58,7 +59,10 @@ def cross_validate(
 
     Parameters
     ----------
-    formula, data, coords, correlation, trials, offset, groups, event, time, family, link
+    formula : str, list of str or dict
+        One formula, or several for the same rows, which are then scored on the same folds. A dict
+        gives them names.
+    data, coords, correlation, trials, offset, groups, event, time, family, link
         As in `fit_ql`.
     methods : sequence of str
         From "glm" (the family's plain regression, also called "logistic"), "lin-clayton", "ql"
@@ -86,6 +90,8 @@ def cross_validate(
         ``log_score``. Lower is better. Also each row's ``fold`` and held-out ``probability`` or
         ``expected_count``, and by ``split`` any ``failure`` and ``checks_passed`` (the plain
         regression has no checks to fail). See ``.qb.summary()`` and ``.qb.plot()``.
+        Several formulas add the dimension ``formula``, and each difference is then from the first
+        formula under the same method.
 
     Examples
     --------
@@ -100,46 +106,84 @@ def cross_validate(
     runner = Runner(client, workers, progress)
     seed = as_seed(seed)
     roles = Roles(trials, offset, groups, event, time=time, family=family, link=link)
-    design = make_design(formula, data, coords, roles)
+    formulas = _named(formula)
+    designs = {name: make_design(text, data, coords, roles) for name, text in formulas.items()}
+    common_order(designs)
+    first = next(iter(designs.values()))
     if methods is DEFAULT_METHODS:
-        methods = suited(methods, logit=design.family.glm_method == "logistic")
+        methods = suited(methods, logit=first.family.glm_method == "logistic")
     methods = [methods] if isinstance(methods, str) else list(methods)
     for cell in cross({"methods": methods}):
         check_choice("method", cell["methods"], ESTIMATORS)
-    split = Folds.deal(design, data, coords, folds, block, leave_out, seed)
+    # The same rows and seed give the same folds.
+    splits = [
+        Folds.deal(design, data, coords, folds, block, leave_out, seed)
+        for design in designs.values()
+    ]
 
-    job = _Job(split, as_correlation(correlation), kind, sampler_options(bayes), seed)
-    tasks = [Task(method, fold) for method in methods for fold in range(split.count)]
+    job = _Job(splits, as_correlation(correlation), kind, sampler_options(bayes), seed)
+    shape = (len(splits), len(methods), splits[0].count)
+    tasks = [Task(k, methods[m], fold) for k, m, fold in np.ndindex(shape)]
     results = runner.run(job, tasks, "Cross-validation")
-    mean = np.empty((len(methods), design.n_obs))
-    failure = np.full((len(methods), split.count), "", dtype=object)
-    passed = np.zeros(failure.shape, dtype=bool)
-    for task, result in zip(tasks, results):
-        method = methods.index(task.method)
+    mean = np.empty((*shape[:2], first.n_obs))
+    failure = np.full(shape, "", dtype=object)
+    passed = np.zeros(shape, dtype=bool)
+    for (k, m, fold), result in zip(np.ndindex(shape), results):
         if isinstance(result, Failure):
-            failure[method, task.fold] = result.reason
-            result = HeldOut(split.mean_of_others(task.fold), passed=False)
-        mean[method, split.fold == task.fold] = result.mean
-        passed[method, task.fold] = result.passed
-    _report_failures(split, methods, failure)
-    split.warn_of_unseen_levels()
+            failure[k, m, fold] = result.reason
+            result = HeldOut(splits[k].mean_of_others(fold), passed=False)
+        mean[k, m, splits[k].fold == fold] = result.mean
+        passed[k, m, fold] = result.passed
+    for name, split, failed in zip(formulas, splits, failure):
+        of_formula = f" for {name}" if len(splits) > 1 else ""
+        _report_failures(split, [f"{method}{of_formula}" for method in methods], failed)
+        split.warn_of_unseen_levels()
 
-    scores = _scores(design, mean, split.unit)
+    result = _as_dataset(splits, mean, failure, passed)
+    result = result.assign_coords(formula=list(formulas), estimator=methods)
+    if isinstance(formula, str):
+        result = result.isel(formula=0, drop=True)
+    attrs = {"kind": "cross_validation", "prediction": kind, **splits[0].about, "seed": seed}
+    return result.assign_attrs(attrs, mean_name=first.family.words.mean)
+
+
+def _named(formula: str | Sequence[str] | Mapping[str, str]) -> dict[str, str]:
+    """The formulas by name. One without a name goes by its text."""
+    if isinstance(formula, Mapping):
+        named = {str(name): text for name, text in formula.items()}
+    else:
+        texts = formula if isinstance(formula, list | tuple) else [formula]
+        named = {str(text): text for text in texts}
+        if len(named) < len(texts):
+            raise DataError("A formula is given twice. Remove the repeat.")
+    if not named:
+        raise DataError('Give at least one formula, such as "y ~ x".')
+    return named
+
+
+def _as_dataset(
+    splits: list[Folds], mean: np.ndarray, failure: np.ndarray, passed: np.ndarray
+) -> xr.Dataset:
+    """The arrays start with the axes formula and method."""
+    by = ("formula", "estimator")
+    design = splits[0].design
+    scores = _scores(splits, mean)
     mean_name = design.family.words.mean_column
-    reserved = [mean_name, "estimator", "split", "failure", "checks_passed", *scores]
-    source = design.source
-    result = source.to_dataset({"fold": split.fold}, design.rows, groups, reserved, time=time)
-    maps = [source.spread(values, design.rows).values for values in mean]
-    result[mean_name] = (("estimator", *result["fold"].dims), np.stack(maps))
-    result = result.assign({name: ("estimator", values) for name, values in scores.items()})
-    result["failure"] = (("estimator", "split"), failure)
-    result["checks_passed"] = (("estimator", "split"), passed)
-    attrs = {"kind": "cross_validation", "prediction": kind, **split.about, "seed": seed}
-    attrs["mean_name"] = design.family.words.mean
-    return result.assign_coords(estimator=methods).assign_attrs(attrs)
+    reserved = [mean_name, *by, "split", "failure", "checks_passed", *scores]
+    result = design.source.to_dataset(
+        {"fold": splits[0].fold}, design.rows, design.roles.groups, reserved, design.roles.time
+    )
+    maps = [
+        [design.source.spread(values, split.design.rows).values for values in by_method]
+        for split, by_method in zip(splits, mean)
+    ]
+    result[mean_name] = ((*by, *result["fold"].dims), np.array(maps))
+    result = result.assign({name: (by, values) for name, values in scores.items()})
+    return result.assign(failure=((*by, "split"), failure), checks_passed=((*by, "split"), passed))
 
 
 class Task(NamedTuple):
+    formula: int
     method: str
     fold: int
 
@@ -153,18 +197,19 @@ class HeldOut(NamedTuple):
 class _Job:
     """Fits one method to all folds but one, and predicts that one."""
 
-    split: Folds
+    splits: list[Folds]  # by formula
     correlation: Correlation
     kind: Any
     bayes: dict[str, Any]
     seed: int
 
     def __call__(self, task: Task) -> HeldOut:
-        design = self.split.training(task.fold)
+        split = self.splits[task.formula]
+        design = split.training(task.fold)
         settings = sampler_settings(self.bayes, child_seed(self.seed, task.fold), FIELD_DRAWS)
         request = Request(self.correlation, LEVEL, self.bayes["priors"], settings)
         fit = ESTIMATORS[task.method](design, request)
-        rows = self.split.held_out(task.fold)
+        rows = split.held_out(task.fold)
         mean = np.bincount(rows.stands_for, rows.weight * fit.mean(rows.data, self.kind))
         return HeldOut(mean, passed=fit.passed() is not False)
 
@@ -195,20 +240,25 @@ def _report_failures(split: Folds, methods: list[str], failure: np.ndarray) -> N
             )
 
 
-def _scores(design: Design, mean: np.ndarray, unit: np.ndarray) -> dict[str, np.ndarray]:
-    """Each score by method, from its predicted `mean` at each row.
+def _scores(splits: list[Folds], mean: np.ndarray) -> dict[str, np.ndarray]:
+    """Each score by formula and method, from their predicted `mean` at each row.
 
     A score is a ratio, the total loss L over the total trials n. Its standard error is that of a
     ratio over the m units: ``sqrt(m / (m - 1) * sum (L_i - score * n_i)^2) / n`` (Cochran 1977).
     """
-    trials = np.bincount(unit, design.trials)
+    trials = np.bincount(splits[0].unit, splits[0].design.trials)
     units = len(trials)
-    losses = [design.family.scores(design.y, design.trials, values) for values in mean]
+    totals: dict[str, np.ndarray] = {}  # by formula, method and unit
+    for k, m in np.ndindex(mean.shape[:2]):
+        design = splits[k].design
+        for score, loss in design.family.scores(design.y, design.trials, mean[k, m]).items():
+            by_unit = totals.setdefault(score, np.empty((*mean.shape[:2], units)))
+            by_unit[k, m] = np.bincount(splits[k].unit, loss)
     scores = {}
-    for score in losses[0]:
-        totals = np.array([np.bincount(unit, loss[score]) for loss in losses])
-        for name, loss in [(score, totals), (f"{score}_difference", totals - totals[0])]:
-            scores[name] = loss.sum(axis=1) / trials.sum()
-            squares = np.sum((loss - scores[name][:, None] * trials) ** 2, axis=1)
+    for score, total in totals.items():
+        reference = total[0] if len(splits) > 1 else total[0, 0]
+        for name, loss in [(score, total), (f"{score}_difference", total - reference)]:
+            scores[name] = loss.sum(axis=-1) / trials.sum()
+            squares = np.sum((loss - scores[name][..., None] * trials) ** 2, axis=-1)
             scores[f"{name}_se"] = np.sqrt(squares * units / (units - 1)) / trials.sum()
     return scores

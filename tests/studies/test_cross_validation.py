@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import xarray as xr
@@ -111,3 +112,23 @@ def test_a_time_that_is_left_out_is_predicted_from_the_others():
     expected = qb.fit_ql("y ~ x", data.sel(time=[1, 2]), **options).predict(data.sel(time=[3]))
     held_out = result["probability"].sel(estimator="ql", time=[3])
     assert_allclose(held_out, expected["probability"].transpose(*held_out.dims), atol=1e-5)
+
+
+def test_several_formulas_are_scored_on_the_same_folds():
+    frame = table(qb.simulate(size=10, effect=1.5, trials=4, seed=5))
+    frame = pd.concat([frame, frame.assign(x=1 - frame["x"], y=frame["y"][::-1].to_numpy())])
+    options = {"coords": XY, "trials": "n", "methods": ["logistic"], "seed": 2, **HERE}
+    formulas = {"null": "y ~ 1", "x": "y ~ x"}
+    both = qb.cross_validate(formulas, frame, **options)
+    alone = {name: qb.cross_validate(text, frame, **options) for name, text in formulas.items()}
+    for name, result in alone.items():
+        for variable in ("fold", "probability", "brier", "log_score_se"):
+            assert_allclose(both.sel(formula=name)[variable], result[variable])
+    gap = alone["x"]["brier"] - alone["null"]["brier"]
+    assert_allclose(both["brier_difference"], [[0], gap])
+    assert both.qb.summary().index.names == ["formula", "estimator"]
+    assert "the first formula" in both.qb.plot().axes[1].get_xlabel()
+
+    frame.loc[3, "x"] = np.nan
+    with pytest.raises(qb.DataError, match="different rows.*missing values in x"):
+        qb.cross_validate(list(formulas.values()), frame, **options)
