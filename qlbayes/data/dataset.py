@@ -23,7 +23,8 @@ from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.data.packing import decode
 from qlbayes.data.polygons import polygon_name
 from qlbayes.data.rows import SOURCE_ROWS, Rows
-from qlbayes.data.values import as_numbers, clean, find_name, label, listed, tidy
+from qlbayes.data.spelling import keep_labels, without_loss
+from qlbayes.data.values import EXACT_INTEGERS, as_numbers, clean, find_name, label, listed, tidy
 from qlbayes.errors import DataError
 
 Data: TypeAlias = xr.Dataset | pd.DataFrame
@@ -103,6 +104,7 @@ def as_rows(
         numbers = as_numbers(column, name, lambda bad: listed(source.name, source.values[bad]))
         variable.values = column.to_numpy() if column.dtype.kind == "i" else numbers
         variable.attrs = {"axis": axis}
+        variable.encoding = {}
     if located.crs is not None:
         declare(data, names, None, located.crs)
     declare(data, names, degrees, crs)
@@ -124,7 +126,7 @@ def unlocated_rows(frame: pd.DataFrame, from_index: Sequence[str] = ()) -> xr.Da
     dim = "site"
     while dim in frame.columns:
         dim += "_"
-    variables = {name: _variable(clean(column), dim) for name, column in frame.items()}
+    variables = {name: _variable(column, dim) for name, column in frame.items()}
     data = xr.Dataset(variables, {dim: np.arange(len(frame))})
     labels = frame.index.to_flat_index().to_numpy()
     data.encoding[SOURCE_ROWS] = xr.DataArray(labels, data.coords, [dim], word)
@@ -136,7 +138,7 @@ def _variable(column: pd.Series, dim: str) -> xr.Variable:
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_convert(None)
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        return xr.Variable(dim, column.to_numpy())
+        return without_loss(column, dim)
     levels = [tidy(label(level)) for level in column.cat.categories]
     cells = np.array([*levels, np.nan], dtype=object)[column.cat.codes]
     return xr.Variable(dim, cells, {"levels": list(dict.fromkeys(levels))})
@@ -157,7 +159,7 @@ def to_lattice(data: xr.Dataset) -> xr.Dataset:
     }
     dims = names[::-1]
     variables = {
-        name: (dims, _on_cells(grid, variable.values), variable.attrs)
+        name: (dims, _on_cells(grid, variable.values), variable.attrs, variable.encoding)
         for name, variable in data.variables.items()
         if name not in data.coords
     }
@@ -181,6 +183,8 @@ def _on_cells(grid: Lattice, values: np.ndarray) -> np.ndarray:
         cells = np.empty(shape, values.dtype)
     elif values.dtype.kind in "mM":
         cells = np.full(shape, "NaT", values.dtype)
+    elif values.dtype.kind in "iu" and np.abs(values).max() >= EXACT_INTEGERS:  # identifiers
+        return _on_cells(grid, values.astype(str))
     else:
         cells = np.full(shape, np.nan, float if values.dtype.kind in "biuf" else object)
     cells[grid.index[:, 1], grid.index[:, 0]] = values
@@ -211,23 +215,26 @@ def select(
     names: Sequence[str],
     layers: Sequence[str] = (),
     *,
+    labels: Sequence[str] = (),
     gridded: bool = True,
     located: bool = True,
 ) -> Rows:
     """A private, decoded copy of the named columns. A frame is laid on its lattice if `gridded`.
 
-    Rows that are not `located` have no coordinates.
+    The columns `labels` keep their exact text. Rows that are not `located` have no coordinates.
     """
+    verbatim = dict.fromkeys(labels, ())
     if not located:
         if isinstance(data, xr.DataArray) and data.name is not None:
             data = data.to_dataset()
         whole = data if isinstance(data, xr.Dataset) else unlocated_rows(as_pandas(data), names)
-        return rows_of(subset(whole, names, layers), names, layers, located=False)
+        part = keep_labels(subset(whole, names, layers), verbatim)
+        return rows_of(part, names, layers, located=False)
     full = as_dataset(data, coords)
     part = subset(full, [*names, *find_coords(full, None)], layers)
     if gridded and not isinstance(data, xr.Dataset | xr.DataArray):
         part = to_lattice(part)
-    return rows_of(part, names, layers)
+    return rows_of(keep_labels(part, verbatim), names, layers)
 
 
 def subset(data: xr.Dataset, names: Sequence[str], layers: Sequence[str]) -> xr.Dataset:

@@ -80,6 +80,16 @@ def as_dates(
     return result
 
 
+def dates_or_nat(cells: pd.Series, like: pd.Series) -> pd.Series:
+    """Each cell as a date, in the order of day and month that `like` shows; NaT if in doubt."""
+    if cells.dtype.kind == "M":
+        return (cells.dt.tz_convert(None) if cells.dt.tz else cells).astype("datetime64[us]")
+    orders = _possible_orders([label(cell) for cell in like])
+    readings = [{_parse(label(cell), order) for order in orders} - {None} for cell in cells]
+    dates = [reading.pop() if len(reading) == 1 else None for reading in readings]
+    return pd.Series(dates, cells.index, dtype="datetime64[us]")
+
+
 def days_since(dates: pd.Series, start: pd.Timestamp) -> np.ndarray:
     return ((dates - start) / pd.Timedelta(days=1)).to_numpy(dtype=float)
 

@@ -12,6 +12,7 @@ import xarray as xr
 from qlbayes.data.coordinates import find_coords
 from qlbayes.data.packing import FILL_VALUES
 from qlbayes.data.polygons import polygon_name
+from qlbayes.data.spelling import VERBATIM, as_text
 from qlbayes.data.values import (
     MOST_LISTED,
     as_numbers,
@@ -218,4 +219,4 @@ def _column(variable: xr.Variable, sizes: dict[str, int]) -> pd.Series:
     for key in FILL_VALUES:  # saved fits can hold data that were never decoded
         if key in variable.attrs:
             column = column.mask(column.isin(np.atleast_1d(variable.attrs[key])))
-    return clean(column)
+    return as_text(column) if VERBATIM in variable.attrs else clean(column)

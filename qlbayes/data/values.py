@@ -17,6 +17,7 @@ MISSING = {"", "na", "n/a", "n.a.", "nan", "<na>", "#n/a", "#na", "null", "\\n",
 MISSING_IF_NOT_TEXT = MISSING | {"-", "--", "–", "—", "?", "*", "none", "missing", "nil"}
 YES = {"1", "yes", "y", "true", "t", "present", "presence"}
 NO = {"0", "no", "n", "false", "f", "absent", "absence"}
+EXACT_INTEGERS = 2**53  # from here on, a float cannot hold every whole number
 MOST_LISTED = 5  # rows or values in a message
 
 # What stands in a workbook's cell that has no value of its own, with the cause and the remedy.
@@ -127,6 +128,8 @@ def as_covariate(column: pd.Series, name: str, locate: Locate, *, factor: bool |
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if is_numeric(column) or column.dtype.kind in "mMc":
+        if factor and column.dtype.kind in "iu":
+            return column.astype(np.int64)
         values = as_numbers(column, name, locate)
         whole = factor and np.array_equal(values, np.rint(values))
         return pd.Series(values.astype(np.int64) if whole else values, column.index)
@@ -135,8 +138,17 @@ def as_covariate(column: pd.Series, name: str, locate: Locate, *, factor: bool |
         if factor is not None:
             _refuse_mostly_numbers(column, name, locate, wrapped)
         remedy = "." if factor is None else f", or write {wrapped} to keep them apart."
-        column = _spelt_alike(column, name, locate, remedy)
+        column = yes_no_alike(column)
+        if trouble := near_duplicates(column, name, locate):
+            raise DataError(f"{trouble} Spell them alike{remedy}")
+    return as_factor(column)
+
+
+def as_factor(column: pd.Series) -> pd.Series:
+    """Text as a factor, with its levels in alphabetical order, or by value if all are numbers."""
     levels = sorted(column.unique(), key=lambda level: (fold(level), level))
+    if pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().all():
+        levels.sort(key=float)
     return column.astype(pd.CategoricalDtype(levels))
 
 
@@ -151,20 +163,30 @@ def _refuse_mostly_numbers(column: pd.Series, name: str, locate: Locate, wrapped
             raise DataError(f"{error} If it is a factor, write {wrapped}.") from None
 
 
-def _spelt_alike(column: pd.Series, name: str, locate: Locate, remedy: str) -> pd.Series:
-    """Yes and no in their commonest spellings; other levels that nearly agree are refused."""
-    spellings = column.value_counts().index  # the commonest first
-    keys = spellings.map(lambda level: fold(level).rstrip(".,;"))
-    if not keys.duplicated().any():
+def _spelling_keys(column: pd.Series) -> pd.Series:
+    """For each spelling, the commonest first, what is left without case and a final stop."""
+    spellings = column.value_counts().index
+    return pd.Series([fold(level).rstrip(".,;") for level in spellings], spellings, dtype=object)
+
+
+def yes_no_alike(column: pd.Series) -> pd.Series:
+    """A column of yes and no in their commonest spellings; any other text as it is."""
+    keys = _spelling_keys(column)
+    if not keys.isin(YES | NO).all() or keys.isin(["0", "1"]).all():
         return column
-    if keys.isin(YES | NO).all():
-        commonest = dict(zip(keys[::-1], spellings[::-1]))
-        return column.map({spelling: commonest[key] for spelling, key in zip(spellings, keys)})
-    rare = column.isin(spellings[keys.duplicated()]).to_numpy()
-    raise DataError(
+    commonest = dict(zip(keys[::-1], keys.index[::-1]))
+    return column.map(keys.map(commonest))
+
+
+def near_duplicates(column: pd.Series, name: str, locate: Locate) -> str | None:
+    """A sentence on the levels that look like spellings of one, if there are any."""
+    keys = _spelling_keys(column)
+    if not keys.duplicated().any():
+        return None
+    rare = column.isin(keys.index[keys.duplicated()]).to_numpy()
+    return (
         f"Column {name!r} has levels that differ only in letter case or a final stop: "
-        f"{quote(spellings[keys.duplicated(keep=False)])} (see {locate(rare)}). "
-        f"Spell them alike{remedy}"
+        f"{quote(keys.index[keys.duplicated(keep=False)])} (see {locate(rare)})."
     )
 
 
@@ -230,7 +252,8 @@ def as_counts(column: pd.Series, name: str, locate: Locate) -> np.ndarray:
 def label(value: object) -> str:
     """A cell's value as people write it: 1, not 1.0."""
     if isinstance(value, float | np.floating):
-        return f"{value:.12g}"
+        whole = float(value).is_integer() and abs(float(value)) <= EXACT_INTEGERS
+        return f"{value:.0f}" if whole else f"{value:.12g}"
     return str(value)
 
 

@@ -107,6 +107,8 @@ class Fit(Shown, Reporting):
         attrs |= {"rows_without_covariates": len(targets.source.table) - len(targets.rows)}
         if local:
             attrs |= _what_was_known(core.model, targets)
+            for labels in design.labels:
+                labels.warn_of_new(targets.table)
         result = targets.source.to_dataset(
             prediction.columns, targets.rows, design.roles.groups, time=design.roles.time
         )

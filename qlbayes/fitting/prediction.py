@@ -13,11 +13,12 @@ from qlbayes.data.dataset import Data, as_dataset, rows_of, subset, unlocated_ro
 from qlbayes.data.geometry import as_pandas, has_geometry
 from qlbayes.data.packing import is_packed
 from qlbayes.data.rows import Rows
-from qlbayes.data.values import Locate, find_name, fold, is_numeric, quote
+from qlbayes.data.spelling import as_text, find_levels, keep_labels
+from qlbayes.data.values import MISSING_IF_NOT_TEXT, Locate, find_name, fold, is_numeric, quote
 from qlbayes.errors import DataError, warn
 from qlbayes.fitting.new_sites import in_fit_coordinates, match_sites
 from qlbayes.model.design import Design
-from qlbayes.model.labels import words_of
+from qlbayes.model.survey import label_columns
 from qlbayes.model.targets import Targets
 from qlbayes.spatial.smoothing import Places
 
@@ -105,10 +106,14 @@ def _read_new(
         )
     layers = [name for name in layers if fold(name) in present]
     names = list(dict.fromkeys([*needed, *layers]))
+    labels = _levels_like_missing(design, names)
+    if isinstance(data, pd.DataFrame):
+        data = _with_factors(data, [name for name, levels in labels.items() if levels])
     located = _with_positions(design, data, coords, required=local and design.roles.areas is None)
     if located is None:
         whole = data if isinstance(data, xr.Dataset) else unlocated_rows(data)
-        source = rows_of(subset(whole, names, layers), names, layers, located=False)
+        part = keep_labels(subset(whole, names, layers), labels)
+        source = rows_of(part, names, layers, located=False)
         return source, source.points, source.named(names)
 
     # A coordinate that is also a term must be read after reprojection.
@@ -120,6 +125,7 @@ def _read_new(
     }
     others = [name for name in names if name not in axis_of]
     part = subset(located, [*others, *find_coords(located, None)], layers)
+    part = keep_labels(part, {name: labels[name] for name in others if name in labels})
     source = rows_of(part, others, layers)
     points = in_fit_coordinates(design, source)
     if not system_of(source.data, source.coords):
@@ -138,6 +144,27 @@ def _require_places(design: Design, data: Data, coords: Coords) -> None:
             f"{design.formula.broad[0].text} is a surface over the map, so every prediction needs "
             f"its place. Add {', '.join(map(repr, missing))} to the new data."
         )
+
+
+def _levels_like_missing(design: Design, names: list[str]) -> dict[str, list[str]]:
+    """For each of `names` that holds labels, the fit's levels such as "none", which are no gaps."""
+    labels = label_columns(design.formula, design.roles)
+    labels += [name for name, column in design.covariates.items() if not is_numeric(column)]
+    return {
+        name: [level for level in design.table[name].unique() if fold(level) in MISSING_IF_NOT_TEXT]
+        for name in names
+        if name in labels
+    }
+
+
+def _with_factors(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Text columns as categoricals, whose levels are never taken for numbers or for gaps."""
+    wanted = {fold(name) for name in names}
+    frame = frame.copy(deep=False)
+    for k, (name, column) in enumerate(frame.items()):
+        if fold(name) in wanted and not is_numeric(column) and column.dtype != "category":
+            frame.isetitem(k, as_text(column).astype("category"))
+    return frame
 
 
 def _packed_like(fitted: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
@@ -204,11 +231,11 @@ def _refuse_codes(design: Design, table: pd.DataFrame, locate: Locate) -> None:
 
 def _group_codes(design: Design, column: pd.Series) -> np.ndarray:
     """The fit's group of each row, or -1."""
-    words = words_of(column)
-    group = pd.Index(design.group_names).get_indexer(words)
+    first = np.unique(design.sites.group[design.site], return_index=True)[1]
+    group = find_levels(column, design.table[column.name].iloc[first])
     if (group < 0).any():
         warn(
-            f"The fit never saw the group {quote(words[group < 0])} of {column.name!r}. "
+            f"The fit never saw the group {quote(column[group < 0])} of {column.name!r}. "
             f"It has no neighbours there, so its prediction is the population average."
         )
     return group

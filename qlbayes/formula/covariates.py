@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.data.dates import date_labels, holds_dates
-from qlbayes.data.values import Locate, as_covariate, as_numbers, is_numeric, label
+from qlbayes.data.spelling import find_levels, numbers_if_plain
+from qlbayes.data.values import Locate, as_covariate, as_numbers, clean, is_numeric, label
 from qlbayes.errors import DataError, warn
 from qlbayes.formula.parse import Formula
 from qlbayes.formula.quoting import backticked
@@ -15,6 +16,7 @@ def read_covariates(formula: Formula, table: pd.DataFrame, locate: Locate) -> pd
     columns = {}
     for name in formula.covariates:
         column = _dates_as_text(table[name])
+        column = numbers_if_plain(column) if name in formula.pure_factors else clean(column)
         as_it_is = name in formula.factors or _is_text_of_dates(column)
         column = as_covariate(column, name, locate, factor=as_it_is)
         if column.dtype.kind != "f" and column.nunique() == 1:
@@ -26,15 +28,26 @@ def read_covariates(formula: Formula, table: pd.DataFrame, locate: Locate) -> pd
     return pd.DataFrame(columns, table.index)
 
 
-def read_like(trained: pd.DataFrame, table: pd.DataFrame, locate: Locate) -> pd.DataFrame:
-    """The covariates of complete new rows, in the types and with the levels of the fit's."""
+def read_like(
+    formula: Formula,
+    trained: pd.DataFrame,
+    fitted: pd.DataFrame,
+    table: pd.DataFrame,
+    locate: Locate,
+) -> pd.DataFrame:
+    """The covariates of complete new rows, in the types and with the levels of the fit's.
+
+    `trained` is what `read_covariates` made of the fit's rows, `fitted`.
+    """
     columns = {}
     for name, model in trained.items():
-        if isinstance(model.dtype, pd.CategoricalDtype):
-            levels = {label(level): level for level in model.cat.categories}
-            codes, cells = pd.factorize(_dates_as_text(table[name]), use_na_sentinel=False)
-            matched = np.array([levels.get(label(cell), cell) for cell in cells], dtype=object)
-            columns[name] = pd.Series(matched[codes], table.index, dtype=object)
+        if isinstance(model.dtype, pd.CategoricalDtype) or name in formula.pure_factors:
+            first = ~fitted[name].duplicated().to_numpy()
+            found = find_levels(table[name], fitted[name][first])
+            levels = np.asarray(model[first])[found]
+            if (found < 0).any():  # which the formula refuses, unless it reads them as dates
+                levels = np.where(found < 0, _dates_as_text(table[name]), levels.astype(object))
+            columns[name] = pd.Series(levels, table.index, dtype=levels.dtype)
         else:
             numbers = pd.Series(as_numbers(table[name], name, locate), table.index)
             whole = model.dtype.kind == "i" and (numbers % 1 == 0).all()
@@ -49,7 +62,7 @@ def warn_of_bare_dates(formula: Formula, table: pd.DataFrame) -> None:
             column = table[expression.columns[0]]
             name = backticked(expression.columns[0])
             reading = f"a factor, with a coefficient for each of its {column.nunique():,} dates"
-            if is_numeric(column):
+            if is_numeric(clean(column)):
                 reading = "a plain number, which jumps at the end of each month"
             warn(
                 f"{name} holds dates, and is fitted as {reading}. For a trend, write days({name}); "

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import C
 
+from qlbayes.data.spelling import find_levels
 from qlbayes.data.values import Locate, label, quote
 from qlbayes.errors import DataError
 from qlbayes.formula import transforms
@@ -362,12 +363,15 @@ def _factor(column: Any, contrasts: Any = None, **options: Any) -> Any:
 
 
 def _as_levels(constant: Any, column: Any) -> Any:
-    """A factor's levels are text, so beside one the number 2 means the level "2"."""
+    """A factor's levels are text, so beside one the number 2 means the level "2", or "02"."""
     if isinstance(constant, list):
         return [_as_levels(item, column) for item in constant]
     if type(constant) in (int, float, bool) and isinstance(column, pd.Series):
         is_text = len(column) > 0 and isinstance(column.iloc[0], str)
-        return label(constant) if is_text else constant
+        if is_text:
+            levels = column.drop_duplicates()
+            (found,) = find_levels(pd.Series([constant], name=column.name), levels)
+            return levels.iloc[found] if found >= 0 else label(constant)
     return constant
 
 

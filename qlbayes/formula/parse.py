@@ -142,6 +142,14 @@ class Formula:
         return {name for piece in self._pieces for name in piece.factors}
 
     @property
+    def pure_factors(self) -> set[str]:
+        """Those of the `factors` that no term reads as numbers."""
+        pieces = self.expressions.values()
+        return self.factors - {
+            n for piece in pieces for n in piece.columns if n not in piece.factors
+        }
+
+    @property
     def trends(self) -> set[str]:
         """The columns of dates that enter as numbers, through days(), and not as factors."""
         pieces = self._pieces

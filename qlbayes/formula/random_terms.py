@@ -39,6 +39,12 @@ def split_random_terms(masked: Masked) -> tuple[str, list[RandomTerm]]:
     return text, list(dict.fromkeys(found))
 
 
+def wrapped_columns(formula: str) -> set[str]:
+    """The columns that are written alone in C() or factor(), anywhere in a formula."""
+    masked = Masked.of(formula)
+    return {masked.names.get(name, name) for name in re.findall(_AS_FACTOR, masked.text)}
+
+
 def _bracketed_bars(text: str) -> list[slice]:
     """The outermost brackets that hold a | and are no function's call."""
     spans = []

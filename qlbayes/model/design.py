@@ -218,7 +218,8 @@ class Design:
     def encode(self, table: pd.DataFrame, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
         """The model matrix and offset for complete new rows. `table` has any broad parts."""
         broad = {text: table[text] for text in self.broad.surfaces}
-        X = self.encoding.matrix(read_like(self.covariates, table, locate).assign(**broad), locate)
+        covariates = read_like(self.formula, self.covariates, self.table, table, locate)
+        X = self.encoding.matrix(covariates.assign(**broad), locate)
         return X, _offset(self.encoding, self.roles, table, locate)
 
     @cached_property
@@ -304,7 +305,7 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
     locate = survey.locate
     y, trials, event = _outcome(survey, family)
     covariates = read_covariates(formula, table, locate)
-    groups = Coded(np.zeros(len(y), dtype=np.int64), [])
+    groups = Coded(np.zeros(len(y), dtype=np.int64), pd.Series())
     if roles.groups:
         groups = code_labels(table[roles.groups], locate)
     sites, site, projection = _place(survey, groups.codes)

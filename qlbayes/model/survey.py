@@ -17,10 +17,18 @@ from qlbayes.data.dataset import Data, rows_of, select
 from qlbayes.data.packing import refuse_packed_codes
 from qlbayes.data.rows import Rows
 from qlbayes.data.size_guard import Limit
-from qlbayes.data.values import as_numbers, find_name, is_numeric
+from qlbayes.data.values import (
+    as_numbers,
+    clean,
+    find_name,
+    is_numeric,
+    near_duplicates,
+    yes_no_alike,
+)
 from qlbayes.errors import DataError, warn
 from qlbayes.formula.covariates import warn_of_bare_dates
 from qlbayes.formula.parse import Formula
+from qlbayes.formula.random_terms import wrapped_columns
 from qlbayes.model.roles import Roles
 
 
@@ -45,7 +53,8 @@ class Survey:
         names = used_columns(formula, given)
         if limit and roles.located and roles.areas is None:
             limit.check(data, coords, names, given.trials, given.groups)
-        source = select(data, coords, names, _layers(formula, roles), located=roles.located)
+        layers, labels = _layers(formula, roles), label_columns(formula, roles)
+        source = select(data, coords, names, layers, labels=labels, located=roles.located)
         if roles.located:
             _check_coordinates(formula, source, roles)
         survey = cls._of(formula, given, source)
@@ -113,9 +122,15 @@ class Survey:
         measured = [*formula.response_columns, *formula.covariates, *formula.offset_columns]
         for name in filter(None, [*measured, roles.trials, roles.offset, roles.time]):
             stored_as = find_name(name, source.table)
-            if is_numeric(self.table[name]) and stored_as not in source.coords:
+            column = clean(self.table[name])
+            if is_numeric(column) and stored_as not in source.coords:
                 refuse_packed_codes(name, source.data.variables[stored_as])
-                refuse_codes(self.table[name].to_numpy(dtype=float), name, self.locate)
+                refuse_codes(column.to_numpy(dtype=float), name, self.locate)
+        for name in set(label_columns(formula, roles)) - wrapped_columns(formula.text):
+            if self.table[name].dtype == object and (
+                trouble := near_duplicates(yes_no_alike(self.table[name]), name, self.locate)
+            ):
+                warn(f"{trouble} They are kept apart. If they are one level, spell them alike.")
         warn_of_bare_dates(formula, self.table)
         for caution in formula.cautions:
             warn(caution)
@@ -125,6 +140,12 @@ def used_columns(formula: Formula, roles: Roles) -> list[str]:
     """Every column that a model reads, but its coordinates."""
     in_formula = [*formula.response_columns, *formula.covariates, *formula.offset_columns]
     return list(dict.fromkeys([*in_formula, *formula.label_columns, *roles.columns]))
+
+
+def label_columns(formula: Formula, roles: Roles) -> list[str]:
+    """The columns whose values only name things, and so keep their exact text."""
+    layers = [name for name in roles.layers if name != roles.time]
+    return list(dict.fromkeys([*sorted(formula.pure_factors), *formula.label_columns, *layers]))
 
 
 def _layers(formula: Formula, roles: Roles) -> list[str]:

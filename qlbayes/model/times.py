@@ -66,7 +66,7 @@ def _as_time(
     column: pd.Series, name: str, locate: Locate, like: pd.Series | None = None
 ) -> tuple[np.ndarray, bool]:
     """Times as numbers, and whether those are days since 1970."""
-    column = clean(column.astype(object)) if column.dtype == "category" else column
+    column = clean(column.astype(object) if column.dtype == "category" else column)
     if column.dtype.kind == "m":
         return (column / pd.Timedelta(days=1)).to_numpy(float), False
     if holds_dates(column):

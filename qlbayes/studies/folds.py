@@ -176,7 +176,7 @@ def _levels(design: Design, data: Data, coords: Coords, name: str) -> np.ndarray
     if not isinstance(name, str):
         raise DataError('leave_out= takes the name of a column, such as leave_out="year".')
     layers = [*design.roles.layers, *design.formula.label_columns]
-    table = select(data, coords, [name, *design.source.table], layers).table
+    table = select(data, coords, [name, *design.source.table], layers, labels=[name]).table
     codes = pd.factorize(table[find_name(name, table)].iloc[design.rows], sort=True)[0]
     if (codes < 0).any():
         raise DataError(

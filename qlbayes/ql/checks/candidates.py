@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.data.sites import find_sites
-from qlbayes.data.values import is_numeric
+from qlbayes.data.values import clean, is_numeric
 from qlbayes.formula.quoting import backticked
 from qlbayes.model.design import Design, Roles
 from qlbayes.model.labels import same_partition
@@ -118,7 +118,7 @@ def revisit_call(model: Model) -> str:
     """With the groups as times; or, if they have no order, as intercepts over one field."""
     roles = model.design.roles
     name = str(roles.groups)
-    column = model.design.table[name]
+    column = clean(model.design.table[name])
     if is_numeric(column) or column.dtype.kind in "mM":
         return next_call(model, roles=replace(roles, groups=None, time=name))
     return next_call(model, roles=replace(roles, groups=None), intercept=name)
