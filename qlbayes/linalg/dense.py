@@ -16,6 +16,8 @@ from qlbayes.linalg.base import (
     LastProducts,
     singular,
 )
+from qlbayes.linalg.graph_prior import GraphKernel
+from qlbayes.linalg.icar import icar_of
 from qlbayes.spatial.kernel import Kernel, Lags
 
 ROWS_AT_ONCE = 32  # of a large matrix, so that their temporary copies stay in the processor's cache
@@ -27,9 +29,12 @@ class Dense:
     name = "dense Cholesky"
     exact = True
 
-    def __init__(self, where: Sites | Visits, like: Kernel) -> None:
+    def __init__(self, where: Sites | Visits, like: Kernel | GraphKernel) -> None:
         self._visits = where if isinstance(where, Visits) else Visits.once(where)
-        self._between_sites = _SiteMatrices(self._visits.sites, like)
+        sites = self._visits.sites
+        self._between_sites = (
+            _AreaMatrices(sites) if isinstance(like, GraphKernel) else _SiteMatrices(sites, like)
+        )
         self._matrices = lru_cache(KERNELS_KEPT)(_VisitMatrices(self._visits, self._between_sites))
         self._products = LastProducts(_BlockProduct(self._matrices, self._visits.blocks))
 
@@ -157,10 +162,21 @@ class _SiteMatrices:
         return [values[0].take(lookup, mode="clip") for lookup in self._lookups]
 
 
+class _AreaMatrices:
+    """The ICAR's covariance between the areas of each group. It has no parameter."""
+
+    def __init__(self, sites: Sites) -> None:
+        assert sites.graph is not None
+        self._matrices = [icar_of(sites.graph).between(sites.area[block]) for block in sites.blocks]
+
+    def __call__(self, kernel: Kernel) -> list[np.ndarray]:
+        return self._matrices
+
+
 class _VisitMatrices:
     """The kernel between the visits of each group: that in space, times that over time."""
 
-    def __init__(self, visits: Visits, between_sites: _SiteMatrices) -> None:
+    def __init__(self, visits: Visits, between_sites: _SiteMatrices | _AreaMatrices) -> None:
         self._visits = visits
         self._between_sites = lru_cache(2)(between_sites) if visits.repeated else between_sites
 

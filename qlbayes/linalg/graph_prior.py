@@ -22,6 +22,10 @@ class GraphKernel:
         """The correlation in one area, this many steps of time apart."""
         return self.lasting + (1 - self.lasting) * self.carryover ** np.abs(steps)
 
+    @property
+    def in_space(self) -> "GraphKernel":
+        return GraphKernel()
+
 
 @dataclass(frozen=True, eq=False)
 class GraphPrior:
@@ -85,7 +89,7 @@ class GraphPrior:
 
     def matrix(self) -> np.ndarray:
         """The dense covariance of the visits, for a small graph."""
-        in_space = self.icar.covariance[np.ix_(self.area, self.area)]
+        in_space = self.icar.between(self.area)
         return self.variance * in_space * self.between_layers[np.ix_(self.layer, self.layer)]
 
     def multiply(self, values: np.ndarray) -> np.ndarray:

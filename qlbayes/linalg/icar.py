@@ -13,6 +13,8 @@ from scipy import sparse
 from qlbayes.data.graph import Graph
 from qlbayes.linalg.sparse_cholesky import SparseCholesky
 
+COLUMNS_AT_ONCE = 100  # of the covariance, which bounds the memory
+
 
 class ICAR:
     """The covariance is ``P inverse(G) P / scale``, and is never formed.
@@ -29,6 +31,7 @@ class ICAR:
         is_first = np.zeros(len(graph))
         is_first[np.unique(component, return_index=True)[1]] = 1
         self._factor = SparseCholesky(self._laplacian + sparse.diags_array(is_first))
+        self.order = self._factor.order  # of elimination; it suits any matrix of this pattern
 
         weight = (graph.degree > 0) / sizes[component]  # in its component's mean
         where = component, np.arange(len(graph))
@@ -65,7 +68,14 @@ class ICAR:
     @cached_property
     def covariance(self) -> np.ndarray:
         """The dense matrix, for a small graph."""
-        return self.multiply(np.eye(len(self.graph)))
+        return self.between(np.arange(len(self.graph)))
+
+    def between(self, areas: np.ndarray) -> np.ndarray:
+        """The dense covariance of a few areas, however large the graph."""
+        columns = sparse.eye_array(len(self.graph), format="csc")[:, areas]
+        starts = range(0, len(areas), COLUMNS_AT_ONCE)
+        parts = (columns[:, start : start + COLUMNS_AT_ONCE].toarray() for start in starts)
+        return np.hstack([self.multiply(part)[areas] for part in parts])
 
     def _centred(self, values: np.ndarray) -> np.ndarray:
         return values - self.constraints.T @ (self.constraints @ values)
