@@ -272,7 +272,6 @@ def _misfit(statistic: Statistic) -> int:
 def _family_remedy(model: Model, misfits: dict[str, int]) -> str:
     design, family = model.design, model.family
     by_ql = "use qb.fit_ql, which assumes only the mean and the variance"
-    by_presence = f"fit presence and absence as a yes/no outcome, or {by_ql}"
     if not family.discrete:
         return f"Look for outliers, transform the response, as in log(y) ~ ..., or {by_ql}."
     if max(misfits.values()) <= 0:
@@ -280,22 +279,20 @@ def _family_remedy(model: Model, misfits: dict[str, int]) -> str:
             "The outcomes vary less than it allows, so the intervals are too wide. Use qb.fit_ql, "
             "which estimates the dispersion."
         )
-    many_zeros = misfits["share of zeros"] > 0
-    fault = "There are more zeros" if many_zeros else "The rows differ more"
-    if family.overdispersed:
-        otherwise = by_presence if many_zeros else by_ql
-        return (
-            f'{fault} than it allows. Give family="{family.overdispersed}"; if that fails this '
-            f"check too, {otherwise}."
-        )
+    cures = [f'give family="{family.overdispersed}"'] if family.overdispersed else []
     noises = [*model.effects, model.site_noise] if model.fixed_nugget is None else model.effects
     has_row_noise = any(noise.count >= NEARLY_ALL * design.n_obs for noise in noises)
-    if not (has_row_noise or family.parameters):
-        cure = "number the rows in a column, say unit, and add (1|unit) to the formula"
-        if len(design.sites) == design.n_obs and design.source.coords:
-            cure = "give correlation=qb.Exponential(), which estimates the noise of each site"
-        return f"The rows differ more than it allows, so intervals may be too narrow: {cure}."
-    return f"{fault} than it allows: {by_presence if many_zeros else by_ql}."
+    fault = "The rows differ more than it allows, so intervals may be too narrow"
+    if has_row_noise or family.parameters:
+        if misfits["share of zeros"] > 0:
+            fault = "There are more zeros than it allows"
+            cures.append("fit presence and absence as a yes/no outcome")
+        cures.append(by_ql)
+    elif len(design.sites) == design.n_obs and design.sites.located:
+        cures.append("give correlation=qb.Exponential(), which estimates the noise of each site")
+    else:
+        cures.append("number the rows in a column, say unit, and add (1|unit) to the formula")
+    return f"{fault}: {'; or '.join(cures)}."
 
 
 def _affects(terms: pd.Index | list[str]) -> str:

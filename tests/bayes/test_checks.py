@@ -108,6 +108,7 @@ def test_rows_that_differ_within_a_site_are_told_to_have_an_intercept_each():
     run = RUN | {"family": "poisson"}
     check = named(qb.fit_bayes("y ~ x", frame, **run))["family"]
     assert not check.passed and "(1|unit)" in check.remedy
+    assert 'family="negative-binomial"' in check.remedy
     mended = qb.fit_bayes("y ~ x + (1|unit)", frame.assign(unit=range(100)), **run)
     assert named(mended)["family"].passed
 
