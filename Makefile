@@ -39,6 +39,7 @@ bench-quick: $(VENV)/.bench
 calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/structured.py
+	$(BIN)/python benchmarks/families.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/sbc.py
 	$(BIN)/python benchmarks/bayes_checks.py

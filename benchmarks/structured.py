@@ -174,7 +174,7 @@ class Trial:
         survey = self.make(rng)
         data, x = survey.rows, survey.rows["x"].to_numpy()
         eta = self.intercept + effect * (x - x.mean())
-        if self.options.get("family") == "poisson":
+        if self.options.get("family") in ("poisson", "negative-binomial"):
             if "offset" in self.options:
                 data["log_area"] = rng.uniform(-1.5, 1.5, len(data))
                 eta = eta + data["log_area"]

@@ -56,7 +56,7 @@ def test_json_is_strict_and_matches_python(ql, capsys):
         ("ql lansing --angle 30 --range 2", "needs two ranges"),
         ("ql lansing --family independent --angle 30", "has no --range"),
         ("ql lansin", "no file lansin"),
-        ("ql f.csv", "--coords"),
+        ("ql f.csv --formula y~1", "--coords"),
         ("ql f.csv --coords col row", "--formula"),
         ("ql f.csv --coords col row --out f.csv", "input file"),
     ],

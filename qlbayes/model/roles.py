@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from qlbayes.data.dataset import Coords, Data, has_positions
+import xarray as xr
+
+from qlbayes.data.dataset import Coords, Data, as_dataset, has_positions
+from qlbayes.data.geometry import as_pandas
 from qlbayes.data.graph import Graph
 from qlbayes.errors import DataError
 from qlbayes.model.areas import Areas
@@ -35,7 +38,9 @@ class Roles:
         if isinstance(correlation, BYM2):
             areas = Areas(correlation.area, correlation.neighbours)
         needs_positions = not isinstance(correlation, BYM2 | Independent)
-        located = needs_positions or has_positions(data, coords)
+        located = has_positions(data, coords)
+        if needs_positions and not located:
+            _refuse_field_without_positions(data)
         return replace(self, areas=areas, located=located)
 
     def to_dict(self) -> dict[str, Any]:
@@ -59,3 +64,15 @@ class Roles:
         """The columns that, beside the coordinates, say on which map a row lies, and where."""
         area = self.areas.column if self.areas else None
         return [name for name in (self.groups, self.time, area) if name is not None]
+
+
+def _refuse_field_without_positions(data: Data) -> None:
+    """Say how to name the coordinates, and which models need none."""
+    table = data if isinstance(data, xr.Dataset | xr.DataArray) else as_pandas(data)
+    try:
+        as_dataset(table, None)
+    except DataError as error:
+        raise DataError(
+            f"{error} A model with no field needs no coordinates: give correlation="
+            f"qb.Independent(), or --family independent on the command line."
+        ) from None

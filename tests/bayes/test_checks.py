@@ -130,7 +130,7 @@ def test_too_many_zeros_are_sent_to_presence_which_finds_their_cause():
     occupied = rng.random(196) < special.expit(1 + frame.x)
     frame["y"] = rng.poisson(12, 196) * occupied
     check = named(qb.fit_bayes("y ~ x", frame, family="poisson", **RUN))["family"]
-    assert not check.passed and "Fit presence" in check.remedy
+    assert not check.passed and "fit presence" in check.remedy
     presence = qb.fit_bayes("y ~ x", frame.assign(y=frame.y > 0), **RUN)
     lower, upper = presence.summary().loc["x", ["lower", "upper"]]
     assert 0 < lower < 1 < upper
