@@ -19,3 +19,15 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return numba.njit(**options)(function)
 
     return decorate
+
+
+# For a loop that only fills the arrays it is given. Without Numba's reference counting (`_nrt`) it
+# compiles in half the time. Sums may be reordered, but NaN and infinity keep their meaning.
+IN_PLACE = {
+    "fastmath": {"reassoc", "contract", "arcp"},
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+in_place = compiled(**IN_PLACE)

@@ -43,7 +43,7 @@ class Vecchia:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
         self._tolerance = tolerance
         self._graph = Neighbours(sites, like, neighbours, spare)
-        self._pattern = Pattern(self._graph.parents, self._graph.wider)
+        self._pattern = Pattern(self._graph.conditioning, self._graph.wider)
         self._conditionals = lru_cache(KERNELS_KEPT)(self._graph.conditionals)
 
     def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
@@ -65,14 +65,16 @@ class _Matrix:
         self, graph: Neighbours, pattern: Pattern, field: Conditionals, noise: np.ndarray
     ) -> None:
         self._order = graph.order
-        self._parents = graph.parents
+        self._conditioning = graph.conditioning
         self._pattern = pattern
         self._field = field
         self._noise = noise[graph.order, None]
 
     def multiply(self, b: np.ndarray) -> np.ndarray:
         b = self._ordered(b)
-        return self._restored(_times_covariance(self._parents, self._field, b) + self._noise * b)
+        return self._restored(
+            _times_covariance(self._conditioning, self._field, b) + self._noise * b
+        )
 
     def solve(self, b: np.ndarray, tolerance: float) -> np.ndarray:
         b = self._ordered(b)
@@ -81,7 +83,7 @@ class _Matrix:
             return self._restored(self._times_precision(b))
         f = conjugate_gradients(
             lambda x: self._times_precision(x) + x / noise,
-            lambda x: _times_covariance(self._pattern.parents, self._posterior, x),
+            lambda x: _times_covariance(self._pattern.conditioning, self._posterior, x),
             b / noise,
             tolerance,
         )
@@ -97,12 +99,12 @@ class _Matrix:
         variance = self._field.variance
         if not self._noise.any():
             return np.log(variance).sum()
-        return np.log(self._noise).sum() + np.log1p(variance * self._absorbed.own).sum()
+        return np.log(self._noise).sum() + np.log1p(variance * self._absorbed.diagonal).sum()
 
     def _times_precision(self, b: np.ndarray) -> np.ndarray:
         weights, variance = self._field
-        innovations = sweep(self._parents, weights, b) / variance[:, None]
-        return sweep(self._parents, weights, innovations, transpose=True)
+        innovations = sweep(self._conditioning, weights, b) / variance[:, None]
+        return sweep(self._conditioning, weights, innovations, transpose=True)
 
     @cached_property
     def _absorbed(self) -> Absorbed:
@@ -121,7 +123,7 @@ class _Matrix:
         return b
 
 
-def _times_covariance(parents: np.ndarray, field: Conditionals, b: np.ndarray) -> np.ndarray:
+def _times_covariance(conditioning: np.ndarray, field: Conditionals, b: np.ndarray) -> np.ndarray:
     """inv(I - W) diag(v) inv(I - W)' b."""
-    half = sweep(parents, field.weights, b, inverse=True, transpose=True)
-    return sweep(parents, field.weights, field.variance[:, None] * half, inverse=True)
+    half = sweep(conditioning, field.weights, b, inverse=True, transpose=True)
+    return sweep(conditioning, field.weights, field.variance[:, None] * half, inverse=True)

@@ -101,7 +101,7 @@ def _by_neighbours(sites: Sites, kernel: Kernel) -> Sampler:
     def sample(rng: np.random.Generator) -> np.ndarray:
         innovations = np.sqrt(variance) * rng.normal(size=count)
         field = np.empty(count)
-        field[graph.order] = sweep(graph.parents, weights, innovations[:, None], True, False)[:, 0]
+        field[graph.order] = sweep(graph.conditioning, weights, innovations[:, None], True)[:, 0]
         return field
 
     return sample

@@ -1,8 +1,8 @@
 """Sparse triangular factors: multiplying and solving with one, and adding noisy data to it.
 
-Row i of `parents` lists earlier sites in ascending order, padded with the index one past the
+Row i of `conditioning` lists earlier sites in ascending order, padded with the index one past the
 last site. So the arrays that they index have a spare last row, which stays zero. With W the
-weights on the parents and v the innovations' variances, ``inv(K) = (I - W)' diag(1 / v) (I - W)``.
+weights on those sets and v the conditional variances, ``inv(K) = (I - W)' diag(1 / v) (I - W)``.
 
 The compiled loops avoid slice assignment and NumPy's helpers, which take seconds to compile.
 """
@@ -19,19 +19,19 @@ COLUMNS_A_SWEEP = 3  # most of a sweep's time goes to reading the weights, so th
 class Absorbed(NamedTuple):
     """What the data at and below each site add to the precision."""
 
-    own: np.ndarray  # to its diagonal entry
-    cross: np.ndarray  # to its entries with its parents
+    diagonal: np.ndarray
+    cross: np.ndarray  # to its entries with its conditioning set
 
 
 class Pattern:
-    """The entries that an incomplete Cholesky factor keeps: the `parents`, or a `wider` set."""
+    """The entries that an incomplete Cholesky factor keeps: the sets, or `wider` ones."""
 
-    def __init__(self, parents: np.ndarray, wider: np.ndarray | None = None) -> None:
-        self.parents = parents if wider is None else wider
-        n, m = self.parents.shape
-        self._place = np.zeros(parents.shape, np.uint8)
+    def __init__(self, conditioning: np.ndarray, wider: np.ndarray | None = None) -> None:
+        self.conditioning = conditioning if wider is None else wider
+        n, m = self.conditioning.shape
+        self._place = np.zeros(conditioning.shape, np.uint8)
         self._slots = np.full((n, m * (m - 1) // 2), m, np.uint8)
-        _locate(parents, self.parents, self._place, self._slots)
+        _locate(conditioning, self.conditioning, self._place, self._slots)
 
     def absorb(self, weights: np.ndarray, variance: np.ndarray, precision: np.ndarray) -> Absorbed:
         """Fold noisy observations of each site into the conditionals, from fine to coarse.
@@ -39,33 +39,35 @@ class Pattern:
         This is the incomplete Cholesky factor of ``inv(K) + diag(precision)`` (Schäfer, Katzfuss
         and Owhadi 2021).
         """
-        n, m = self.parents.shape
-        own = np.append(precision, 0.0)
+        n, m = self.conditioning.shape
+        diagonal = np.append(precision, 0.0)
         cross = np.zeros((n, m + 1))  # the last column takes the entries that are dropped
-        _absorb(self.parents, self._place, self._slots, weights, variance, own, cross)
-        return Absorbed(own[:n], cross[:, :m])
+        _absorb(self.conditioning, self._place, self._slots, weights, variance, diagonal, cross)
+        return Absorbed(diagonal[:n], cross[:, :m])
 
     def posterior(
-        self, weights: np.ndarray, variance: np.ndarray, own: np.ndarray, cross: np.ndarray
+        self, weights: np.ndarray, variance: np.ndarray, diagonal: np.ndarray, cross: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weights and the innovation variances, given the data that were absorbed."""
-        shrink = 1 / (1 + variance * own)
+        shrink = 1 / (1 + variance * diagonal)
         new_weights = np.empty(cross.shape)
         _reweigh(self._place, weights, variance, shrink, cross, new_weights)
         return new_weights, variance * shrink
 
 
 @compiled()
-def _locate(parents: np.ndarray, wider: np.ndarray, place: np.ndarray, slots: np.ndarray) -> None:
-    """Each parent's place in `wider`; and for each pair k < j there, the place of k in j's row."""
+def _locate(
+    conditioning: np.ndarray, wider: np.ndarray, place: np.ndarray, slots: np.ndarray
+) -> None:
+    """Each neighbour's place in `wider`; and for each pair k < j there, that of k in j's row."""
     n, m = wider.shape
     column = np.zeros(n + 1, np.uint8)  # each site's in the present row, from 1; 0 if it has none
     slot = np.zeros(m + 1, np.uint8)
     for i in range(n):
         for j in range(m):
             column[wider[i, j]] = j + 1
-        for j in range(parents.shape[1]):
-            place[i, j] = column[parents[i, j]] - 1
+        for j in range(conditioning.shape[1]):
+            place[i, j] = column[conditioning[i, j]] - 1
         for j in range(1, m):
             if wider[i, j] < n:
                 for k in range(j):
@@ -80,28 +82,28 @@ def _locate(parents: np.ndarray, wider: np.ndarray, place: np.ndarray, slots: np
 
 @compiled(fastmath={"contract"}, error_model="numpy")
 def _absorb(
-    parents: np.ndarray,
+    conditioning: np.ndarray,
     place: np.ndarray,
     slots: np.ndarray,
     weights: np.ndarray,
     variance: np.ndarray,
-    own: np.ndarray,
+    diagonal: np.ndarray,
     cross: np.ndarray,
 ) -> None:
     """Integrate out each site in turn, from the last.
 
-    With w its weights, v its variance, and o and c its `own` and `cross`, it adds
-    ``w x' + c y'`` to its parents' precision, where ``x = (o w + c) / (1 + v o)`` and
+    With w its weights, v its variance, and o and c its `diagonal` and `cross`, it adds
+    ``w x' + c y'`` to its neighbours' precision, where ``x = (o w + c) / (1 + v o)`` and
     ``y = (w - v c) / (1 + v o)``. In this form no large terms cancel.
     """
-    n, m = parents.shape
+    n, m = conditioning.shape
     w = np.zeros(m)
     c = np.zeros(m)
     x = np.zeros(m)
     y = np.zeros(m)
     for i in range(n - 1, -1, -1):
-        own[i] = max(own[i], 0.0)  # the dropped entries can leave it below 0
-        o = own[i]
+        diagonal[i] = max(diagonal[i], 0.0)  # the dropped entries can leave it below 0
+        o = diagonal[i]
         v = variance[i]
         shrink = 1 / (1 + v * o)
         for j in range(m):
@@ -113,14 +115,14 @@ def _absorb(
             x[j] = (o * w[j] + c[j]) * shrink
             y[j] = (w[j] - v * c[j]) * shrink
         for j in range(m):
-            parent = parents[i, j]
-            if parent < n:
+            neighbour = conditioning[i, j]
+            if neighbour < n:
                 w_j = w[j]
                 c_j = c[j]
-                own[parent] += w_j * x[j] + c_j * y[j]
+                diagonal[neighbour] += w_j * x[j] + c_j * y[j]
                 first = np.uint64(j * (j - 1) // 2)  # unsigned, so that no index is wrapped
                 for k in range(np.uint64(j)):
-                    cross[parent, slots[i, first + k]] += w_j * x[k] + c_j * y[k]
+                    cross[neighbour, slots[i, first + k]] += w_j * x[k] + c_j * y[k]
 
 
 @compiled()
@@ -141,7 +143,7 @@ def _reweigh(
 
 
 def sweep(
-    parents: np.ndarray,
+    conditioning: np.ndarray,
     weights: np.ndarray,
     b: np.ndarray,
     inverse: bool = False,
@@ -152,13 +154,13 @@ def sweep(
     columns = np.zeros((count + -count % COLUMNS_A_SWEEP, n + 1))
     columns[:count, :n] = b.T
     for first in range(0, count, COLUMNS_A_SWEEP):
-        _sweep(parents, weights, *columns[first : first + COLUMNS_A_SWEEP], inverse, transpose)
+        _sweep(conditioning, weights, *columns[first : first + COLUMNS_A_SWEEP], inverse, transpose)
     return columns[:count, :n].T
 
 
 @compiled(fastmath={"contract"})  # vector gathers would be slower
 def _sweep(
-    parents: np.ndarray,
+    conditioning: np.ndarray,
     weights: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
@@ -167,7 +169,7 @@ def _sweep(
     transpose: bool,
 ) -> None:
     """In place. An inverse reads the values that it has already changed; a product does not."""
-    n, m = parents.shape
+    n, m = conditioning.shape
     sign = 1.0 if inverse else -1.0
     for step in range(n):
         i = step if inverse != transpose else n - 1 - step
@@ -176,19 +178,19 @@ def _sweep(
             y_i = sign * y[i]
             z_i = sign * z[i]
             for j in range(m):
-                parent = parents[i, j]
+                neighbour = conditioning[i, j]
                 weight = weights[i, j]
-                x[parent] += weight * x_i
-                y[parent] += weight * y_i
-                z[parent] += weight * z_i
+                x[neighbour] += weight * x_i
+                y[neighbour] += weight * y_i
+                z[neighbour] += weight * z_i
         else:
             x_sum = y_sum = z_sum = 0.0
             for j in range(m):
-                parent = parents[i, j]
+                neighbour = conditioning[i, j]
                 weight = weights[i, j]
-                x_sum += weight * x[parent]
-                y_sum += weight * y[parent]
-                z_sum += weight * z[parent]
+                x_sum += weight * x[neighbour]
+                y_sum += weight * y[neighbour]
+                z_sum += weight * z[neighbour]
             x[i] += sign * x_sum
             y[i] += sign * y_sum
             z[i] += sign * z_sum

@@ -11,10 +11,10 @@ from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.vecchia.ordering import NONE, TIE_BREAK, look_round
 from qlbayes.spatial.vecchia.regressions import (
     JITTER,
+    batch_size,
     packed_gaps,
     packed_look_ups,
     regress,
-    stencils_at_a_time,
 )
 
 NEAREST = 48  # visits for each point
@@ -55,7 +55,7 @@ class Nearby:
     def _anywhere(self, wanted: np.ndarray, points: np.ndarray) -> Iterator[Weighted]:
         kernel = self._kernel
         tree = KDTree(_in_ranges(self._known, kernel))
-        for some in _slices(len(points), stencils_at_a_time(self._count)):
+        for some in _slices(len(points), batch_size(self._count)):
             places = wanted[points[some]]
             near = tree.query(_in_ranges(places, kernel), self._count)[1].reshape(len(places), -1)
             members = np.concatenate([self._known[near], places[:, None]], axis=1)
@@ -93,7 +93,7 @@ class Nearby:
             any_site = np.full(len(points), len(sites))
             near = look_round(occupant.ravel(), cells, offsets, any_site, self._count)
             enough = np.flatnonzero(near[:, -1] != NONE)
-            for some in _slices(len(enough), stencils_at_a_time(self._count)):
+            for some in _slices(len(enough), batch_size(self._count)):
                 rows = enough[some]
                 members = np.ascontiguousarray(np.vstack([site_cells[near[rows].T], cells[rows]]))
                 yield self._regressed(points[rows], near[rows], packed_look_ups(members, table))

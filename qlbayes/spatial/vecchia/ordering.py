@@ -9,6 +9,7 @@ from qlbayes.jit import compiled
 # A shift, in spacings, that ranks equal distances alike everywhere. Its slope is irrational (the
 # golden section), so no two cells of a lattice tie again.
 TIE_BREAK = np.array([1.0, 0.381966]) * 1e-4
+TIE_BREAK_IN_TIME = 0.146e-4
 MOST_CELLS_A_SITE = 30  # on an emptier lattice, such as tiles of a huge map, a tree is quicker
 MOST_HALVINGS = 28  # of a cell; further on, the cells' keys would not be exact in floating point
 CELLS_A_NEIGHBOUR = 6 * np.pi  # looked at: enough for all but the coarsest sites, and for corners
@@ -30,16 +31,33 @@ def find_neighbours(sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
     if grid is not None and grid.cells < MOST_CELLS_A_SITE * n / len(sites.blocks):
         step = grid.step[sites.oriented_axes] / sites.spacing
 
-    order = np.empty(n, dtype=np.int64)
+    order = order_sites(sites)
     nearest = np.empty((n, count), dtype=np.uint32)
+    for block in sites.blocks:
+        xy = sites.oriented(block)[order[block] - block.start]
+        earlier = _earlier_neighbours(xy, count, step)
+        nearest[block] = np.where(earlier == NONE, n, block.start + earlier)
+    return order, nearest
+
+
+def order_sites(sites: Sites) -> np.ndarray:
+    """Group by group, and within each from coarse to fine."""
+    order = np.empty(len(sites), dtype=np.int64)
     for block in sites.blocks:
         xy = sites.oriented(block)
         by_position = np.lexsort(xy.T)
-        within = by_position[_coarse_to_fine(xy[by_position])]
-        order[block] = block.start + within
-        earlier = _earlier_neighbours(xy[within], count, step)
-        nearest[block] = np.where(earlier == NONE, n, block.start + earlier)
-    return order, nearest
+        order[block] = block.start + by_position[_coarse_to_fine(xy[by_position])]
+    return order
+
+
+def nearest_earlier(points: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
+    """As `find_neighbours`, for points that are in order. A third coordinate is time."""
+    nearest = np.empty((len(points), count), dtype=np.uint32)
+    by_group = np.argsort(group, kind="stable")
+    for members in np.split(by_group, np.flatnonzero(np.diff(group[by_group])) + 1):
+        earlier = _earlier_neighbours(points[members], count, None)
+        nearest[members] = np.where(earlier == NONE, len(points), members[earlier])
+    return nearest
 
 
 def _coarse_to_fine(xy: np.ndarray) -> np.ndarray:
@@ -67,6 +85,7 @@ def _coarse_to_fine(xy: np.ndarray) -> np.ndarray:
 def _earlier_neighbours(xy: np.ndarray, count: int, step: np.ndarray | None) -> np.ndarray:
     """For each point, its nearest earlier ones. `step` is that of their lattice, to use it."""
     nearest = np.full((len(xy), count), NONE) if step is None else _on_lattice(xy, count, step)
+    shift = np.append(TIE_BREAK, TIE_BREAK_IN_TIME)[: xy.shape[1]]
     start = 1
     while start < len(xy):
         stop = min(len(xy), max(int(PREFIX_GROWTH * start), 2 * count + 2))
@@ -75,7 +94,7 @@ def _earlier_neighbours(xy: np.ndarray, count: int, step: np.ndarray | None) -> 
         asked = int(SURPLUS * count)
         while len(lacking):
             asked = min(max(asked, 2), stop)
-            near = tree.query(xy[lacking] + TIE_BREAK, asked)[1]
+            near = tree.query(xy[lacking] + shift, asked)[1]
             is_earlier = near < lacking[:, None]
             first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
             picks = np.take_along_axis(np.where(is_earlier, near, NONE), first, axis=1)
