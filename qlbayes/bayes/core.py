@@ -103,7 +103,8 @@ class BayesCore(Core):
         """By ``beta[term]`` and by parameter, the log density of its prior in every draw."""
         stored = self.record["log_prior"]
         by_term = stored["beta"].values.reshape(-1, len(self.design.terms)).T
-        logs = {f"beta[{term}]": values for term, values in zip(self.design.terms, by_term)}
+        chosen = zip(self.priors.coefficients, by_term[self.priors.unpenalised])
+        logs = {f"beta[{term}]": values for term, values in chosen}
         return logs | {name: stored[name].values.ravel() for name in self.priors.parameters}
 
     def coefficients(self) -> np.ndarray:
@@ -128,7 +129,8 @@ class BayesCore(Core):
         for name, variance in self.draws.variances.items():
             sd = np.sqrt(variance)
             lower, upper = np.quantile(sd, [(1 - level) / 2, (1 + level) / 2])
-            rows[name] = [sd.mean(), lower, upper, np.mean(variance / self.draws.sd**2)]
+            share = self.draws.typical_variances[name] / self.draws.sd**2
+            rows[name] = [sd.mean(), lower, upper, share.mean()]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=SIZES, dtype=float)
         return table.rename_axis("component")
 

@@ -1,34 +1,43 @@
-"""What we ask of a PreliZ distribution: quantiles, density, words, plain values and PyMC's twin."""
+"""What we ask of a prior distribution: quantiles, density, words, plain values and PyMC's twin."""
 
 import json
+from dataclasses import fields
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import preliz as pz
 from numpy.typing import ArrayLike
-from scipy import stats
 
-# PreliZ compiles each method on first use, for about a second. The default priors skip that.
-_SCIPY = {
-    "Normal": lambda p: stats.norm(float(p.mu), float(p.sigma)),
-    "HalfNormal": lambda p: stats.halfnorm(scale=float(p.sigma)),
-    "LogNormal": lambda p: stats.lognorm(float(p.sigma), scale=np.exp(float(p.mu))),
-    "Beta": lambda p: stats.beta(float(p.alpha), float(p.beta)),
-    "Uniform": lambda p: stats.uniform(float(p.lower), float(p.upper - p.lower)),
-}
+from qlbayes.bayes.standard import STANDARD, Standard
+
 _PROBES = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)  # the quantiles at which densities are compared
+NO_DISTRIBUTION = "its parameters do not describe a distribution"
 _SAME_LOG_DENSITY = 1e-4  # above the error of either library's special functions
 
 
 def quantiles(prior: Any, probabilities: ArrayLike) -> np.ndarray:
     """The values below which the prior puts each of these probabilities."""
-    return np.asarray(_quickest(prior).ppf(probabilities), dtype=float)
+    return np.asarray(_quickest(prior).ppf(np.asarray(probabilities)), dtype=float)
 
 
 def logpdf(prior: Any, values: np.ndarray) -> np.ndarray:
     """The prior's log density, in the shape of `values`."""
-    return np.reshape(_quickest(prior).logpdf(values.ravel()), values.shape)
+    prior, flat = _quickest(prior), values.ravel()
+    inside = (flat >= prior.support[0]) & (flat <= prior.support[1])
+    logs = np.full(len(flat), -np.inf)
+    logs[inside] = prior.logpdf(flat[inside])
+    return logs.reshape(values.shape)
+
+
+def by_name(family: str, *arguments: float) -> Any:
+    """A distribution from its name in PreliZ."""
+    if family in STANDARD:
+        return STANDARD[family](*map(float, arguments))
+    return _in_preliz(family)(*arguments)
+
+
+def is_normal(prior: Any) -> bool:
+    return _family(prior) == "Normal"
 
 
 def in_words(prior: Any) -> str:
@@ -48,18 +57,33 @@ def to_dict(prior: Any) -> dict[str, Any]:
 
 
 def from_dict(values: dict[str, Any]) -> Any:
-    """The inverse of `to_dict`. Only PreliZ's distribution classes can be named."""
-    family = getattr(pz, values["family"])
-    if not (isinstance(family, type) and family.__module__.startswith("preliz.distributions.")):
-        raise ValueError(f"{values['family']!r} is not a distribution")
+    """The inverse of `to_dict`."""
+    parameters = {name: float(value) for name, value in values["parameters"].items()}
+    standard = STANDARD.get(values["family"])
+    if standard and set(parameters) == {field.name for field in fields(standard)}:
+        return standard(**parameters)
     inner = [from_dict(values["of"])] if "of" in values else []
-    return family(*inner, **{name: float(value) for name, value in values["parameters"].items()})
+    if inner and isinstance(inner[0], Standard):
+        inner = [_in_preliz(_family(inner[0]))(*inner[0].params)]
+    return _in_preliz(values["family"])(*inner, **parameters)
+
+
+def _in_preliz(name: str) -> Any:
+    """Only PreliZ's distribution classes can be named."""
+    import preliz
+
+    family = getattr(preliz, name)
+    if not (isinstance(family, type) and family.__module__.startswith("preliz.distributions.")):
+        raise ValueError(f"{name!r} is not a distribution")
+    return family
 
 
 def to_pymc(prior: Any, name: str | None = None) -> Any:
     """The same distribution in PyMC: a variable of the current model if it is given a `name`."""
     import pymc as pm
 
+    if _family(prior) == "BetaScaled":
+        return _scaled_beta(pm, prior, name)
     family = getattr(pm, _family(prior))
     inner = []
     stated = to_dict(prior)["parameters"]
@@ -79,9 +103,31 @@ def to_pymc(prior: Any, name: str | None = None) -> Any:
     return family(name, *inner, **arguments)
 
 
+def _scaled_beta(pm: Any, prior: Any, name: str | None) -> Any:
+    """PyMC has no beta distribution on another interval, but derives its density."""
+    from pymc.distributions.transforms import Interval
+
+    def stretched(alpha: Any, beta: Any, lower: Any, upper: Any, size: Any) -> Any:
+        return lower + (upper - lower) * pm.Beta.dist(alpha, beta, size=size)
+
+    arguments = [np.array(value, dtype=float) for value in _quickest(prior).params]
+    if name is None:
+        return pm.CustomDist.dist(*arguments, dist=stretched)
+    within = Interval(*map(float, prior.support))
+    return pm.CustomDist(name, *arguments, dist=stretched, default_transform=within)
+
+
 def why_unusable(prior: Any) -> str | None:
     """Why PyMC would not sample this very prior, or None if it would."""
+    if _family(prior) in STANDARD:
+        return None if _is_proper(prior) else NO_DISTRIBUTION
     return _why_unusable(json.dumps(to_dict(prior)))
+
+
+def _is_proper(prior: Any) -> bool:
+    with np.errstate(all="ignore"):
+        points = quantiles(prior, _PROBES)
+        return bool(np.isfinite(points).all() and (np.diff(points) > 0).all())
 
 
 @lru_cache(maxsize=256)  # a study asks about the same priors in every replicate
@@ -94,9 +140,9 @@ def _why_unusable(stored: str) -> str | None:
         return f"PyMC has no {family} distribution"
     try:
         prior = from_dict(plain)
+        if not _is_proper(prior):
+            return NO_DISTRIBUTION
         points = quantiles(prior, _PROBES)
-        if not (np.isfinite(points).all() and (np.diff(points) > 0).all()):
-            return "its parameters do not describe a distribution"
         printed = logpdf(prior, points)
         sampled = pm.logp(to_pymc(prior), points).eval(mode="FAST_COMPILE")
     except Exception as error:  # either library may object, each in many ways
@@ -111,7 +157,11 @@ def _family(prior: Any) -> str:
 
 
 def _quickest(prior: Any) -> Any:
-    return _SCIPY[_family(prior)](prior) if _family(prior) in _SCIPY else prior
+    """A PreliZ distribution's standard twin, if it has one."""
+    standard = STANDARD.get(_family(prior))
+    if standard is None or isinstance(prior, Standard):
+        return prior
+    return standard(*(float(getattr(prior, field.name)) for field in fields(standard)))
 
 
 def _parameters(prior: Any) -> dict[str, float]:

@@ -16,6 +16,9 @@ from qlbayes.bayes.draws import (
     CENTRED,
     SAMPLE,
     Draws,
+    centred_dimension,
+    column_dimension,
+    curves_name,
     effect_name,
     field_dimension,
     level_dimension,
@@ -25,7 +28,6 @@ from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
 from qlbayes.model.design import Design
-from qlbayes.model.marginal import marginalise
 from qlbayes.model.model import Model
 
 Record = dict[str, xr.Dataset]  # by ArviZ's name for the group
@@ -39,8 +41,6 @@ def assemble(model: Model, priors: Priors, settings: Settings, sampled: Sampled)
     posterior = _posterior(model, sampled)
     latent = _latent(model, settings, sampled)
     kept = Draws.of(model, posterior.isel(draw=settings.kept), latent)
-    statistics = {name: (SAMPLE, values.values) for name, values in sampled.statistics.items()}
-    sample_stats = xr.Dataset(statistics, {name: posterior[name] for name in SAMPLE})
     about = {
         "inference_library": sampled.sampler,
         "inference_library_version": sampled.sampler_version,
@@ -50,22 +50,32 @@ def assemble(model: Model, priors: Priors, settings: Settings, sampled: Sampled)
     shown = priors.around(sampled.parameters)
     record = {
         "posterior": posterior.assign_attrs(about),
-        "sample_stats": sample_stats.assign_attrs(about),
-        "prior": prior_draws(model.design, shown, PRIOR_DRAWS, rng),
+        "prior": prior_draws(model, shown, PRIOR_DRAWS, rng),
         "log_prior": _log_prior(model.design, shown, posterior),
         **_by_row(kept, settings, rng),
         **_data(model.design),
     }
+    if sampled.statistics is not None:
+        statistics = {name: (SAMPLE, values.values) for name, values in sampled.statistics.items()}
+        record["sample_stats"] = xr.Dataset(statistics, {k: posterior[k] for k in SAMPLE}, about)
+    if sampled.approximation is not None:
+        record["approximation"] = sampled.approximation
     return record | ({"field": latent} if latent.data_vars else {})
 
 
-def prior_draws(design: Design, priors: Priors, count: int, rng: np.random.Generator) -> xr.Dataset:
+def prior_draws(model: Model, priors: Priors, count: int, rng: np.random.Generator) -> xr.Dataset:
     """One chain of independent draws of the coefficients and the parameters."""
-    stated = [quantiles(prior, rng.random(count)) for prior in priors.coefficients.values()]
+    design = model.design
+    stated = np.empty((len(design.terms), count))
+    for k, prior in zip(priors.unpenalised, priors.coefficients.values()):
+        stated[k] = quantiles(prior, rng.random(count))
+    parameters = {name: quantiles(p, rng.random(count)) for name, p in priors.parameters.items()}
+    for smooth in model.smooths:
+        normals = rng.normal(size=(len(smooth.columns), count))
+        stated[smooth.columns] = parameters[smooth.sd.name] * normals
     beta = np.linalg.solve(priors.to_stated(design), stated).T
     coords = {"chain": [0], "draw": np.arange(count), "term": design.terms}
     group = xr.Dataset({"beta": ((*SAMPLE, "term"), beta[None])}, coords)
-    parameters = {name: quantiles(p, rng.random(count)) for name, p in priors.parameters.items()}
     if priors.longer_range_first:
         shorter, longer = np.sort([parameters[name] for name in priors.ranges], axis=0)
         parameters |= dict(zip(priors.ranges, [longer, shorter]))
@@ -77,12 +87,13 @@ def prior_draws(design: Design, priors: Priors, count: int, rng: np.random.Gener
 def kept_tree(model: Model, priors: Priors, record: Record) -> xr.DataTree:
     """Every group at the kept draws, so that all line up, with the field in the posterior."""
     kept = record["log_likelihood"]["draw"].values
-    groups = record | _chains(model, priors, record)
-    for name in ("posterior", "sample_stats", "log_prior"):
-        groups[name] = groups[name].isel(draw=kept)
-    # A kept draw answers for those up to the next, so that thinning hides no divergence.
-    diverging = np.logical_or.reduceat(record["sample_stats"]["diverging"].values, kept, axis=1)
-    groups["sample_stats"] = groups["sample_stats"].assign(diverging=(SAMPLE, diverging))
+    chains = _chains(model, priors, record)
+    groups = record | {name: group.isel(draw=kept) for name, group in chains.items()}
+    groups.pop("approximation", None)
+    if "sample_stats" in record:
+        # A kept draw answers for those up to the next, so that thinning hides no divergence.
+        diverging = np.logical_or.reduceat(record["sample_stats"]["diverging"].values, kept, axis=1)
+        groups["sample_stats"] = groups["sample_stats"].assign(diverging=(SAMPLE, diverging))
     if "field" in record:
         in_field = effect_name(model.site_noise)  # so no variable of the model
         latent = record["field"].drop_vars(in_field, errors="ignore")
@@ -110,11 +121,15 @@ def _chains(model: Model, priors: Priors, record: Record) -> Record:
     """The groups that have every draw. Older files also hold the sampler's own variables."""
     posterior = record["posterior"][["beta", "beta_marginal", *priors.parameters]]
     centred = posterior["beta"].values @ priors.to_stated(model.design).T
-    return {
-        "posterior": posterior.assign({CENTRED: ((*SAMPLE, "term"), centred)}),
-        "sample_stats": record["sample_stats"],
-        "log_prior": record["log_prior"],
-    }
+    dimension = centred_dimension(model)
+    posterior = posterior.assign_coords({dimension: list(priors.coefficients)})
+    posterior[CENTRED] = (*SAMPLE, dimension), centred[..., priors.unpenalised]
+    for smooth in model.smooths:  # under the name that the PyMC model has for them
+        dimension = f"curve[{smooth.name}]"
+        posterior.coords[dimension] = np.arange(len(smooth.columns))
+        posterior[curves_name(smooth)] = (*SAMPLE, dimension), centred[..., smooth.columns]
+    others = {name: record[name] for name in ("sample_stats", "log_prior") if name in record}
+    return {"posterior": posterior} | others
 
 
 def _tree(groups: Record) -> xr.DataTree:
@@ -132,8 +147,7 @@ def _posterior(model: Model, sampled: Sampled) -> xr.Dataset:
     posterior = xr.Dataset({"beta": ((*SAMPLE, "term"), beta)}, coords)
     for name, values in sampled.parameters.items():
         posterior[name] = SAMPLE, values
-    joint = Draws.of(model, posterior)
-    marginal = marginalise(model.design, joint.beta, joint.sd)
+    marginal = Draws.of(model, posterior).marginal_beta()
     posterior["beta_marginal"] = (*SAMPLE, "term"), marginal.reshape(beta.shape)
     return posterior
 
@@ -152,17 +166,20 @@ def _latent(model: Model, settings: Settings, sampled: Sampled) -> xr.Dataset:
     if dimension == "visit" and noise is not None:  # to predict a known site at a new time
         latent[effect_name(model.site_noise)] = (*SAMPLE, "site"), noise
     for effect in model.effects:
-        levels = level_dimension(effect)
-        latent.coords[levels] = effect.levels
-        latent[effect_name(effect)] = (*SAMPLE, levels), sampled.effects[effect.name]
+        coords = {level_dimension(effect): effect.levels}
+        if effect.Z.width > 1:
+            coords[column_dimension(effect)] = effect.column_components
+        latent.coords.update(coords)
+        latent[effect_name(effect)] = (*SAMPLE, *coords), sampled.effects[effect.name]
     return latent
 
 
 def _log_prior(design: Design, priors: Priors, posterior: xr.Dataset) -> xr.Dataset:
     """Of the coefficients and the parameters: the priors that are a choice."""
     stated = posterior["beta"].values @ priors.to_stated(design).T
-    terms = enumerate(priors.coefficients.values())
-    densities = np.stack([logpdf(prior, stated[..., k]) for k, prior in terms], axis=-1)
+    densities = np.zeros(stated.shape)  # a penalised coefficient has no prior to choose
+    for k, prior in zip(priors.unpenalised, priors.coefficients.values()):
+        densities[..., k] = logpdf(prior, stated[..., k])
     log_prior = xr.Dataset({"beta": ((*SAMPLE, "term"), densities)}, posterior.coords)
     for name, prior in priors.parameters.items():
         log_prior[name] = SAMPLE, logpdf(prior, posterior[name].values)
@@ -173,12 +190,12 @@ def _by_row(kept: Draws, settings: Settings, rng: np.random.Generator) -> Record
     """Each row's log likelihood, and a replicate of its outcome, at the kept draws."""
     design = kept.model.design
     likelihood = np.empty((len(kept), design.n_obs), np.float32)
-    replicates = np.empty((len(kept), design.n_obs), np.int32)
+    replicates = np.empty((len(kept), design.n_obs), np.int32 if design.family.discrete else float)
     for draw in range(len(kept)):
-        eta = kept.eta(draw)
-        likelihood[draw] = design.family.log_density(design.y, design.trials, eta)
-        outcomes = design.family.draw(design.trials, eta, rng)
-        if outcomes.max() > np.iinfo(replicates.dtype).max:
+        eta, family = kept.eta(draw), kept.family(draw)
+        likelihood[draw] = family.log_density(design.y, design.trials, eta)
+        outcomes = family.draw(design.trials, eta, rng)
+        if replicates.dtype == np.int32 and outcomes.max() > np.iinfo(np.int32).max:
             replicates = replicates.astype(np.int64)
         replicates[draw] = outcomes
     coords = {"chain": np.arange(settings.chains), "draw": settings.kept, "obs": design.rows}
@@ -187,6 +204,11 @@ def _by_row(kept: Draws, settings: Settings, rng: np.random.Generator) -> Record
         name: xr.Dataset({"y": ((*SAMPLE, "obs"), values.reshape(shape))}, coords)
         for name, values in [("log_likelihood", likelihood), ("posterior_predictive", replicates)]
     }
+
+
+def observed(design: Design) -> np.ndarray:
+    """The outcomes, as PyMC and ArviZ want them."""
+    return design.y.astype(int) if design.family.discrete else design.y
 
 
 def _data(design: Design) -> Record:
@@ -199,6 +221,6 @@ def _data(design: Design) -> Record:
     if design.visits.repeated:
         constants["visit"] = ("obs", design.visit)
     return {
-        "observed_data": xr.Dataset({"y": ("obs", design.y.astype(int))}, {"obs": design.rows}),
+        "observed_data": xr.Dataset({"y": ("obs", observed(design))}, {"obs": design.rows}),
         "constant_data": xr.Dataset(constants, {"obs": design.rows, "axis": axes}),
     }

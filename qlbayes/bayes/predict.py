@@ -33,7 +33,7 @@ class Normal(NamedTuple):
 def predict_population(draws: Draws, targets: Targets, level: float) -> Prediction:
     """The mean response with every component integrated out."""
     parts = [
-        _summarise(draws, draws.population(targets.X[rows], targets.offset[rows]), level)
+        _summarise(draws, draws.population(targets, rows), level)
         for rows in _chunks(draws, targets)
     ]
     description = "the population average, which ignores the neighbours"

@@ -6,10 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import preliz as pz
 
 from qlbayes.bayes.coefficient_prior import default_prior
-from qlbayes.bayes.distributions import from_dict, in_words, quantiles, to_dict, why_unusable
+from qlbayes.bayes.distributions import (
+    by_name,
+    from_dict,
+    in_words,
+    quantiles,
+    to_dict,
+    why_unusable,
+)
+from qlbayes.bayes.standard import Normal, Uniform
 from qlbayes.errors import DataError, unknown
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
@@ -18,15 +25,19 @@ from qlbayes.model.parameters import ANGLE, Parameter
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    """A PreliZ distribution for each unknown, in the user's units. They are independent."""
+    """A distribution for each unknown, in the user's units. They are independent.
+
+    The penalised coefficients of a smooth have none: they are normal, with the smooth's SD.
+    """
 
     coefficients: dict[str, Any]  # by term, for ``decorrelating @ centring @ beta``; conditional
-    parameters: dict[str, Any]  # for each of the model's latent parameters
+    parameters: dict[str, Any]  # for each of the model's hyperparameters
     ranges: list[str]  # those of the parameters that are distances
     given: dict[str, Any]  # the priors that the user chose, under the user's names
     own_terms: list[str]  # the terms whose priors the user chose
     centring: np.ndarray  # takes a default intercept, or levels, to the covariates' means
     decorrelating: np.ndarray  # takes from a coefficient its regression on those before it
+    unpenalised: np.ndarray  # the position in `beta` of each of the `coefficients`
 
     @property
     def any_direction(self) -> bool:
@@ -51,7 +62,7 @@ class Priors:
         if not self.any_direction:
             return self
         middle = (draws["angle"].min() + draws["angle"].max()) / 2
-        uniform = pz.Uniform(middle - 90, middle + 90)
+        uniform = Uniform(middle - 90, middle + 90)
         return replace(self, parameters=self.parameters | {"angle": uniform})
 
     def table(self, units: str) -> pd.DataFrame:
@@ -71,9 +82,10 @@ class Priors:
     def _marginals(self) -> Iterator[tuple[str, Any, str]]:
         """Each term, the prior of its coefficient taken alone, and what qualifies that."""
         stated = list(self.coefficients.values())
-        mixing = np.linalg.inv(self.decorrelating)
-        is_mixed = self.decorrelating != np.eye(len(stated))
-        is_centred = (self.centring != np.eye(len(stated))).any(axis=1)
+        own = np.ix_(self.unpenalised, self.unpenalised)
+        mixing = np.linalg.inv(self.decorrelating[own])
+        is_mixed = self.decorrelating[own] != np.eye(len(stated))
+        is_centred = (self.centring[own] != np.eye(len(stated))).any(axis=1)
         for k, (term, prior) in enumerate(self.coefficients.items()):
             notes = []
             if is_centred[k] or (term == "Intercept" and term not in self.own_terms):
@@ -82,7 +94,7 @@ class Priors:
                 parts = np.flatnonzero(mixing[k])
                 mean = mixing[k, parts] @ [stated[j].mu for j in parts]
                 sd = np.linalg.norm(mixing[k, parts] * [stated[j].sigma for j in parts])
-                prior = pz.Normal(mean, sd)
+                prior = Normal(mean, sd)
                 notes.append("correlated")
             yield term, prior, "; ".join(notes)
 
@@ -114,6 +126,7 @@ class Priors:
             own_terms=stored["own_terms"],
             centring=np.array(stored.get("centring", centring)),
             decorrelating=np.array(stored.get("decorrelating", identity)),
+            unpenalised=np.flatnonzero(~design.penalised),
         )
 
 
@@ -127,15 +140,16 @@ def make_priors(model: Model, given: Mapping[str, Any] | None) -> Priors:
     if not isinstance(given, Mapping | None):
         raise DataError('priors must be a dict, such as {"field_sd": preliz.HalfNormal(1)}.')
     given = dict(given or {})
-    terms = model.design.terms
+    design = model.design
+    terms = [term for term, penalised in zip(design.terms, design.penalised) if not penalised]
     parameters = {
-        parameter.name: getattr(pz, parameter.prior.distribution)(*parameter.prior.arguments)
-        for parameter in model.latent_parameters
+        parameter.name: by_name(parameter.prior.distribution, *parameter.prior.arguments)
+        for parameter in model.hyperparameters
     }
     explicit_terms = {f"beta[{term}]": term for term in terms}
     own = {}
     for name, prior in given.items():
-        meant = [parameter for parameter in model.latent_parameters if _covers(name, parameter)]
+        meant = [parameter for parameter in model.hyperparameters if _covers(name, parameter)]
         if meant and name in terms and f"beta[{name}]" not in given:
             raise DataError(
                 f"{name!r} is both a term and a parameter of the field. Give the term's prior "
@@ -152,8 +166,8 @@ def make_priors(model: Model, given: Mapping[str, Any] | None) -> Priors:
             own[term] = prior
 
     defaults = [term for term in terms if term not in own]
-    joint = default_prior(model.design, np.array([term in defaults for term in terms]))
-    normals = {term: pz.Normal(mean, sd) for term, mean, sd in zip(defaults, joint.mean, joint.sd)}
+    joint = default_prior(design, np.array([term in defaults for term in design.terms]))
+    normals = {term: Normal(mean, sd) for term, mean, sd in zip(defaults, joint.mean, joint.sd)}
     return Priors(
         coefficients={term: own[term] if term in own else normals[term] for term in terms},
         parameters=parameters,
@@ -162,6 +176,7 @@ def make_priors(model: Model, given: Mapping[str, Any] | None) -> Priors:
         own_terms=list(own),
         centring=joint.centring,
         decorrelating=joint.decorrelating,
+        unpenalised=np.flatnonzero(~design.penalised),
     )
 
 
@@ -194,7 +209,8 @@ def _refuse_unusable(name: str, prior: Any) -> None:
 def _refuse_other_support(name: str, prior: Any, parameter: Parameter) -> None:
     lowest, highest = parameter.scale.support
     if prior.support[0] < lowest or prior.support[1] > highest:
-        example = "Beta(1, 3)" if highest == 1 else "LogNormal(0, 1)"
+        bounded = "Beta(1, 3)" if lowest == 0 else "BetaScaled(2, 2, -1, 1)"
+        example = bounded if highest == 1 else "LogNormal(0, 1)"
         raise DataError(
             f"The prior for {name!r} allows values outside {lowest} to {highest:g}. "
             f"Use one that stays inside, such as preliz.{example}."

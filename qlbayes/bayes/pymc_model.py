@@ -1,6 +1,6 @@
 """The model that users get as ``bayes.model``, written as docs/models.md states it.
 
-    link(mean) = X beta + offset + field + effects
+    link(mean) = X beta + offset + field + sum over the effects of Z u
 
 Every unknown is a variable under its own name, and the field has its exact, dense covariance.
 The sampler works on an equivalent model in other coordinates; a test holds the two equal.
@@ -13,15 +13,33 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, Transform
+from pytensor.graph import Apply, Op
 
-from qlbayes.bayes.distributions import quantiles, to_pymc
-from qlbayes.bayes.draws import CENTRED, effect_name, field_dimension, level_dimension, plain_name
+from qlbayes.bayes.distributions import is_normal, quantiles, to_pymc
+from qlbayes.bayes.draws import (
+    CENTRED,
+    centred_dimension,
+    column_dimension,
+    curves_name,
+    effect_name,
+    field_dimension,
+    level_dimension,
+    plain_name,
+)
+from qlbayes.bayes.inference_data import observed
 from qlbayes.bayes.priors import Priors
+from qlbayes.errors import FitError
+from qlbayes.linalg.graph_prior import GraphPrior
+from qlbayes.linalg.priors import BlockPrior, KernelPrior, TermPrior
 from qlbayes.model.model import Model
 from qlbayes.model.terms.field import Field
-from qlbayes.model.terms.term import RandomEffect
-from qlbayes.spatial.correlation import Correlation, Independent, Matern, Spherical, ranges_of
+from qlbayes.model.terms.term import FIELD, RandomEffect, Term
+from qlbayes.spatial import shapes
+from qlbayes.spatial.correlation import Independent, ranges_of
 from qlbayes.spatial.fields import JITTER
+from qlbayes.spatial.kernel import Shape
+
+MOST_AREAS = 10_000  # their dense covariance takes 0.8 GB
 
 Symbols = dict[str, Any]  # PyMC's variables, by the name of the parameter
 
@@ -29,28 +47,46 @@ Symbols = dict[str, Any]  # PyMC's variables, by the name of the parameter
 def readable_model(model: Model, priors: Priors) -> pm.Model:
     """The PyMC model of this description, under these priors."""
     design = model.design
+    kinds = model.priors({parameter.name: parameter.start for parameter in model.hyperparameters})
     with pm.Model(coords={"term": design.terms, "obs": design.rows}) as pymc_model:
-        to_beta = np.linalg.inv(priors.to_stated(design))  # it moves only the intercept
-        beta = pm.Deterministic("beta", pt.dot(to_beta, _centred(priors)), dims="term")
         values = {name: to_pymc(p, plain_name(name)) for name, p in priors.parameters.items()}
         X = pm.Data("X", design.X, dims=("obs", "term"))
-        eta = X @ beta + pm.Data("offset", design.offset, dims="obs")
+        eta = X @ _beta(model, priors, values) + pm.Data("offset", design.offset, dims="obs")
         if not isinstance(model.correlation, Independent):
-            eta += _field(model, values)
+            eta += _field(model, kinds.get(FIELD), values)
+        variances = model.latent_variances(values)
         for effect in model.effects:
-            eta += _effect(effect, values[effect.sd.name])
+            if not isinstance(kinds[effect.name], BlockPrior):
+                raise _unknown_prior(effect, kinds[effect.name])
+            eta += _effect(effect, variances, values)
         trials = None if design.trials.max() == 1 else design.trials.astype(int)
-        design.family.observe(pm, eta, trials, observed=design.y.astype(int), dims="obs")
+        design.family.at(values).observe(pm, eta, trials, observed=observed(design), dims="obs")
     return pymc_model
 
 
-def _centred(priors: Priors) -> Any:
+def _unknown_prior(term: Term, prior: TermPrior | None) -> FitError:
+    return FitError(f"The PyMC model cannot give {term.name} a {type(prior).__name__}.")
+
+
+def _beta(model: Model, priors: Priors, values: Symbols) -> Any:
+    """Add ``beta``, from the values that its priors are stated for and the smooths' curves."""
+    to_beta = np.linalg.inv(priors.to_stated(model.design))
+    beta = pt.dot(to_beta[:, priors.unpenalised], _centred(priors, centred_dimension(model)))
+    for smooth in model.smooths:
+        name, dimension = plain_name(curves_name(smooth)), plain_name(f"curve[{smooth.name}]")
+        curves = _independent(name, values[smooth.sd.name], dimension, range(len(smooth.columns)))
+        beta += pt.dot(to_beta[:, smooth.columns], curves)
+    return pm.Deterministic("beta", beta, dims="term")
+
+
+def _centred(priors: Priors, dimension: str) -> Any:
     """The coefficients as their priors are stated: a default intercept is centred."""
+    pm.modelcontext(None).add_coord(dimension, list(priors.coefficients))
     stated = list(priors.coefficients.values())
-    if all(type(prior).__name__ == "Normal" for prior in stated):
+    if all(map(is_normal, stated)):
         mean = np.array([prior.mu for prior in stated], dtype=float)
         sd = np.array([prior.sigma for prior in stated], dtype=float)
-        return pm.Normal(CENTRED, mean, sd, dims="term")
+        return pm.Normal(CENTRED, mean, sd, dims=dimension)
 
     def logp(values: Any, _: Any) -> Any:
         return sum(pm.logp(to_pymc(prior), values[..., k]) for k, prior in enumerate(stated))
@@ -68,11 +104,11 @@ def _centred(priors: Priors) -> Any:
         signature="(n)->(n)",
         class_name="Coefficients",
         default_transform=_WithinSupport(stated),
-        dims="term",
+        dims=dimension,
     )
 
 
-def _field(model: Model, values: Symbols) -> Any:
+def _field(model: Model, kind: TermPrior | None, values: Symbols) -> Any:
     """Add ``field``, which includes the noise of the sites, and return its value at each row.
 
     Its covariance is ``field_sd^2 * ((1 - nugget) * correlation + nugget * [same site])``.
@@ -86,7 +122,7 @@ def _field(model: Model, values: Symbols) -> Any:
     pm.modelcontext(None).add_coord(dimension, np.arange(count))
     nugget = values["nugget"] if model.fixed_nugget is None else model.fixed_nugget
     same_site = _same(design.visits.site)
-    correlation = (1 - nugget) * _correlation(model.field, values) + nugget * same_site
+    correlation = (1 - nugget) * _correlation(model.field, kind, values) + nugget * same_site
     covariance = sd**2 * (correlation + JITTER * pt.eye(count))
     field = pm.MvNormal(
         "field", np.zeros(count), covariance, dims=dimension, default_transform=_Whitened()
@@ -94,10 +130,20 @@ def _field(model: Model, values: Symbols) -> Any:
     return field[design.visit]
 
 
-def _effect(effect: RandomEffect, sd: Any) -> Any:
-    """Add one normal value for each level, and return the value of each row."""
-    name = plain_name(effect_name(effect))
-    return _independent(name, sd, plain_name(level_dimension(effect)), effect.levels)[effect.codes]
+def _effect(effect: RandomEffect, variances: Symbols, values: Symbols) -> Any:
+    """Add normal values for each level, and return Z times them."""
+    name, levels = plain_name(effect_name(effect)), plain_name(level_dimension(effect))
+    Z = effect.Z
+    sds = pt.sqrt(pt.stack([variances[component] for component in effect.column_components]))
+    if Z.width == 1:
+        return _independent(name, sds[0], levels, effect.levels)[Z.codes] * Z.columns[:, 0]
+    coords = {levels: effect.levels, plain_name(column_dimension(effect)): effect.column_components}
+    pm.modelcontext(None).add_coords(coords)
+    factor = sds[:, None] * pt.stack([pt.stack(row) for row in effect.correlation_factor(values)])
+    u = pm.MvNormal(
+        name, np.zeros(Z.width), chol=factor, dims=tuple(coords), default_transform=_Whitened()
+    )
+    return (u[Z.codes] * Z.columns).sum(axis=1)
 
 
 def _independent(name: str, sd: Any, dimension: str, levels: Any) -> Any:
@@ -106,11 +152,18 @@ def _independent(name: str, sd: Any, dimension: str, levels: Any) -> Any:
     return pm.Normal(name, 0, sd, dims=dimension, default_transform=_Scaled())
 
 
-def _correlation(field: Field, values: Symbols) -> Any:
+def _correlation(field: Field, kind: TermPrior | None, values: Symbols) -> Any:
     """Between visits: ``k(s - s') * (lasting + (1 - lasting) * carryover ** |t - t'|)``."""
     visits = field.design.visits
-    same_site = _same(visits.site)
-    in_space = pt.where(same_site, 1, _shape(field.request, _distance(field, values)))
+    if isinstance(kind, KernelPrior):
+        at_distance = _shape(kind.kernel.form.shape, _distance(field, values))
+        in_space = pt.where(_same(visits.site), 1, at_distance)
+    elif isinstance(kind, GraphPrior):
+        if kind.shape[0] > MOST_AREAS:
+            raise FitError(f"The PyMC model is dense, and is limited to {MOST_AREAS:,} areas.")
+        in_space = pt.constant(kind.icar.covariance)[kind.area][:, kind.area]
+    else:
+        raise _unknown_prior(field, kind)
     in_space *= _same(visits.sites.group[visits.site])
     if not visits.repeated:
         return in_space
@@ -137,18 +190,40 @@ def _distance(field: Field, values: Symbols) -> Any:
     return (along**request.p + across**request.p) ** np.float64(1 / request.p)
 
 
-def _shape(request: Correlation, h: Any) -> Any:
-    """The family's k(h), as in `spatial.shapes`."""
-    if isinstance(request, Spherical):
-        return pt.where(h < 1, 1 - 1.5 * h + 0.5 * h**3, 0)
-    if not isinstance(request, Matern):
+def _shape(shape: Shape, h: Any) -> Any:
+    """The symbolic twin of a k(h) in `spatial.shapes`. Any other is called as it is."""
+    if shape is shapes.exponential:
         return pt.exp(-h)
-    nu = np.float64(request.nu)
+    if shape is shapes.spherical:
+        return pt.where(h < 1, 1 - 1.5 * h + 0.5 * h**3, 0)
+    if type(shape) is not shapes.MaternShape:
+        return _OwnShape(shape)(h)
+    nu = np.float64(shape.nu)
     u = np.sqrt(2 * nu) * h
     polynomials = {0.5: 1, 1.5: 1 + u, 2.5: 1 + u + u**2 / 3}
     if nu in polynomials:
         return polynomials[nu] * pt.exp(-u)
     return 2 ** (1 - nu) / math.gamma(nu) * u**nu * pt.kv(nu, u)
+
+
+class _OwnShape(Op):
+    """A NumPy function of distance, with its slope by central differences."""
+
+    __props__ = ("shape",)
+    STEP = 1e-5  # relative; about the cube root of the rounding error
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+
+    def make_node(self, h: Any) -> Apply:
+        return Apply(self, [h], [h.type()])
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
+        outputs[0][0] = self.shape(inputs[0])
+
+    def grad(self, inputs: list[Any], gradients: list[Any]) -> list[Any]:
+        h, step = inputs[0], self.STEP * inputs[0]
+        return [gradients[0] * (self(h + step) - self(h - step)) / (2 * step)]
 
 
 def _lags(values: np.ndarray) -> Any:
@@ -174,10 +249,11 @@ class _Whitened(Transform):
         return pt.linalg.solve_triangular(_root(inputs), value, lower=True, b_ndim=1)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return pt.dot(value, _root(inputs).T)
+        return (_root(inputs) * value[..., None, :]).sum(axis=-1)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(pt.diagonal(_root(inputs))).sum()
+        pivots = pt.diagonal(_root(inputs), axis1=-2, axis2=-1)
+        return pt.log(pivots).sum(axis=-1) + pt.zeros_like(value[..., 0])
 
 
 def _root(inputs: tuple[Any, ...]) -> Any:

@@ -190,7 +190,7 @@ class BayesFit(Fit):
         check_count("draws", draws)
         core = self.core
         rng = np.random.default_rng(self.seed if seed is None else as_seed(seed))
-        prior = inference_data.prior_draws(core.design, core.priors, draws, rng)
+        prior = inference_data.prior_draws(core.model, core.priors, draws, rng)
         return predictive.prior_maps(Draws.of(core.model, prior), rng)
 
     def plot(
@@ -246,8 +246,10 @@ class BayesFit(Fit):
             f"Conditional {scale} (with {random} held fixed):",
             self.summary("conditional"),
         ]
-        of_field = self.correlation_summary().drop([effect.sd.name for effect in model.effects])
-        if len(of_field):
-            blocks += ["The field:", of_field]
+        others = self.correlation_summary().drop([sd.name for e in model.effects for sd in e.sds])
+        if len(others):
+            of_field = ["field_sd", "nugget"]
+            of_field += [p.name for p in model.field.parameters] if model.field else []
+            blocks += ["The field:" if others.index.isin(of_field).all() else "Parameters:", others]
         blocks += self._component_blocks()
         return [*blocks, "Priors:", self.priors, check_lines(core.checks())]

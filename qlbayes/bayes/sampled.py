@@ -11,11 +11,12 @@ class Sampled:
     """Each array starts with the axes chain and draw. Latent values are at the kept draws."""
 
     beta: np.ndarray  # by term
-    parameters: dict[str, np.ndarray]  # each of the model's latent parameters
+    parameters: dict[str, np.ndarray]  # each of the model's hyperparameters
     field: np.ndarray | None  # by visit, without the noise of the sites
-    effects: dict[str, np.ndarray]  # by level, with "site noise" if the model has it
-    statistics: xr.Dataset
+    effects: dict[str, np.ndarray]  # by level, and by column if several; with any "site noise"
+    statistics: xr.Dataset | None  # of NUTS
     solver: str
     field_error: float
     sampler: str
     sampler_version: str
+    approximation: xr.Dataset | None = None  # what expectation propagation gives beside its draws

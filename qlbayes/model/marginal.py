@@ -10,26 +10,39 @@ from qlbayes.model.families import Family
 from qlbayes.model.families.links import Spread
 
 HERMITE_TERMS = 200  # enough for a field of SD 10 to within 1e-3
+VALUES_AT_ONCE = 30_000  # draws times rows, so that they stay in the processor's cache
 
 
-def marginalise(design: Design, beta: np.ndarray, sd: np.ndarray | Sequence[Spread]) -> np.ndarray:
-    """Marginal coefficients for each draw of `beta` and of the components' total `sd`.
+class Marginaliser:
+    """Marginal coefficients from conditional ones.
 
     The components are integrated out of each row's mean, and its link is projected on the model
     matrix by least squares over the trials (Hedeker et al. 2018). Where the family has a closed
-    form that is linear in X, the projection returns it exactly. A draw's `sd` is one number, or
-    one for each row.
+    form that is linear in X, the projection returns it exactly.
     """
-    basis = design.basis
-    first = which = np.arange(design.n_obs)
-    if np.ndim(sd[0]) == 0:  # rows that are alike need be integrated only once
-        rows = np.column_stack([design.X, design.offset])
-        _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    X, offset = design.X[first], design.offset[first]
-    weights = np.bincount(which.ravel(), design.trials) / design.trials.sum()
-    project = basis.back @ (basis.columns[first] * weights[:, None]).T
-    marginal = design.family.marginal
-    return np.array([project @ (marginal(X @ b + offset, s) - offset) for b, s in zip(beta, sd)])
+
+    def __init__(self, design: Design, rows_share_sd: bool) -> None:
+        basis = design.basis
+        first = which = np.arange(design.n_obs)
+        if rows_share_sd:  # rows that are alike need be integrated only once
+            rows = np.column_stack([design.X, design.offset])
+            _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+        weights = np.bincount(which.ravel(), design.trials) / design.trials.sum()
+        self._family = design.family
+        self._X, self._offset = design.X[first], design.offset[first]
+        self._project = basis.back @ (basis.columns[first] * weights[:, None]).T
+        self.draws_at_once = max(VALUES_AT_ONCE // len(first), 1)
+
+    def __call__(self, beta: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """For some draws. The components' total `sd` has one column, or one for each row."""
+        marginal = self._family.marginal(beta @ self._X.T + self._offset, sd)
+        return (marginal - self._offset) @ self._project.T
+
+
+def marginalise(design: Design, beta: np.ndarray, sd: np.ndarray | Sequence[Spread]) -> np.ndarray:
+    """`Marginaliser` for a few draws. A draw's `sd` is one number, or one for each row."""
+    by_row = np.reshape(np.asarray(sd), (len(beta), -1))
+    return Marginaliser(design, by_row.shape[1] == 1)(beta, by_row)
 
 
 def outcome_correlation(

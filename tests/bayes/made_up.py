@@ -85,7 +85,7 @@ def made_up_fit(model, draws=500, kept=500, spread=0.0, beta=(-0.5, 0.4)):
     settings = Settings(draws, 10, 2, 1, 0.9, 2 * kept)
     parameters = {
         p.name: VALUES[p.name] * np.exp(spread * rng.normal(size=(2, draws)))
-        for p in model.latent_parameters
+        for p in model.hyperparameters
     }
     # The same latent values in every draw, so that a prediction has a closed form.
     noise = [model.site_noise] if model.fixed_nugget != 0 and "field_sd" in parameters else []

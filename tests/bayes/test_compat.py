@@ -14,7 +14,8 @@ from helpers import QUICK, ROOT
 from scipy import special, stats
 
 import qlbayes as qb
-from qlbayes.bayes.nuts import compat, fallback
+from qlbayes.bayes import pymc_sampling
+from qlbayes.bayes.nuts import compat
 from qlbayes.bayes.nuts.density import State
 from qlbayes.bayes.settings import Settings
 
@@ -64,8 +65,8 @@ def test_pymc_samples_if_nutpie_changes(monkeypatch):
 
 def test_a_field_too_large_for_pymc_is_refused(monkeypatch):
     monkeypatch.setattr(nutpie, "sample", broken)
-    monkeypatch.setattr(fallback, "MAX_VISITS", 10)
-    with pytest.raises(qb.FitError, match="Without nutpie"):
+    monkeypatch.setattr(pymc_sampling, "MAX_VISITS", 10)
+    with pytest.raises(qb.FitError, match="at most 10 sites"):
         qb.fit_bayes("y ~ x", qb.simulate(size=5, seed=1), **QUICK)
 
 

@@ -83,6 +83,55 @@ def test_density_is_the_one_in_the_manual(case):
     assert np.isfinite(readable.compile_dlogp()(readable.initial_point())).all()
 
 
+class Cauchy(qb.Exponential):
+    """A correlation that the package does not know."""
+
+    @property
+    def _shape(self):
+        return cauchy
+
+
+def cauchy(h):
+    return 1 / (1 + h**2)
+
+
+def test_slopes_a_smooth_a_shape_and_an_own_correlation_have_their_density():
+    frame = survey(years=range(6)).assign(z=lambda f: np.linspace(0, 1, len(f)) ** 2)
+    formula = "y ~ x + s(z, k=5) + (1 + x|block)"
+    model = describe(formula, frame, Cauchy(nugget=0), family="negative-binomial")
+    design, priors = model.design, make_priors(model, None)
+    rng = np.random.default_rng(0)
+    values = {name: rng.uniform(0.3, 0.8) for name in priors.parameters}
+    correlation = values["correlation[Intercept, x|block]"]
+    sds = np.array([values["sd[block]"], values["sd[x|block]"]])
+    beta, field, u = rng.normal(0, 0.3, 6), rng.normal(size=7), rng.normal(0, 0.3, (3, 2))
+    stated = priors.to_stated(design) @ beta
+
+    expected = sum(logpdf(priors.parameters[k], np.array(v)) for k, v in values.items())
+    expected += sum(map(logpdf, priors.coefficients.values(), stated[~design.penalised]))
+    expected += stats.norm.logpdf(beta[design.penalised], 0, values["sd[s(z, k=5)]"]).sum()
+    sites = visits_of(model, frame)
+    K = covariance(sites, sites, values, cauchy)
+    expected += stats.multivariate_normal(cov=K).logpdf(field)
+    between = np.outer(sds, sds) * [[1, correlation], [correlation, 1]]
+    expected += stats.multivariate_normal(cov=between).logpdf(u).sum()
+    rows = frame.iloc[design.rows]
+    level = rows.block.map("pqr".index)
+    mean = np.exp(design.X @ beta + field[design.site] + u[level, 0] + u[level, 1] * rows.x)
+    expected += stats.nbinom.logpmf(rows.y, values["shape"], 1 / (1 + mean / values["shape"])).sum()
+
+    point = values | {"beta_centred": stated[~design.penalised], "field": field}
+    point |= {"curves[s(z, k=5)]": beta[design.penalised], "effect[1 + x|block]": u}
+    pymc_model = readable_model(model, priors)
+    assert remove_value_transforms(pymc_model).compile_logp()(point) == pytest.approx(expected)
+    start = pymc_model.initial_point()
+    start["field_whitened__"] = field
+    moved = start | {"range_log__": start["range_log__"] + 1e-6}
+    density = pymc_model.compile_logp()
+    slope = pymc_model.compile_dlogp([pymc_model["range"]])(start)
+    assert slope == pytest.approx((density(moved) - density(start)) / 1e-6, rel=1e-3)
+
+
 def test_own_priors_on_coefficients_are_drawn_and_evaluated():
     model = describe("yes ~ x + o", FRAME, qb.Independent())
     own = {"x": pz.Gamma(4, 2), "o": pz.AsymmetricLaplace(kappa=1, mu=0, b=0.1)}

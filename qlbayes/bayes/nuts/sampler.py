@@ -32,7 +32,7 @@ def make_sampling(
             sampler = sampler or Sampler(model, priors)
             sampled = sampler.run(settings, progress=progress, cores=cores)
         except compat.Changed as change:
-            from qlbayes.bayes.nuts.fallback import sample_with_pymc
+            from qlbayes.bayes.pymc_sampling import sample_with_pymc
 
             warn(
                 f"This release of nutpie does not work as qlbayes expects ({change}). PyMC's own "

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import optimize, special
 
 Spread = float | np.ndarray  # an SD: one for all rows, or one for each
@@ -144,17 +145,35 @@ class BinaryLink(Link):
 
     def marginal(self, eta: np.ndarray, sd: Spread) -> np.ndarray:
         if np.ptp(sd) > 0:
-            return self._averaged(eta, sd)
+            return self._over_several_sds(eta, np.asarray(sd))
         sd = float(np.max(sd))
         if sd == 0:
             return eta
         if self.sharpness and eta.size > INTERPOLATE_FROM and np.ptp(eta) > 0:
-            # The result is smooth, and more so for a larger sd. This degree keeps 8 digits.
-            degree = self.sharpness * int(12 + 3 * np.ptp(eta) / np.hypot(1, sd / 2))
+            degree = self._degree(np.ptp(eta), sd)
             if degree < INTERPOLATE_FROM:
                 span = [eta.min(), eta.max()]
                 return np.polynomial.Chebyshev.interpolate(self._averaged, degree, span, (sd,))(eta)
         return self._averaged(eta, sd)
+
+    def _degree(self, span: float, sd: float) -> int:
+        """Of a polynomial that has 8 digits of `marginal`, which is smoother for a larger sd."""
+        return self.sharpness * int(12 + 3 * span / np.hypot(1, sd / 2))
+
+    def _over_several_sds(self, eta: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """By Chebyshev interpolation in both arguments, where that is the quicker."""
+        degrees = [self._degree(np.ptp(values), sd.min()) for values in (eta, sd)]
+        is_short = np.size(eta) < 4 * degrees[0] * degrees[1] or max(degrees) > INTERPOLATE_FROM
+        if not self.sharpness or is_short or np.ptp(eta) == 0:
+            return self._averaged(*np.broadcast_arrays(eta, sd))
+        nodes = [chebyshev.chebpts1(degree) for degree in degrees]
+        grids = (v.min() + np.ptp(v) * (x + 1) / 2 for v, x in zip((eta, sd), nodes))
+        table = self._averaged(*np.meshgrid(*grids, indexing="ij"))
+        to_eta, to_sd = (np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)) for x in nodes)
+        at_eta, at_sd = (2 * (v - v.min()) / np.ptp(v) - 1 for v in (eta, sd))
+        by_sd = chebyshev.chebvander(at_sd, degrees[1] - 1)
+        in_eta = np.tensordot(to_eta @ table @ to_sd.T, by_sd, (1, -1))
+        return chebyshev.chebval(at_eta, in_eta, tensor=False)
 
     def conditional(self, eta: np.ndarray, sd: Spread) -> np.ndarray:
         if np.ptp(sd) > 0:

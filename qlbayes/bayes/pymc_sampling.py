@@ -1,4 +1,4 @@
-"""PyMC's own NUTS on the readable model, for when nutpie cannot be used. It is much slower."""
+"""``pm.sample`` on the PyMC model: slow, but sharing no numerical code with the other methods."""
 
 import numpy as np
 import pymc as pm
@@ -17,11 +17,12 @@ _IN_PYMC = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance
 
 
 def sample_with_pymc(model: Model, priors: Priors, settings: Settings, progress: bool) -> Sampled:
-    """The same record as `sampler.Sampler.run`."""
+    """Draws by PyMC's own NUTS."""
     if model.field is not None and len(model.design.visits) > MAX_VISITS:
         raise FitError(
-            f"Without nutpie, a field is limited to {MAX_VISITS:,} sites or visits. Install a "
-            f"release of nutpie that qlbayes lists as a requirement, or use qb.fit_ql."
+            f"PyMC's own sampler takes a field of at most {MAX_VISITS:,} sites or visits; this has "
+            f'{len(model.design.visits):,}. Use method="ep", or NUTS with a release of nutpie that '
+            f"qlbayes lists as a requirement."
         )
     with readable_model(model, priors):
         trace = pm.sample(
