@@ -86,7 +86,6 @@ def test_density_is_the_one_in_the_manual(case):
 class Cauchy(qb.Exponential):
     """A correlation that the package does not know."""
 
-    @property
     def _shape(self):
         return cauchy
 
