@@ -92,6 +92,12 @@ def _add_model(add: Callable[..., Any], command: str) -> None:
     add("--offset", metavar="COLUMN", help="added to the linear predictor, such as log effort")
     add("--groups", metavar="COLUMN", help="divides the data into separate fields")
     add("--time", metavar="COLUMN", help="for repeated surveys of one area")
+    add("--area", metavar="COLUMN", help="names each row's district, and brings the BYM2 model")
+    add(
+        "--neighbours",
+        metavar="FILE",
+        help="of the districts: a table of pairs, a GAL file or polygons; by default the data's",
+    )
     add("--event", metavar="VALUE", help="the response value that counts as yes")
     add(
         "--family",
@@ -235,7 +241,8 @@ def _family(args: argparse.Namespace, names: list[str], default: str) -> str:
 
 
 def _correlation(args: argparse.Namespace) -> Correlation:
-    family = _family(args, list(_CORRELATIONS), "exponential")
+    of_areas = _given(args, ["area", "neighbours"])
+    family = _family(args, list(_CORRELATIONS), "bym2" if of_areas else "exponential")
     parameters = _given(args, ["range", "nugget"])
     if "angle" in args:
         parameters["angle"] = args.angle
@@ -243,7 +250,11 @@ def _correlation(args: argparse.Namespace) -> Correlation:
             raise DataError("--angle needs two ranges. Write --range 6:1, or leave --range out.")
     if parameters and family == "independent":
         raise DataError("--family independent has no --range, --nugget or --angle.")
-    return _CORRELATIONS[family](**parameters)
+    if family != "bym2" and of_areas:
+        raise DataError(f"--area and --neighbours are for --family bym2, not {family}.")
+    if family == "bym2" and parameters.keys() - {"nugget"}:
+        raise DataError("BYM2 uses neighbours, not distances, so it has no --range or --angle.")
+    return _CORRELATIONS[family](**parameters, **of_areas)
 
 
 def _data(args: argparse.Namespace) -> xr.Dataset:

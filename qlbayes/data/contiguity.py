@@ -1,8 +1,11 @@
 """Neighbours from polygons: those that share a border or a corner (queen contiguity)."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from qlbayes.data.crs import as_crs
 from qlbayes.data.graph import Graph
 from qlbayes.data.polygons import as_shapes
 from qlbayes.data.values import quote
@@ -14,7 +17,7 @@ SLIVER = 0.005
 SAME_POLYGON = 0.99  # the share of each of two polygons that the other covers
 
 
-def contiguity_graph(names: np.ndarray, polygons: np.ndarray) -> Graph:
+def contiguity_graph(names: np.ndarray, polygons: np.ndarray, crs: Any) -> Graph:
     """From each row's area and its polygon as WKT. An area may have many rows."""
     import shapely
 
@@ -31,6 +34,7 @@ def contiguity_graph(names: np.ndarray, polygons: np.ndarray) -> Graph:
             f"its parts, join them (in GeoPandas, with dissolve). If they are different areas, "
             f"name them apart."
         )
+    drawn = drawn.sort_values("name")
     areas = drawn["name"].to_numpy()
     shapes = as_shapes(drawn["polygon"].to_numpy())
     tolerance = SLIVER * np.sqrt(shapely.area(shapes))
@@ -39,7 +43,10 @@ def contiguity_graph(names: np.ndarray, polygons: np.ndarray) -> Graph:
     pairs, ends = np.unique(found.min(axis=0) * len(areas) + found.max(axis=0), return_counts=True)
     first, second = np.divmod(pairs[ends == 2], len(areas))
     _refuse_repeats(areas, shapes, first, second)
-    return Graph.of(areas, areas[first], areas[second])
+    system = None if crs is None else as_crs(crs).to_string()
+    return Graph.of(
+        areas, areas[first], areas[second], polygons=tuple(drawn["polygon"]), crs=system
+    )
 
 
 def names_by_position(polygons: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from qlbayes.data.values import label, quote, tidy
 from qlbayes.errors import DataError
@@ -21,10 +21,12 @@ class Graph:
     names: tuple[str, ...]
     pairs: np.ndarray  # (pairs, 2): each pair of neighbours once, as positions in `names`
     lists_islands: bool = True  # a table of pairs need not
+    polygons: tuple[str, ...] = ()  # each area's as WKT, if the graph was found from them
+    crs: str | None = None  # of the polygons
 
     @classmethod
     def of(
-        cls, names: Sequence[str], first: Sequence[str], second: Sequence[str], **options: bool
+        cls, names: Sequence[str], first: Sequence[str], second: Sequence[str], **options: Any
     ) -> "Graph":
         """From names and pairs of them, in any order and with any repeats."""
         index = pd.Index(sorted({*names, *first, *second}), dtype=object)
@@ -61,6 +63,10 @@ class Graph:
         return sparse.csr_array(upper + upper.T)
 
     @cached_property
+    def laplacian(self) -> sparse.csr_array:
+        return sparse.csr_array(sparse.diags_array(self.degree.astype(float)) - self.adjacency)
+
+    @cached_property
     def degree(self) -> np.ndarray:
         """The number of each area's neighbours. An island has none."""
         return np.bincount(self.pairs.ravel(), minlength=len(self))
@@ -74,20 +80,42 @@ class Graph:
         """The position of each name, or -1."""
         return pd.Index(self.names, dtype=object).get_indexer(pd.Index(names, dtype=object))
 
+    def patches(self, size: float) -> np.ndarray:
+        """For each area, a connected and compact patch of about `size` areas, counted from 0.
+
+        Centres are chosen one by one, each as far as possible from the others, and an area goes
+        with the nearest. Every component gets a centre, so an island is a patch by itself.
+        """
+        sizes = np.bincount(self.component)
+        centres = np.unique(self.component, return_index=True)[1].tolist()
+        gap = dijkstra(self.adjacency, indices=centres, min_only=True)
+        # Start again from the far end of each component, since its first area may lie anywhere.
+        centres = pd.Series(gap).groupby(self.component).idxmax().tolist()
+        gap = dijkstra(self.adjacency, indices=centres, min_only=True)
+        for _ in range(int(np.clip(np.ceil(sizes / size), 1, sizes).sum()) - len(sizes)):
+            centres.append(gap.argmax())
+            gap = np.minimum(gap, dijkstra(self.adjacency, indices=centres[-1], limit=gap.max()))
+        nearest = dijkstra(self.adjacency, True, centres, True, min_only=True)[2]
+        return np.unique(nearest, return_inverse=True)[1]
+
     def with_islands(self, islands: Sequence[str]) -> "Graph":
         """The whole graph: these areas too, and no others."""
         first, second = np.array(self.names, dtype=object)[self.pairs.T]
         return Graph.of([*self.names, *islands], first, second)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, *, polygons: bool = False) -> dict[str, Any]:
         """Plain values, for storage."""
         pairs = self.pairs.tolist()
-        return {"names": list(self.names), "pairs": pairs, "lists_islands": self.lists_islands}
+        values = {"names": list(self.names), "pairs": pairs, "lists_islands": self.lists_islands}
+        return values | ({"polygons": list(self.polygons), "crs": self.crs} if polygons else {})
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Graph":
         pairs = np.array(values["pairs"], dtype=np.int64).reshape(-1, 2)
-        return cls(tuple(values["names"]), pairs, values["lists_islands"])
+        polygons = tuple(values.get("polygons", ()))
+        return cls(
+            tuple(values["names"]), pairs, values["lists_islands"], polygons, values.get("crs")
+        )
 
 
 def area_names(values: Any) -> np.ndarray:

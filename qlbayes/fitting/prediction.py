@@ -1,6 +1,5 @@
 """New rows, checked and encoded as the fit's own were."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 
 from qlbayes.data.codes import refuse_codes
 from qlbayes.data.coordinates import Coords, crs_of, find_coords, system_of
-from qlbayes.data.dataset import Data, as_dataset, rows_of, subset, unlocated_rows
+from qlbayes.data.dataset import Data, as_dataset, has_positions, rows_of, subset, unlocated_rows
 from qlbayes.data.geometry import as_pandas, has_geometry
 from qlbayes.data.packing import is_packed
 from qlbayes.data.rows import Rows
@@ -42,7 +41,7 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
     else:
         source, points, table = _read_new(design, data, coords, needed, layers, local=local)
         if roles.areas is not None and roles.areas.column in table:
-            source = replace(source, area=find_name(roles.areas.column, source.table))
+            source = roles.areas.marking(source)
 
     complete = table[needed].notna().all(axis=1).to_numpy()
     by_position = local and roles.areas is None and roles.located
@@ -82,7 +81,7 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
             site = pd.Series(design.site, design.rows).reindex(rows, fill_value=-1).to_numpy()
         if design.times:
             steps, time = design.times.find(table[roles.time], locate)
-    table = table.assign(**design.broad.at(Places(xy, site, group, time)))
+    table = table.assign(**design.broad.at(Places(xy, site, group, time, area)))
     X, offset = design.encode(table, locate)
     visit = design.visits.find(site, time)
     return Targets(source, rows, table, X, offset, xy, group, site, steps, time, visit, area)
@@ -187,7 +186,7 @@ def _with_positions(
 ) -> xr.Dataset | None:
     """The new data with their coordinates marked; None if they have none and need none."""
     fitted = design.source
-    if not fitted.coords:
+    if not fitted.coords or (design.roles.areas and not has_positions(data, coords)):
         return None
     if coords is not None:
         return as_dataset(data, coords)

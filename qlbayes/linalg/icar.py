@@ -27,10 +27,9 @@ class ICAR:
         self.graph = graph
         component = graph.component
         sizes = np.bincount(component)
-        self._laplacian = sparse.diags_array(graph.degree.astype(float)) - graph.adjacency
         is_first = np.zeros(len(graph))
         is_first[np.unique(component, return_index=True)[1]] = 1
-        self._factor = SparseCholesky(self._laplacian + sparse.diags_array(is_first))
+        self._factor = SparseCholesky(graph.laplacian + sparse.diags_array(is_first))
         self.order = self._factor.order  # of elimination; it suits any matrix of this pattern
 
         weight = (graph.degree > 0) / sizes[component]  # in its component's mean
@@ -55,7 +54,7 @@ class ICAR:
     def precision(self) -> sparse.csr_array:
         """It is singular along each of the `constraints`."""
         islands = sparse.diags_array((self.graph.degree == 0).astype(float))
-        return sparse.csr_array(sparse.diags_array(self.scale) @ self._laplacian + islands)
+        return sparse.csr_array(sparse.diags_array(self.scale) @ self.graph.laplacian + islands)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """The covariance times a vector, or times columns."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from qlbayes.data.contiguity import contiguity_graph, names_by_position
 from qlbayes.data.graph import Graph, area_names
-from qlbayes.data.polygons import polygon_name
+from qlbayes.data.polygons import polygon_crs, polygon_name, with_polygons
 from qlbayes.data.rows import Rows
 from qlbayes.data.values import find_name, fold, quote
 from qlbayes.errors import DataError, warn
@@ -31,13 +31,25 @@ class Areas:
         column = self.column
         if column is None:
             column, source = _named_by_position(source)
-        source = replace(source, area=find_name(column, source.table))
-        names = area_names(source.table[source.area])
+        names = area_names(source.table[find_name(column, source.table)])
         if self.graph is None:
-            graph = contiguity_graph(names, _polygons(source))
+            graph = contiguity_graph(names, _polygons(source), polygon_crs(source.data))
         else:
             graph = _with_every_area(self.graph, sorted(set(names) - {None}), column)
-        return Areas(column, graph), source
+        areas = Areas(column, graph)
+        return areas, areas.marking(source)
+
+    def marking(self, source: Rows) -> Rows:
+        """Rows whose results keep each area's name, and its polygon if the graph has that."""
+        assert self.graph is not None
+        source = replace(source, area=find_name(self.column, source.table))
+        if polygon_name(source.data) or not self.graph.polygons:
+            return source
+        names = source.data[source.area]
+        area = self.graph.find(area_names(names.values.ravel())).reshape(names.shape)
+        texts = np.array([*self.graph.polygons, ""], dtype=object)[area]
+        dims = list(map(str, names.dims))
+        return replace(source, data=with_polygons(source.data, dims, texts, self.graph.crs))
 
     def find(self, table: pd.DataFrame) -> np.ndarray:
         """Each row's position in the graph."""
@@ -122,6 +134,7 @@ def _refuse_misspelt(names: Iterable[str], known: Iterable[str]) -> None:
 
 def _numbers_and_letters(name: str) -> tuple[tuple[object, ...], str]:
     """Without case, accents, punctuation or leading zeros. A lone letter counts as a number."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z]$)", " ", name)  # "wardA"
     plain = "".join(
         c for c in unicodedata.normalize("NFKD", fold(name)) if not unicodedata.combining(c)
     )

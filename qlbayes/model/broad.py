@@ -13,6 +13,7 @@ from qlbayes.data.values import Locate
 from qlbayes.errors import DataError, warn
 from qlbayes.formula.expressions import Expression
 from qlbayes.formula.parse import Formula
+from qlbayes.linalg.graph_smoothing import GraphSmoother
 from qlbayes.model.times import Times
 from qlbayes.spatial.smoothing import DistanceSmoother, Places, Smoother, Surface
 
@@ -27,9 +28,11 @@ def smoother_of(
     sites: Sites, site: np.ndarray, times: Times | None, trials: np.ndarray
 ) -> Smoother | None:
     """How values at these rows are smoothed; None if there is no map."""
+    time = np.zeros(len(site), dtype=np.int64) if times is None else times.codes
+    if sites.graph is not None and len(sites.graph.pairs):
+        return GraphSmoother(sites.graph, sites, site, time, trials)
     if not sites.located or sites.extent == 0:
         return None
-    time = np.zeros(len(site), dtype=np.int64) if times is None else times.codes
     return DistanceSmoother(sites, site, time, trials)
 
 

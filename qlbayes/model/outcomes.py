@@ -7,8 +7,15 @@ import numpy as np
 from scipy import special
 
 from qlbayes.data.visits import Visits
-from qlbayes.spatial.fields import draw_over_time
+from qlbayes.linalg.graph_prior import GraphKernel, GraphPrior
+from qlbayes.linalg.priors import KernelPrior, TermDesign
+from qlbayes.spatial.correlation import BYM2, Correlation, kernel_of
 from qlbayes.spatial.kernel import Kernel
+
+
+def stated_kernel(correlation: Correlation) -> Kernel | GraphKernel:
+    """That of a correlation whose parameters are all given, at one time."""
+    return GraphKernel() if isinstance(correlation, BYM2) else kernel_of(correlation)
 
 
 class Intercepts(NamedTuple):
@@ -24,23 +31,35 @@ class Components:
 
     visits: Visits
     visit: np.ndarray  # of each row
-    kernel: Kernel | None  # None if there is no field
+    kernel: Kernel | GraphKernel | None  # None if there is no field
     field_variance: float
     noise_variance: float
     intercepts: tuple[Intercepts, ...] = ()
 
     @property
     def variance(self) -> float:
-        """Of their sum."""
+        """Of their sum, in a typical row."""
         of_intercepts = sum(each.variance for each in self.intercepts)
         return self.field_variance + self.noise_variance + of_intercepts
+
+    @property
+    def row_variance(self) -> np.ndarray | float:
+        """Of their sum in each row. It differs only between the areas of a graph."""
+        if not isinstance(self.kernel, GraphKernel):
+            return self.variance
+        of_field = self._field(self.kernel).row_variance(TermDesign.of_levels(self.visit))
+        return self.variance - self.field_variance + of_field
+
+    def _field(self, kernel: Kernel | GraphKernel) -> KernelPrior | GraphPrior:
+        if isinstance(kernel, GraphKernel):
+            return GraphPrior(self.field_variance, kernel, self.visits)
+        return KernelPrior(self.field_variance, kernel, self.visits)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Their sum at each row. The order of the draws decides which map a seed gives."""
         total = np.zeros(len(self.visit))
         if self.kernel is not None:
-            field = draw_over_time(self.visits, self.kernel, rng)
-            total += np.sqrt(self.field_variance) * field[self.visit]
+            total += self._field(self.kernel).draw(len(self.visits), rng)[self.visit, 0]
         noise = rng.normal(size=len(self.visits.sites))
         total += np.sqrt(self.noise_variance) * noise[self.visits.site[self.visit]]
         for codes, variance in self.intercepts:
@@ -56,11 +75,12 @@ def thresholded(
     A trial has a standard normal value: the components' sum Z, of variance v, plus noise of its
     own. It is an event if that value is below inverse Phi(probability). So its marginal chance is
     `probability`, and given Z it is ``Phi((inverse Phi(probability) - Z) / sqrt(1 - v))``.
+    On a graph the value's variance differs by area, and the threshold is scaled to it.
     """
-    gap = special.ndtri(probability)
+    own_variance = 1 - components.variance
+    gap = special.ndtri(probability) * np.sqrt(own_variance + components.row_variance)
     if components.variance > 0:
         gap = gap - components.draw(rng)
-    own_variance = 1 - components.variance
     if own_variance < 1e-12:  # none, but for rounding
         return (gap > 0).astype(float)
     return special.ndtr(gap / np.sqrt(own_variance))

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from qlbayes.data.coordinates import find_coords
 from qlbayes.data.dataset import Coords, Data, as_dataset, has_positions
 from qlbayes.data.geometry import as_pandas
 from qlbayes.data.graph import Graph
@@ -41,12 +42,16 @@ class Roles:
         located = has_positions(data, coords)
         if needs_positions and not located:
             _refuse_field_without_positions(data)
+        if located and areas and areas.column and coords is None and isinstance(data, xr.Dataset):
+            # Numbered areas by years are two dimensions, but they are no map.
+            located = needs_positions or areas.column not in find_coords(data, None)
         return replace(self, areas=areas, located=located)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for storage."""
         graph = self.areas and self.areas.graph
-        areas = self.areas and {"column": self.areas.column, "graph": graph and graph.to_dict()}
+        stored = graph and graph.to_dict(polygons=True)
+        areas = self.areas and {"column": self.areas.column, "graph": stored}
         return vars(self) | {"areas": areas}
 
     @classmethod

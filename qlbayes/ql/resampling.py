@@ -12,12 +12,13 @@ import numpy as np
 from scipy import optimize
 
 from qlbayes.errors import DataError
+from qlbayes.linalg.graph_prior import GraphKernel
 from qlbayes.model.design import Design
-from qlbayes.model.outcomes import Components, Intercepts, thresholded
+from qlbayes.model.outcomes import Components, Intercepts, stated_kernel, thresholded
 from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.curves import Curve, lognormal_curve, threshold_curve
-from qlbayes.spatial.correlation import Correlation, kernel_of, ranges_of
+from qlbayes.spatial.correlation import Correlation, ranges_of
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.pairs import Pairs
 
@@ -48,7 +49,11 @@ class Resampler:
         """
         field = core.model.field
         errors = core.estimate.errors
-        if field is None or not {"nugget", *field.range_names} <= set(errors):
+        if (
+            field is None
+            or not field.range_names
+            or not {"nugget", *field.range_names} <= set(errors)
+        ):
             return cls.of(core)
         fitted = core.correlation
         ranges = np.array(ranges_of(fitted))
@@ -88,7 +93,7 @@ class Resampler:
         kernel = None
         variances = {FIELD: 0.0}
         if parts[FIELD].size > 0:
-            fitted = kernel_of(correlation)
+            fitted = stated_kernel(correlation)
             if core.kernel is not None:
                 fitted = replace(
                     fitted, lasting=core.kernel.lasting, carryover=core.kernel.carryover
@@ -116,7 +121,7 @@ class Resampler:
         if family.thresholded:
             chance = thresholded(family.mean(eta), self.components, rng)
             return rng.binomial(trials.astype(int), chance)
-        centre = family.conditional(eta, np.sqrt(self.components.variance))
+        centre = family.conditional(eta, np.sqrt(self.components.row_variance))
         return family.draw(trials, centre + self.components.draw(rng), rng)
 
 
@@ -146,12 +151,15 @@ def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
 
 
 def _field_behind(
-    design: Design, kernel: Kernel, size: float, curve: Curve
-) -> tuple[Kernel, float]:
+    design: Design, kernel: Kernel | GraphKernel, size: float, curve: Curve
+) -> tuple[Kernel | GraphKernel, float]:
     """The Gaussian kernel and variance whose outcomes come nearest to ``size * kernel``.
 
-    That is by least squares, over the classes of distance of the semivariogram.
+    That is by least squares, over the classes of distance of the semivariogram. A graph has
+    no range to adjust, so there the covariance within a typical area is matched.
     """
+    if isinstance(kernel, GraphKernel):
+        return kernel, float(curve.of_gaussians(size))
     pairs = Pairs(design.sites, design.site_trials)
     apart = (pairs.count > 0) & (pairs.distance > 0)
     wanted = size * pairs.average(kernel)[apart]

@@ -12,7 +12,7 @@ from scipy import sparse
 from qlbayes.data.contiguity import contiguity_graph
 from qlbayes.data.geometry import as_pandas, has_geometry
 from qlbayes.data.graph import Graph, area_names
-from qlbayes.data.polygons import as_texts, polygon_name
+from qlbayes.data.polygons import as_texts, polygon_crs, polygon_name
 from qlbayes.data.values import find_name, quote
 from qlbayes.errors import DataError
 from qlbayes.reading.files import read
@@ -30,7 +30,7 @@ def as_graph(neighbours: Any, area: str) -> Graph:
     if has_geometry(neighbours):
         table = neighbours if area in neighbours else neighbours.reset_index()
         names = area_names(table[find_name(area, table.columns)])
-        return contiguity_graph(names, as_texts(table.geometry.to_numpy()))
+        return contiguity_graph(names, as_texts(table.geometry.to_numpy()), table.crs)
     if isinstance(neighbours, xr.Dataset):
         return _from_dataset(neighbours, area)
     if hasattr(neighbours, "columns"):
@@ -49,7 +49,9 @@ def _from_dataset(data: xr.Dataset, area: str) -> Graph:
     if (polygons := polygon_name(data)) is None:
         return _from_pairs(data.to_dataframe()[list(data.data_vars)])
     names, texts = xr.broadcast(data[find_name(area, data.variables)], data[polygons])
-    return contiguity_graph(area_names(names.values.ravel()), texts.values.ravel())
+    return contiguity_graph(
+        area_names(names.values.ravel()), texts.values.ravel(), polygon_crs(data)
+    )
 
 
 def _from_pairs(table: pd.DataFrame) -> Graph:

@@ -255,6 +255,12 @@ class BYM2(Correlation):
             "of qb.BYM2 depends on which areas are neighbours."
         )
 
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed."""
+        if of_distance := [name for name in ("range", "p", "angle") if name in changes]:
+            raise DataError(f"qb.BYM2 has no {of_distance[0]}: it uses neighbours, not distances.")
+        return super().replace(**changes)
+
     def __call__(self, dx: Any, dy: Any = 0.0) -> np.ndarray:
         return self.shape(np.hypot(dx, dy))
 

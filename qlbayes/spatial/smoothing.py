@@ -40,6 +40,7 @@ class Places(NamedTuple):
     site: np.ndarray
     group: np.ndarray
     time: np.ndarray
+    area: np.ndarray | None = None  # on a graph
 
 
 Surface = Callable[[Places], np.ndarray]

@@ -74,7 +74,7 @@ def cross_validate(
         that, each is a fold.
     block : float, optional
         The side of a block, which is left out at all times. By default the map has about five
-        blocks for each fold.
+        blocks for each fold. Under `BYM2` a block is a connected group of about this many areas.
     leave_out : str, optional
         A column, such as the time or the observer, whose values are left out whole in place of
         blocks.
@@ -106,6 +106,8 @@ def cross_validate(
     runner = Runner(client, workers, progress)
     seed = as_seed(seed)
     roles = Roles(trials, offset, groups, event, time=time, family=family, link=link)
+    correlation = as_correlation(correlation)
+    roles = roles.under(correlation, data, coords)
     formulas = _named(formula)
     designs = {name: make_design(text, data, coords, roles) for name, text in formulas.items()}
     common_order(designs)
@@ -121,7 +123,7 @@ def cross_validate(
         for design in designs.values()
     ]
 
-    job = _Job(splits, as_correlation(correlation), kind, sampler_options(bayes), seed)
+    job = _Job(splits, correlation, kind, sampler_options(bayes), seed)
     shape = (len(splits), len(methods), splits[0].count)
     tasks = [Task(k, methods[m], fold) for k, m, fold in np.ndindex(shape)]
     results = runner.run(job, tasks, "Cross-validation")

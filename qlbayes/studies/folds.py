@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.dataset import Coords, Data, as_rows, select
+from qlbayes.data.dataset import Coords, Data, as_rows, select, unlocated_rows
+from qlbayes.data.graph import Graph
 from qlbayes.data.values import find_name, is_numeric
 from qlbayes.errors import DataError, warn
 from qlbayes.model.design import Design, make_design
@@ -26,7 +27,7 @@ class StandIns(NamedTuple):
 
 @dataclass(frozen=True)
 class Folds:
-    """Rows are left out in whole units: square blocks, or the levels of a column."""
+    """Rows are left out in whole units: square blocks, connected areas, or a column's levels."""
 
     design: Design
     unit: np.ndarray  # of each row, counted from 0
@@ -46,7 +47,12 @@ class Folds:
     ) -> "Folds":
         """From the arguments of `cross_validate` that have these names."""
         about: dict[str, Any]
-        if leave_out is None:
+        if leave_out is None and (graph := design.sites.graph) is not None:
+            size = len(graph) / (BLOCKS_PER_FOLD * folds) if block is None else block
+            unit = _patches(design, graph, size, folds)
+            about = {"block": size}
+        elif leave_out is None:
+            design.sites.require_positions("Cross-validation by blocks (give leave_out= instead)")
             side = _default_side(design, folds) if block is None else block
             unit = _blocks(design, side, folds)
             about = {"block": side}
@@ -140,7 +146,7 @@ class Folds:
     def _as_data(self, table: pd.DataFrame) -> xr.Dataset:
         """Some rows as a Dataset, whose coordinates are still known to be degrees or metres."""
         coords = self.design.source.coords
-        data = as_rows(table, coords)
+        data = as_rows(table, coords) if coords else unlocated_rows(table)
         for name in coords:
             data[name].attrs = self.design.data[name].attrs
         return data
@@ -171,12 +177,28 @@ def _blocks(design: Design, side: float, folds: int) -> np.ndarray:
     return block[design.site]
 
 
+def _patches(design: Design, graph: Graph, size: float, folds: int) -> np.ndarray:
+    """Each row's connected group of areas."""
+    if not size > 0:
+        raise DataError(f"block must be above 0; got {size!r}.")
+    patch = np.unique(graph.patches(size)[design.sites.area], return_inverse=True)[1]
+    if patch.max() + 1 < folds:
+        raise DataError(
+            f"Groups of {size:.3g} areas give only {patch.max() + 1}, too few for {folds} folds. "
+            f"Use a smaller block, or fewer folds."
+        )
+    return patch[design.site]
+
+
 def _levels(design: Design, data: Data, coords: Coords, name: str) -> np.ndarray:
     """Each row's level of a column, which need not be in the formula."""
     if not isinstance(name, str):
         raise DataError('leave_out= takes the name of a column, such as leave_out="year".')
     layers = [*design.roles.layers, *design.formula.label_columns]
-    table = select(data, coords, [name, *design.source.table], layers, labels=[name]).table
+    source = design.source
+    given = [column for column in source.table if column != source.area or column in data]
+    located = design.roles.located
+    table = select(data, coords, [name, *given], layers, labels=[name], located=located).table
     codes = pd.factorize(table[find_name(name, table)].iloc[design.rows], sort=True)[0]
     if (codes < 0).any():
         raise DataError(

@@ -14,7 +14,7 @@ from qlbayes.errors import DataError, check_choice
 from qlbayes.model.design import Design, make_design
 from qlbayes.model.families import find_family
 from qlbayes.reading.points import from_points
-from qlbayes.spatial.correlation import FAMILIES, Correlation, Exponential, Independent
+from qlbayes.spatial.correlation import BYM2, FAMILIES, Correlation, Exponential, Independent
 from qlbayes.studies.estimators import ESTIMATORS, FEW_FIELD_DRAWS, Estimated, Request
 
 CONTINUOUS = ("range", "nugget", "p", "angle")  # of QL's correlation
@@ -125,6 +125,9 @@ class Refitter:
             return ESTIMATORS["bayes"](design, replace(self.request, priors=priors))
         estimator = ESTIMATOR_OF_METHOD[cell["method"]] if "method" in cell else self.estimator
         request = replace(self.request, correlation=self._correlation(others))
+        if isinstance(request.correlation, BYM2) and "family" in others:  # it may be another graph
+            roles = design.roles.under(request.correlation, design.data, None)
+            design = make_design(design.formula.text, design.data, None, roles)
         return ESTIMATORS[estimator](design, request)
 
     def design_with(self, changes: Cell) -> Design:
@@ -152,7 +155,7 @@ class Refitter:
             family = CORRELATIONS[correlation.lower()]
             if family is type(original):
                 correlation = original
-            elif Independent in (family, type(original)):
+            elif {Independent, BYM2} & {family, type(original)}:
                 correlation = family()
             else:
                 kept = {name: getattr(original, name) for name in CONTINUOUS}

@@ -16,14 +16,14 @@ from qlbayes.model.design import Design, Roles
 from qlbayes.model.families import find_family
 from qlbayes.model.marginal import marginalise
 from qlbayes.model.model import Model
-from qlbayes.model.outcomes import Components, Intercepts
+from qlbayes.model.outcomes import Components, Intercepts, stated_kernel
 from qlbayes.ql.resampling import Resampler
 from qlbayes.spatial.correlation import (
+    BYM2,
     Correlation,
     Exponential,
     Independent,
     as_correlation,
-    kernel_of,
 )
 from qlbayes.studies.simulate import DEFAULT_CORRELATION, simulate
 
@@ -75,7 +75,11 @@ class Invented:
             family=data.attrs.get("family", "binomial"),
             link=data.attrs.get("link"),
         )
-        fitted = Exponential() if self.options["correlation"].angle == 0 else ROTATED
+        true = self.options["correlation"]
+        fitted: Correlation = Exponential() if true.angle == 0 else ROTATED
+        if isinstance(true, BYM2):
+            fitted = BYM2(true.neighbours, true.area)
+            roles = roles.under(fitted, data, None)
         return Replicate(data, data.attrs["formula"], roles, fitted, data.attrs["marginal_effect"])
 
 
@@ -153,7 +157,7 @@ def _from_bayes(fit: Any, column: int, scenario: dict[str, Any]) -> Fitted:
     conditional = fit.core.coefficient_draws("conditional").mean(axis=0)
     beta = _with_effect(design, conditional, column, scenario)
     components = _latent_components(fit, scenario)
-    total_sd = np.sqrt([components.variance])
+    total_sd = np.sqrt([components.row_variance])
     truth = marginalise(design, beta[None], total_sd)[0, column]
 
     def outcomes(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -177,7 +181,7 @@ def _latent_components(fit: Any, scenario: dict[str, Any]) -> Components:
     kernel = None
     if nugget < 1:
         in_time = {name: typical[name] for name in ("lasting", "carryover") if name in typical}
-        kernel = replace(kernel_of(correlation), **in_time)
+        kernel = replace(stated_kernel(correlation), **in_time)
     return Components(
         model.design.visits,
         model.design.visit,

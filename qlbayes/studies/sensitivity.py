@@ -13,13 +13,14 @@ from qlbayes.errors import DataError, FitError, warn
 from qlbayes.fitting.core import ANSWER
 from qlbayes.fitting.fit import Fit
 from qlbayes.running import Failure, Runner
-from qlbayes.spatial.correlation import Independent, ranges_of
+from qlbayes.spatial.correlation import BYM2, Independent, ranges_of
 from qlbayes.studies.crossing import cross, labels
 from qlbayes.studies.power_scaling import power_scaling
 from qlbayes.studies.refitting import CONTINUOUS, Bracket, Refitter
 
 POWERS = [0.5, 0.8, 1, 1.25, 2]  # of the priors, by default
 RANGE_FACTORS = (0.25, 0.5, 1, 2, 4)  # on the estimated range, by default
+NUGGETS = [0.1, 0.3, 0.5, 0.7, 0.9]  # of BYM2, by default
 
 
 def sensitivity(
@@ -55,8 +56,8 @@ def sensitivity(
         importance sampling, with no refit. For both: ``link``; ``formula``, over the fit's own
         columns, as with and without a random intercept; and ``shape``, the grid laid over a point
         pattern. Each link has its own scale, so compare decisions across links, not estimates.
-        With no option, QL varies the range from a quarter to four times its estimate, and Bayes
-        the power from 0.5 to 2.
+        With no option, QL varies the range from a quarter to four times its estimate (under
+        `BYM2`, the nugget from 0.1 to 0.9), and Bayes the power from 0.5 to 2.
 
     Returns
     -------
@@ -159,6 +160,8 @@ def _dimension(name: str, is_ql: bool) -> str:
 
 def _around_estimate(fit: Any) -> dict[str, list[Any]]:
     """Ranges about the estimate. A rotated field keeps the ratio of its two."""
+    if isinstance(fit.correlation, BYM2):  # no range: its spatial share is what is in doubt
+        return {"nugget": NUGGETS}
     if isinstance(fit.correlation, Independent):
         raise DataError("This fit has no range. Say what to vary, such as family=['exponential'].")
 

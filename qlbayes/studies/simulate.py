@@ -10,13 +10,14 @@ import xarray as xr
 
 from qlbayes.errors import DataError, as_seed, check_choice
 from qlbayes.formula.quoting import backticked
+from qlbayes.linalg.graph_prior import GraphKernel
 from qlbayes.model.families import Family, find_family
-from qlbayes.model.outcomes import Components, Intercepts, thresholded
+from qlbayes.model.outcomes import Components, Intercepts, stated_kernel, thresholded
 from qlbayes.spatial.correlation import (
+    BYM2,
     Correlation,
     Exponential,
     as_correlation,
-    kernel_of,
     ranges_of,
 )
 from qlbayes.spatial.kernel import Kernel
@@ -74,7 +75,8 @@ def simulate(
         Place that many sites at random in the same area.
     correlation : optional
         Of the Gaussian field; by default ``qb.Exponential(range=3)``. No nugget means 0. Two
-        ranges and an angle give a streaked field.
+        ranges and an angle give a streaked field. With ``qb.BYM2(neighbours, area=...)`` the sites
+        are the graph's areas, and lengths are in steps from an area to its neighbour.
     mechanism : {"latent", "threshold"}
         "latent" adds ``field_sd`` times the field to the linear predictor, so `intercept` and
         `effect` are conditional. "threshold", for yes/no outcomes, gives an event wherever the
@@ -150,7 +152,8 @@ def simulate(
     seed = as_seed(seed)
     rng = Streams(*np.random.default_rng(seed).spawn(len(Streams._fields)))
 
-    survey = Survey.plan(size, scattered, covariate, time, rng.sites)
+    graph = model if isinstance(model, BYM2) else None
+    survey = Survey.plan(size, scattered, covariate, time, rng.sites, graph)
     treated = covariate if isinstance(covariate, str) else None
     named = [name for name in LABELS if name in random_sd or name == treated]
     labels = {name: survey.label(name, block_size, observers, rng.labels) for name in named}
@@ -181,8 +184,10 @@ def simulate(
         attrs |= {"conditional_intercept": intercept, "conditional_effect": effect}
         attrs["field_sd"] = field_sd
         seen = np.isfinite(y)
-        marginal = outcome.marginal(eta[seen], np.sqrt(components.variance)) - offset[seen]
-        truth = _nearest_line(x[seen], marginal, n[seen], flat=effect == 0)
+        variance = components.row_variance
+        sd = np.sqrt(variance[seen] if np.ndim(variance) else variance)
+        marginal = outcome.marginal(eta[seen], sd) - offset[seen]
+        truth = _nearest_line(x[seen], marginal, n[seen], flat=effect == 0 and np.ptp(sd) == 0)
     attrs["marginal_intercept"] = float(truth.intercept)
     attrs["marginal_effect"] = float(truth.effect)
     if outcome != find_family("binomial"):
@@ -212,7 +217,7 @@ def _nearest_line(x: np.ndarray, eta: np.ndarray, trials: np.ndarray, *, flat: b
 
 def _added(
     survey: Survey,
-    kernel: Kernel | None,
+    kernel: Kernel | GraphKernel | None,
     model: Correlation,
     field_sd: float,
     intercepts: list[Intercepts],
@@ -229,7 +234,10 @@ def _added(
 
 
 def _shared_by_trials(
-    survey: Survey, kernel: Kernel | None, model: Correlation, intercepts: list[Intercepts]
+    survey: Survey,
+    kernel: Kernel | GraphKernel | None,
+    model: Correlation,
+    intercepts: list[Intercepts],
 ) -> Components:
     """The shares of a thresholded value. The nugget is the trial's, but for any `site_share`."""
     nugget = model.nugget or 0
@@ -256,7 +264,7 @@ def _known(correlation: Correlation | None) -> Correlation:
 
 def _kernel(
     model: Correlation, survey: Survey, lasting: float | None, carryover: float | None
-) -> Kernel | None:
+) -> Kernel | GraphKernel | None:
     given = {"lasting": lasting, "carryover": carryover}
     for name, value in given.items():
         if value is not None and survey.time is None:
@@ -266,9 +274,9 @@ def _kernel(
     if model.nugget == 1:
         return None
     if survey.time is None:
-        return kernel_of(model)
+        return stated_kernel(model)
     return replace(
-        kernel_of(model),
+        stated_kernel(model),
         lasting=HALF if lasting is None else lasting,
         carryover=HALF if carryover is None else carryover,
     )

@@ -5,15 +5,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from qlbayes.data.dataset import Rows, as_dataset
-from qlbayes.data.sites import Sites, find_sites
+from qlbayes.data.sites import Sites, area_sites, find_sites
 from qlbayes.data.values import as_numbers
 from qlbayes.data.visits import Visits
 from qlbayes.errors import DataError, check_choice, check_count
+from qlbayes.linalg.graph_smoothing import draw_matern
+from qlbayes.model.areas import Areas
 from qlbayes.model.times import Times
-from qlbayes.spatial.correlation import Exponential, kernel_of
+from qlbayes.spatial.correlation import BYM2, Exponential, kernel_of
 from qlbayes.spatial.fields import draw_field
 
 LABELS = ("block", "row", "col", "observer", "time")
@@ -32,13 +35,23 @@ class Survey:
 
     rows: Rows
     time: str | None  # the name of the coordinate
+    areas: Areas | None = None  # if the sites are those of a graph
 
     @classmethod
     def plan(
-        cls, size: Any, scattered: bool, covariate: Any, time: Any, rng: np.random.Generator
+        cls,
+        size: Any,
+        scattered: bool,
+        covariate: Any,
+        time: Any,
+        rng: np.random.Generator,
+        graph: BYM2 | None = None,
     ) -> "Survey":
         """From the options of `simulate` that have these names."""
-        data = _map(size, scattered, covariate, rng)
+        if graph is None:
+            data = _map(size, scattered, covariate, rng)
+        else:
+            data = _areas(graph, size, scattered, covariate)
         if isinstance(time, str) and time not in data.coords:
             raise DataError(
                 f"time={time!r} must name a coordinate of your own covariate. Otherwise give the "
@@ -52,14 +65,22 @@ class Survey:
             time = "time"
         layers = [] if time is None else [time]
         names = [name for name in (OWN, *layers) if name in data.variables]
-        return cls(Rows.of(data, names, layers), time)
+        if graph is None:
+            return cls(Rows.of(data, names, layers), time)
+        rows = Rows.of(data, [str(graph.area), *names], layers, located=False)
+        areas, rows = Areas(graph.area, graph.neighbours).settled(rows)
+        return cls(rows, time, areas)
 
     def __len__(self) -> int:
         return len(self.rows.table)
 
     @cached_property
     def _places(self) -> tuple[Sites, np.ndarray]:
-        return find_sites(self.rows.points, np.zeros(len(self), dtype=int))
+        group = np.zeros(len(self), dtype=int)
+        if self.areas is None or self.areas.graph is None:
+            return find_sites(self.rows.points, group)
+        nowhere = np.full((len(self), 2), np.nan)
+        return area_sites(self.areas.graph, self.areas.find(self.rows.table), group, nowhere)
 
     @property
     def sites(self) -> Sites:
@@ -97,16 +118,23 @@ class Survey:
         if name == "block":
             if not block_size > 0:
                 raise DataError(f"block_size must be above 0; got {block_size!r}.")
-            corner = self.sites.xy.min(axis=0) - self.sites.spacing / 2
-            keys = (self.sites.xy - corner) // block_size
+            keys = self._blocks(block_size)
         elif self.sites.lattice is None:
-            raise DataError(f'Scattered sites have no {name}. Use "block", or a lattice.')
+            raise DataError(f'Scattered sites and areas have no {name}. Use "block", or a lattice.')
         else:
             keys = self.sites.lattice.index[:, [("col", "row").index(name)]]
         codes = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         if codes.max() == 0:
             raise DataError(f"The map has a single {name}. Use a larger size, or smaller blocks.")
         return codes[self.site]
+
+    def _blocks(self, side: float) -> np.ndarray:
+        """For each site, a row that tells its block."""
+        sites = self.sites
+        if sites.graph is not None:
+            return sites.graph.patches(side**2)[sites.area, None]
+        corner = sites.xy.min(axis=0) - sites.spacing / 2
+        return (sites.xy - corner) // side
 
     def covariate(
         self, kind: Any, reach: float, labels: dict[str, np.ndarray], rng: np.random.Generator
@@ -124,11 +152,16 @@ class Survey:
         if kind == "noise":
             values = rng.integers(0, 2, len(self.sites))
         elif kind in ("gradient", "half"):
+            self.sites.require_positions(f"covariate={kind!r}")
             axis = 0 if self.sites.sides[0] > 0 else 1
             along = _from_minus_one_to_one(self.sites.xy[:, axis])
             values = along if kind == "gradient" else along > 0
         else:
-            field = draw_field(self.sites, kernel_of(Exponential(range=reach)), rng)
+            kernel = kernel_of(Exponential(range=reach))
+            if self.sites.graph is None:
+                field = draw_field(self.sites, kernel, rng)
+            else:
+                field = draw_matern(self.sites.graph, kernel.ranges[0], rng)
             values = field if kind == "smooth" else field > np.median(field)
         return values[self.site].astype(float)
 
@@ -175,6 +208,29 @@ def _map(size: Any, scattered: bool, covariate: Any, rng: np.random.Generator) -
     values = np.asarray(covariate, dtype=float)
     rows, cols = values.shape
     return _sites(cols, rows, scattered, rng).assign({OWN: (("row", "col"), values)})
+
+
+def _areas(graph: BYM2, size: Any, scattered: bool, covariate: Any) -> xr.Dataset:
+    """The areas of a graph; or those that the user's own covariate names."""
+    if graph.neighbours is None:
+        raise DataError(
+            'To simulate, qb.BYM2 needs the neighbours, as in qb.BYM2(pairs, area="district").'
+        )
+    if size is not None or scattered:
+        raise DataError("The graph fixes the sites, so leave out size and scattered.")
+    if graph.area in TAKEN:
+        raise DataError(f"{graph.area!r} is a simulated variable. Give area= another name.")
+    if isinstance(covariate, str):
+        return xr.Dataset(coords={graph.area: np.array(graph.neighbours.names, dtype=object)})
+    if isinstance(covariate, pd.Series):
+        covariate = covariate.rename_axis(graph.area).to_xarray()
+    if graph.area not in getattr(covariate, "coords", ()):
+        raise DataError(
+            f"Areas are matched by name, so your own covariate must be a Series indexed by area, "
+            f"or a DataArray with the coordinate {graph.area!r}."
+        )
+    data = covariate.to_dataset(name=OWN)
+    return data.drop_vars(TAKEN & set(data.coords))
 
 
 def _sites(cols: int, rows: int, scattered: bool, rng: np.random.Generator) -> xr.Dataset:
