@@ -43,8 +43,8 @@ def draw(core: BayesCore, kind: str, *, terms: Terms = None, ax: Where = None) -
         return maps.plot_leading(field_maps(core), ax=ax)
     if kind == "forest":
         return coefficients.plot_forest(_estimates(core), terms=terms, ax=ax)
-    observed = observed_maps(core.design)
-    variogram = replicated_variogram(core)
+    observed = observed_maps(core.design) if core.design.has_map else None
+    variogram = replicated_variogram(core) if core.design.has_lags else None
     return coefficients.plot_fit(observed, variogram, _estimates(core), terms=terms, ax=ax)
 
 

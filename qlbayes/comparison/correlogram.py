@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 CORRELOGRAM_DRAWS = 200  # five beyond each end of a 95% band
 TYPICAL_ROWS = 20  # quantiles of the linear predictor, which stand for all rows
-LATENT = np.linspace(0, 1, 101)  # the latent correlations at which the outcomes' is computed
+LATENT = np.linspace(-1, 1, 201)  # the latent correlations at which the outcomes' is computed
 
 
 def correlogram(ql: QLCore, bayes: "BayesCore", level: float) -> xr.Dataset:

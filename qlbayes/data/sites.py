@@ -96,9 +96,10 @@ class Sites:
     def find_areas(self, area: np.ndarray, group: np.ndarray) -> np.ndarray:
         """The site of each area in each group, or -1 if it has no data."""
         assert self.graph is not None
-        sites = np.full((self.group.max() + 2, len(self.graph) + 1), -1)  # the last serve for -1
-        sites[self.group, self.area] = np.arange(len(self))
-        return sites[group, area]
+        keys = self.group * len(self.graph) + self.area  # they rise
+        wanted = group * len(self.graph) + area
+        site = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return np.where((area >= 0) & (keys[site] == wanted), site, -1)
 
     @property
     def oriented_axes(self) -> list[int]:

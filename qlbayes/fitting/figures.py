@@ -19,7 +19,11 @@ def observed_maps(design: Design, *, covariates: bool = False) -> xr.Dataset:
     outcome = design.visit_mean(design.y / design.trials)[design.visit]
     columns = {design.event: outcome}
     attrs: dict[str, dict[str, object]] = {}
-    if design.family.mean_range == (0, np.inf):
+    if design.sites.graph is not None and design.has_relative_risk:  # counts would map population
+        ratio = outcome / design.visit_mean(np.exp(design.offset))[design.visit]
+        name = f"{design.event} / expected"
+        columns, attrs = {name: ratio}, {name: {"colours": "ratio"}}
+    elif design.family.mean_range == (0, np.inf):
         attrs[design.event] = {"colours": "from zero"}
     elif design.family.mean_range == (0, 1) and not np.isin(outcome, (0, 1)).all():
         attrs[design.event] = {"colours": "probability"}

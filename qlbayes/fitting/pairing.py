@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlbayes.fitting.graph_pairs import pairs_of
 from qlbayes.model.design import Design
-from qlbayes.spatial.pairs import Pairs
 
 MOST_CELLS = 2_000_000  # in all the maps of a lattice; beyond it, listing the pairs costs less
 
@@ -48,7 +48,7 @@ class PairsWithin:
             too_many = (group.max() + 1) * sites.lattice.cells > MOST_CELLS
             sites = replace(sites, lattice=None) if too_many else sites
         trials = np.bincount(self._unit, design.trials)
-        self.pairs = Pairs(sites, trials, **classes)
+        self.pairs = pairs_of(sites, trials, **classes)
         # Where only a sample of sites is paired, this is an estimate.
         self.count = self.pairs.count * trials.sum() / trials[self.pairs.anchors].sum()
 

@@ -18,6 +18,10 @@ class GraphKernel:
     lasting: float = 1.0
     carryover: float = 0.0
 
+    def __call__(self, semivariance: np.ndarray, _: np.ndarray) -> np.ndarray:
+        """The correlation that would give a field of even variance 1 this semivariance."""
+        return 1 - semivariance
+
     def over_time(self, steps: np.ndarray) -> np.ndarray:
         """The correlation in one area, this many steps of time apart."""
         return self.lasting + (1 - self.lasting) * self.carryover ** np.abs(steps)

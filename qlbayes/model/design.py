@@ -11,6 +11,7 @@ import xarray as xr
 
 from qlbayes.data.coordinates import Coords, declared_degrees
 from qlbayes.data.dataset import Data
+from qlbayes.data.polygons import polygon_name
 from qlbayes.data.rows import Rows
 from qlbayes.data.sites import Projection, Sites, area_sites, find_sites
 from qlbayes.data.size_guard import Limit
@@ -86,10 +87,27 @@ class Design:
     @property
     def units(self) -> str:
         """The unit of distances, or an empty string if the data do not say."""
+        if self.sites.graph is not None:
+            return "steps between neighbours"
         if not self.source.coords:
             return ""
         units = str(self.data[self.source.coords[0]].attrs.get("units", "1"))
         return "km" if self.projection else "" if units == "1" else units
+
+    @property
+    def has_relative_risk(self) -> bool:
+        """Whether the mean is a multiple of what an offset expects."""
+        return self.family.link == "log" and bool(self.offset_words)
+
+    @property
+    def has_map(self) -> bool:
+        """Whether the rows can be drawn: they have polygons or coordinates."""
+        return bool(self.source.coords or polygon_name(self.data))
+
+    @property
+    def has_lags(self) -> bool:
+        """Whether pairs of rows are some distance, or some steps on a graph, apart."""
+        return self.sites.located or self.sites.graph is not None
 
     @cached_property
     def site_trials(self) -> np.ndarray:

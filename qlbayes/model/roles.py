@@ -35,7 +35,7 @@ class Roles:
 
     def under(self, correlation: Correlation, data: Data, coords: Coords) -> "Roles":
         """With what a correlation says of the sites. Only a field of distances needs positions."""
-        areas = self.areas
+        areas = self.areas if isinstance(correlation, Independent) else None
         if isinstance(correlation, BYM2):
             areas = Areas(correlation.area, correlation.neighbours)
         needs_positions = not isinstance(correlation, BYM2 | Independent)
@@ -44,7 +44,7 @@ class Roles:
             _refuse_field_without_positions(data)
         if located and areas and areas.column and coords is None and isinstance(data, xr.Dataset):
             # Numbered areas by years are two dimensions, but they are no map.
-            located = needs_positions or areas.column not in find_coords(data, None)
+            located = areas.column not in find_coords(data, None)
         return replace(self, areas=areas, located=located)
 
     def to_dict(self) -> dict[str, Any]:

@@ -119,22 +119,23 @@ def plot_contrast(
 
 @styled
 def plot_fit(
-    observed: xr.Dataset,
-    variogram: xr.Dataset,
+    observed: xr.Dataset | None,
+    variogram: xr.Dataset | None,
     estimates: Estimates,
     *,
     terms: Terms = None,
     ax: Where = None,
 ) -> Figure:
-    """A fit at a glance: maps of the response, the semivariogram, and each term's forest plot."""
+    """A fit at a glance: any maps of the response and semivariogram, and each term's forest."""
     chosen = estimates.chosen(terms)
-    maps, note = readable(layers(observed))
-    count = len(maps) + 1 + len(chosen)
+    maps, note = readable([] if observed is None else layers(observed))
+    count = len(maps) + (variogram is not None) + len(chosen)
     figure, axes = panels(count, 3.7, 3.0 if count <= 6 else 2.4, ax=ax)
     for panel, layer in zip(axes, maps):
         draw_map(panel, layer, key=layer is maps[-1])
-    draw_variogram(axes[len(maps)], variogram)
-    forests = axes[len(maps) + 1 :]
+    if variogram is not None:
+        draw_variogram(axes[len(maps)], variogram)
+    forests = axes[count - len(chosen) :]
     for panel, term in zip(forests, chosen):
         draw_forest(panel, estimates, term)
     if ax is None:

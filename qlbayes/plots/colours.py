@@ -16,6 +16,7 @@ from qlbayes.plots.style import series_looks
 
 RARE = 0.2  # probabilities that all lie below this would be one dark blur on a scale up to 1
 LEAST_FIELD = 1.0  # on the link's scale, so that a field that hardly matters looks pale
+LEAST_RATIO = 1.5  # the same for a relative risk
 OUTLYING = 3.0  # a Pearson residual beyond this many SDs gets a mark, and a logarithmic scale
 MOST_NAMED_LEVELS = 12  # more names than this overlap beside a map
 
@@ -77,6 +78,21 @@ def _field(values: np.ndarray) -> Colours:
     return Colours("RdBu_r", Normalize(-end, end))
 
 
+def _ratio(values: np.ndarray) -> Colours:
+    """White at 1, and alike for a doubling and a halving. A ratio of 0 has the lowest colour."""
+    if not values.min() < 1 < values.max():  # a rate, against a population
+        return _from_zero(values)
+    end = max(values.max(), 1 / values[values > 0].min(), LEAST_RATIO)
+    above = [tick for tick in ((2, 4, 8, 16) if end > 3 else (1.2, 1.5, 2, 3)) if tick <= end]
+    ticks = [*(1 / tick for tick in reversed(above)), 1, *above]
+    labels = [f"{tick:.2g}" for tick in ticks]
+    return Colours("RdBu_r", LogNorm(1 / end, end, clip=True), ticks, labels)
+
+
+def _exceedance(values: np.ndarray) -> Colours:
+    return Colours("RdBu_r", Normalize(0, 1))
+
+
 def _residual(values: np.ndarray) -> Colours:
     """It reaches the largest residual, yet leaves the ordinary ones most of the colours."""
     end = max(np.abs(values).max(), OUTLYING)
@@ -93,5 +109,7 @@ SCALES = {
     "from zero": _from_zero,
     "logarithmic": _logarithmic,
     "field": _field,
+    "ratio": _ratio,
+    "exceedance": _exceedance,
     "residual": _residual,
 }

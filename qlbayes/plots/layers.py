@@ -9,6 +9,7 @@ import xarray as xr
 
 from qlbayes.data.coordinates import find_coords
 from qlbayes.data.crs import DEGREE_UNITS
+from qlbayes.data.dataset import has_positions
 from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.errors import DataError
 from qlbayes.plots.choropleths import Outlines
@@ -56,6 +57,11 @@ def layers(data: xr.Dataset) -> list[Layer]:
     One with the attribute ``may_repeat`` is drawn once if its maps are all the same.
     """
     outlines = Outlines.of(data)
+    if not outlines and not has_positions(data, None):
+        raise DataError(
+            "A map needs polygons or two coordinates, and these data mark neither. Name the "
+            "coordinates with coords=, or give the areas' polygons: in the data, or to qb.BYM2."
+        )
     coords = () if outlines else find_coords(data, None)
     places = [outlines.codes] if outlines else [data[name] for name in coords]
     spatial = {dim for place in places for dim in place.dims}

@@ -26,5 +26,6 @@ def draw(core: QLCore, kind: str, *, terms: Terms = None, ax: Where = None) -> F
     estimates = coefficients.Estimates(tables, core.level, words.scale)
     if kind == "forest":
         return coefficients.plot_forest(estimates, terms=terms, ax=ax)
-    variogram = residual_variogram(core)
-    return coefficients.plot_fit(observed_maps(design), variogram, estimates, terms=terms, ax=ax)
+    observed = observed_maps(design) if design.has_map else None
+    variogram = residual_variogram(core) if design.has_lags else None
+    return coefficients.plot_fit(observed, variogram, estimates, terms=terms, ax=ax)

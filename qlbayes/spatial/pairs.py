@@ -26,7 +26,7 @@ ANGLE_ROUNDING = 1e-9  # the same for a direction, in degrees
 Bins = int | Sequence[float] | None
 
 
-class _Sample(NamedTuple):
+class LagSample(NamedTuple):
     """Some lags, each with its class and its number of pairs."""
 
     dx: np.ndarray
@@ -76,7 +76,7 @@ class Pairs:
         self.distance = self._by_class(weight * length[keep]) / np.maximum(self.count, 1)
         self.count[0] -= trials[self.anchors].sum()
         few = _some_of_each(self._kind, weight > 0)
-        self._sample = _Sample(dx[keep][few], dy[keep][few], self._kind[few], weight[few])
+        self._sample = LagSample(dx[keep][few], dy[keep][few], self._kind[few], weight[few])
 
     def _list_lags(self, grid: Lattice) -> tuple[np.ndarray, np.ndarray]:
         """Every lag of the lattice that could be in a class."""

@@ -125,7 +125,7 @@ class Refitter:
             return ESTIMATORS["bayes"](design, replace(self.request, priors=priors))
         estimator = ESTIMATOR_OF_METHOD[cell["method"]] if "method" in cell else self.estimator
         request = replace(self.request, correlation=self._correlation(others))
-        if isinstance(request.correlation, BYM2) and "family" in others:  # it may be another graph
+        if "family" in others and (design.roles.areas or isinstance(request.correlation, BYM2)):
             roles = design.roles.under(request.correlation, design.data, None)
             design = make_design(design.formula.text, design.data, None, roles)
         return ESTIMATORS[estimator](design, request)
