@@ -54,9 +54,10 @@ def test_files_of_every_format_still_open(version, name):
     for column, values in expected["summary"].items():
         assert_allclose(result.summary()[column], values, rtol=1e-9)
     if name != "comparison":
-        assert_allclose(
-            result.predict()["probability"].values.ravel()[:10], expected["predict"], rtol=1e-6
-        )
+        now = {key: map.values.ravel()[:10] for key, map in result.predict().items()}
+        # A file holds no predictions, and QL's local ones have been corrected since.
+        allowed = 2 * now["sd"] if name == "ql" else 1e-6 * now["probability"]
+        assert (np.abs(now["probability"] - expected["predict"]) < allowed).all()
     assert result.plot().axes and len(result.check()) and repr(result)
 
 

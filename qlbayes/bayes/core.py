@@ -1,7 +1,7 @@
 """The numbers of a Bayesian fit."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, Self
@@ -21,7 +21,8 @@ from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
-from qlbayes.fitting.effects import Setting, posterior_curve
+from qlbayes.fitting.effects import Setting, summarise_curve
+from qlbayes.fitting.latent import LatentDraws
 from qlbayes.fitting.multiplicity import Adjustment, posterior_table
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
@@ -167,7 +168,7 @@ class BayesCore(Core):
         return with_ranges(self.latent, ranges).replace(**changes)
 
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
-        return posterior_curve(self.design, settings, self.draws.beta, self.draws.sd, level)
+        return summarise_curve(posterior.average_draws(self.draws, settings), level)
 
     @cached_property
     def predictive_statistics(self) -> dict[str, predictive.Statistic]:
@@ -182,10 +183,29 @@ class BayesCore(Core):
     def checks(self) -> list[Check]:
         return self.sampler_checks() + self._model_checks + self.borrowed_checks
 
-    def predict(self, targets: Targets, local: bool, level: float) -> Prediction:
-        if local and self.kept.latent:
-            return posterior.predict_local(self.kept, targets, level)
-        return posterior.predict_population(self.draws, targets, level)
+    @property
+    def has_latent_terms(self) -> bool:
+        return bool(self.kept.latent)
+
+    def predict(
+        self, targets: Targets, local: bool, level: float, exceeds: float | None = None
+    ) -> Prediction:
+        if local and self.has_latent_terms:
+            return posterior.local(self.kept, targets, level, exceeds)
+        return posterior.population(self.draws, targets, level, exceeds)
+
+    def latent_draws(
+        self, count: int, rng: np.random.Generator, new_rows: int = 0
+    ) -> Iterator[LatentDraws]:
+        return posterior.latent_draws(self.kept, count, rng, new_rows)
+
+    def population_draws(
+        self, targets: Targets, count: int, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        return posterior.population_draws(self.draws, targets, count, rng)
+
+    def affordable_draws(self, rows: int) -> int:
+        return min(super().affordable_draws(rows), len(self.kept))
 
     def loo(self) -> Any:
         """ArviZ's pointwise PSIS-LOO, without its warning of high Pareto k."""

@@ -1,5 +1,6 @@
 """Joint draws of a model's unknowns, and the names under which they are recorded."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from qlbayes.bayes.priors import Priors
+from qlbayes.linalg.priors import TermDesign
 from qlbayes.model.families import Family
 from qlbayes.model.marginal import VALUES_AT_ONCE, Marginaliser
 from qlbayes.model.model import Model, Smooth
@@ -127,25 +129,28 @@ class Draws:
         return np.allclose(self.model.row_variance(self.values(0)), self.sd[0] ** 2, 1e-9, 0)
 
     def row_sd(
-        self, targets: Targets | None = None, draws: Any = slice(None), rows: Any = slice(None)
+        self, designs: Mapping[str, TermDesign] | None = None, draws: Any = slice(None)
     ) -> np.ndarray:
-        """The SD of all terms together, as (draw, fitted or new row). Rows may share one column."""
+        """The SD of all terms together, as (draw, row), by default for the fitted rows.
+
+        Rows may share one column.
+        """
         if self.rows_share_sd:
             return self.sd[draws, None]
         values = {name: each[draws] for name, each in self.parameters.items()}
         variances = {name: each[draws] for name, each in self.variances.items()}
         total = np.zeros(1)
         for term in self.model.terms:
-            Z = term.Z if targets is None else term.Z_at(targets)
+            Z = term.Z if designs is None else designs[term.name]
             if isinstance(term, RandomEffect):
                 # Each independent normal behind a level's values adds its squared loading.
                 sds = np.sqrt([variances[name] for name in term.column_components])
                 for column in zip(*term.correlation_factor(values)):
                     factor = np.array([sd * entry for sd, entry in zip(sds, column)])
-                    total = total + (factor.T @ Z.columns[rows].T) ** 2
+                    total = total + (factor.T @ Z.columns.T) ** 2
             else:
                 unit = term.prior({term.name: 1.0}, self.values(0)).row_variance(Z)
-                total = total + np.outer(variances[term.name], unit[rows])
+                total = total + np.outer(variances[term.name], unit)
         return np.sqrt(total)
 
     def family(self, draw: int) -> Family:
@@ -183,7 +188,9 @@ class Draws:
 
     def population(self, targets: Targets, rows: Any = slice(None)) -> np.ndarray:
         """The mean response with every component integrated out, as (draw, row)."""
-        family, sd = self.model.family, self.row_sd(targets, rows=rows)
+        terms = [] if self.rows_share_sd else self.model.terms
+        family = self.model.family
+        sd = self.row_sd({term.name: term.Z_at(targets).at(rows) for term in terms})
         distinct = np.column_stack([targets.X[rows], targets.offset[rows]])
         which = np.arange(len(distinct))
         if self.rows_share_sd:  # rows that are alike need be integrated only once

@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from qlbayes import storage
 from qlbayes.errors import check_level
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.effects import Setting
+from qlbayes.fitting.latent import LatentDraws, joint_draws
 from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.model.design import Design, Roles, restore_design
 from qlbayes.model.model import Model
@@ -23,6 +24,8 @@ from qlbayes.spatial import correlation as correlations
 
 ANSWER = ["estimate", "se", "p", "lower", "upper"]
 SIZES = ["sd", "lower", "upper", "share"]
+SUMMARY_VALUES = 100_000_000  # draws times rows: some seconds of work
+SUMMARY_DRAWS = (200, 1_000)  # which place the ends of a 95% interval to within 0.2 and 0.1 SD
 
 
 class Prediction(NamedTuple):
@@ -79,8 +82,40 @@ class Core(ABC):
         """Whether every check passed."""
         return all(check.passed for check in self.checks())
 
+    @property
     @abstractmethod
-    def predict(self, targets: Targets, local: bool, level: float) -> Prediction: ...
+    def has_latent_terms(self) -> bool:
+        """Without any, what is local is the same as the population's."""
+
+    @abstractmethod
+    def predict(
+        self, targets: Targets, local: bool, level: float, exceeds: float | None = None
+    ) -> Prediction: ...
+
+    @abstractmethod
+    def latent_draws(
+        self, count: int, rng: np.random.Generator, new_rows: int = 0
+    ) -> Iterator[LatentDraws]:
+        """Joint draws of the coefficients and the latent terms, for use at so many new rows."""
+
+    @abstractmethod
+    def population_draws(
+        self, targets: Targets, count: int, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """Joint draws of the population means, in batches of the shape (draw, row)."""
+
+    def mean_draws(
+        self, targets: Targets, local: bool, count: int, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """The same for either kind of mean. Draws that are alike may come together."""
+        if not (local and self.has_latent_terms):
+            return self.population_draws(targets, count, rng)
+        sets = self.latent_draws(count, rng, int(np.sum(targets.visit < 0)))
+        return map(self.model.family.mean, joint_draws(sets, targets, rng))
+
+    def affordable_draws(self, rows: int) -> int:
+        """How many joint draws to take for a summary over so many rows."""
+        return int(np.clip(SUMMARY_VALUES // (rows + self.design.n_obs), *SUMMARY_DRAWS))
 
     @abstractmethod
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:

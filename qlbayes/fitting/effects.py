@@ -1,12 +1,14 @@
-"""Effect curves: the population-average response when a covariate is set to one value everywhere.
+"""Effect curves: the average response when a covariate is set to one value everywhere.
 
 For a value v it is the mean over all trials of ``E(y | x = v, the row's other covariates)``,
-which is known as marginal standardisation (Lane and Nelder 1982).
+which is known as marginal standardisation (Lane and Nelder 1982). The *population* average
+integrates the latent terms out. The *local* one leaves them as they are on this map.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -15,9 +17,13 @@ import xarray as xr
 
 from qlbayes.data.rows import writable
 from qlbayes.data.values import find_name, label, quote
-from qlbayes.errors import DataError, unknown, warn
+from qlbayes.errors import DataError, check_choice, unknown, warn
+from qlbayes.fitting.latent import Designs, LatentDraws
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
+from qlbayes.model.families.links import Spread
+from qlbayes.model.terms.grouped import RandomSlopes
+from qlbayes.model.terms.term import Term
 
 Values: TypeAlias = Sequence[Any] | np.ndarray | None
 By: TypeAlias = str | Mapping[str, Values] | None
@@ -34,6 +40,10 @@ RUG = 200  # marks along the foot of a plot
 # lines; and rows that share one of this many bins of the linear predictor are pooled. Each
 # changes an average probability by under 1e-4.
 GRID = 128
+# A level is barely determined if its interval is this wide on the link's scale: a factor of 20 in a
+# count or in the odds. The latent terms must be to blame, and not a mere lack of events.
+WIDE_LEVEL = np.log(20)
+WIDER_THAN_INDEPENDENT = 3
 
 
 class Averaging(Protocol):
@@ -41,16 +51,59 @@ class Averaging(Protocol):
 
     kind: ClassVar[str]
 
+    @property
+    def has_latent_terms(self) -> bool: ...
+
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray: ...
+
+    def affordable_draws(self, rows: int) -> int: ...
+
+    def latent_draws(self, count: int, rng: np.random.Generator) -> Iterator[LatentDraws]: ...
 
 
 def effect_curves(
-    design: Design, name: str, values: Values, by: By, level: float, cores: Sequence[Averaging]
+    design: Design,
+    name: str,
+    values: Values,
+    by: By,
+    level: float,
+    cores: Sequence[Averaging],
+    kind: str = "population",
 ) -> xr.Dataset:
     """The result of ``effects``, from its arguments. Several fits lie along ``estimator``."""
+    check_choice("kind of average", kind, ["population", "local"])
     curves = Curves.of(design, name, values, by)
-    numbers = [[core.average_response(line, level) for line in curves.settings()] for core in cores]
-    return curves.dataset(np.array(numbers), [core.kind for core in cores], level)
+    lines = list(curves.settings())
+    numbers = [
+        [summarise_curve(draws, level) for draws in local_average_draws(design, core, lines)]
+        if kind == "local" and core.has_latent_terms
+        else [core.average_response(line, level) for line in lines]
+        for core in cores
+    ]
+    result = curves.dataset(np.array(numbers), [core.kind for core in cores], level)
+    if kind == "population" and (doubt := doubt_of_population(design, cores)):
+        warn(f'{doubt} For the average over this map, use effects(kind="local").')
+    return result.assign_attrs(average=kind)
+
+
+def doubt_of_population(design: Design, cores: Sequence[Averaging]) -> str:
+    """Two sentences if a fit barely determines the population's level, or else an empty string."""
+    family = design.family
+    for core in cores:
+        if not core.has_latent_terms:
+            continue
+        mean, _, lower, upper = core.average_response([{}], 0.95)[0]
+        with np.errstate(divide="ignore"):
+            width = np.ptp(family.eta(np.array([lower, upper]))) / family.unit
+        information = design.trials.sum() * family.working_weights(family.eta(mean)) ** 2
+        if_independent = 2 * 1.96 / np.sqrt(information) / family.unit
+        if width > max(WIDE_LEVEL, WIDER_THAN_INDEPENDENT * if_independent):
+            return (
+                f"The population's average {family.words.mean} is barely determined: its 95% "
+                f"interval is {lower:.3g} to {upper:.3g}. It is an average over all maps that "
+                f"could have been, and these data hold too few independent patches or levels."
+            )
+    return ""
 
 
 class Rows(NamedTuple):
@@ -68,6 +121,20 @@ def rows_under(design: Design, settings: Sequence[Setting]) -> Iterator[Rows]:
         table = pd.concat([design.table.assign(**setting) for setting in batch], ignore_index=True)
         X, offset = design.encode(table, partial(_first_faulty, batch))
         yield from map(Rows, np.split(X, len(batch)), np.split(offset, len(batch)))
+
+
+def designs_under(design: Design, terms: Sequence[Term], settings: Sequence[Setting]) -> Designs:
+    """Each term's design for the fit's rows; with random slopes, under each setting in turn."""
+    if not design.formula.slopes:
+        return {term.name: term.Z for term in terms}
+    rows = np.tile(np.arange(design.n_obs), len(settings))
+    designs = {term.name: term.Z.at(rows) for term in terms}
+    table = pd.concat([design.table.assign(**setting) for setting in settings], ignore_index=True)
+    for term in terms:
+        if isinstance(term, RandomSlopes):
+            columns = term.columns_of(table, partial(_first_faulty, settings))
+            designs[term.name] = designs[term.name]._replace(columns=columns)
+    return designs
 
 
 def _first_faulty(settings: Sequence[Setting], faulty: np.ndarray) -> str:
@@ -96,11 +163,16 @@ def average_at(design: Design, rows: Rows, beta: np.ndarray) -> Average:
 
 
 def average_draws(
-    design: Design, settings: Sequence[Rows], beta: np.ndarray, sd: np.ndarray
+    design: Design,
+    settings: Sequence[Rows],
+    beta: np.ndarray,
+    sd: Iterable[Spread],
+    latent: Iterable[Spread] | None = None,
 ) -> np.ndarray:
-    """The average response as (draw, setting), with every component integrated out.
+    """The average response as (draw, setting), for draws of the conditional coefficients.
 
-    `beta` holds draws of the conditional coefficients, and `sd` of the components' total SD.
+    Each draw has the `sd` of the terms that are integrated out, and the sum of those that are
+    kept as `latent`. Each is a number, or has the shape (1, row) or (setting, row).
     """
     X = np.stack([rows.X for rows in settings])
     offset = np.stack([rows.offset for rows in settings])
@@ -109,15 +181,34 @@ def average_draws(
     moves = X[:, 0] - X[0, 0]
     alike = np.allclose(X - X[0], moves[:, None], rtol=1e-9, atol=0) and (offset == offset[0]).all()
     result = np.empty((len(beta), len(settings)))
-    for k, (coefficients, spread) in enumerate(zip(beta, sd)):
-        if alike:
-            first, shares = _pooled(X[0] @ coefficients + offset[0], weights)
+    kept_by_draw = repeat(0.0) if latent is None else latent
+    for k, (coefficients, spread, kept) in enumerate(zip(beta, sd, kept_by_draw)):
+        if alike and np.ndim(spread) == 0 and np.size(kept) <= design.n_obs:
+            first, shares = _pooled(X[0] @ coefficients + offset[0] + np.ravel(kept), weights)
             eta = first + (moves @ coefficients)[:, None]
         else:
-            eta = X @ coefficients + offset
+            eta = X @ coefficients + offset + kept
             shares = weights
         result[k] = _marginal_mean(design.family, eta, spread) @ shares
     return result
+
+
+def local_average_draws(
+    design: Design, core: Averaging, lines: Sequence[Sequence[Setting]]
+) -> list[np.ndarray]:
+    """For each list of settings, the average over this map as (draw, setting)."""
+    rng = np.random.default_rng(0)  # so that a fit has one curve
+    sets = core.latent_draws(core.affordable_draws(design.n_obs), rng)
+    settings = [setting for line in lines for setting in line]
+    rows = list(rows_under(design, settings))
+    designs: Designs = {}
+    averages = []
+    for draws in sets:
+        designs = designs or designs_under(design, draws.terms, settings)
+        for batch in draws.batches(max(len(Z.codes) for Z in designs.values())):
+            latent = batch.at_fitted(designs).reshape(len(batch), -1, design.n_obs)
+            averages.append(average_draws(design, rows, batch.beta, repeat(0.0), latent))
+    return np.split(np.vstack(averages), len(lines), axis=1)
 
 
 def _pooled(eta: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,8 +219,12 @@ def _pooled(eta: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.bincount(bins, weights * eta)[used] / shares[used], shares[used]
 
 
-def _marginal_mean(family: Family, eta: np.ndarray, sd: float) -> np.ndarray:
+def _marginal_mean(family: Family, eta: np.ndarray, sd: Spread) -> np.ndarray:
     """``E mean(eta + sd * Z)`` for a standard normal Z."""
+    if np.ndim(sd) > 0:
+        return family.mean(family.marginal(*np.broadcast_arrays(eta, sd)))
+    if sd == 0:
+        return family.mean(eta)
     if eta.size <= GRID:
         return family.mean(family.marginal(eta, sd))
     grid = np.linspace(eta.min(), eta.max(), GRID)
@@ -150,11 +245,8 @@ def delta_method_curve(
     return np.column_stack([mean, inference.se(gradients), *ends])
 
 
-def posterior_curve(
-    design: Design, settings: Sequence[Setting], beta: np.ndarray, sd: np.ndarray, level: float
-) -> np.ndarray:
-    """The posterior's `COLUMNS` as (setting, column), from the draws that `average_draws` takes."""
-    draws = average_draws(design, list(rows_under(design, settings)), beta, sd)
+def summarise_curve(draws: np.ndarray, level: float) -> np.ndarray:
+    """The `COLUMNS` as (setting, column), from averages as (draw, setting)."""
     ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return np.column_stack([draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends])
 

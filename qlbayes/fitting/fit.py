@@ -1,6 +1,7 @@
 """The verbs that both fits share."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -10,12 +11,14 @@ import xarray as xr
 from qlbayes import storage
 from qlbayes.data.dataset import Coords, Data
 from qlbayes.display import Block, Shown
-from qlbayes.errors import check_choice
+from qlbayes.errors import DataError, as_seed, check_choice, check_count
 from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.core import Core
 from qlbayes.fitting.effects import By, Values, effect_curves
 from qlbayes.fitting.prediction import find_targets
 from qlbayes.fitting.reporting import Reporting
+from qlbayes.fitting.totals import total
+from qlbayes.model.families import Family
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.grouped import Grouped
@@ -64,6 +67,9 @@ class Fit(Shown, Reporting):
         kind: Literal["local", "population"] = "local",
         coords: Coords = None,
         level: float | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        exceeds: float | None = None,
     ) -> xr.Dataset:
         """Predict the probability of the event, or the expected count.
 
@@ -73,34 +79,46 @@ class Fit(Shown, Reporting):
             Coordinates and covariates; no response is needed. By default the fit's own data,
             unobserved cells included.
         kind : {"local", "population"}
-            "local" uses the neighbours' outcomes: the posterior field, or for QL the kriged
-            residuals. "population" is the average over all places with those covariates.
+            "local" uses the outcomes nearby, and those of the same random levels. "population" is
+            the average over all places with those covariates.
         coords : pair of str, optional
             The coordinate columns, if they are not named as in the fit.
         level : float, optional
             Of the intervals. By default the fit's.
+        draws : int, optional
+            Add ``draws``: so many maps of the mean, each a joint draw of all rows.
+        seed : int, optional
+            Of the draws. By default a fresh one, which is kept in the result's ``attrs``.
+        exceeds : float, optional
+            Add ``exceedance``: the probability that the mean is above this value.
 
         Returns
         -------
         xarray.Dataset
             ``probability`` (for counts, ``expected_count``), ``sd``, ``lower`` and ``upper``,
-            laid out like `data` (a frame
-            keeps its row order), and NaN where a covariate is missing. The attribute
-            ``prediction`` says which kind it is. A Bayesian local prediction adds ``field`` and
-            ``field_sd``. QL's local intervals take the correlation as known, so they can be too
-            narrow on a small map. A coordinate or group column with one of these names gets the
-            suffix ``_coord``. ``.qb.plot()`` draws the result.
+            laid out like `data` (a frame keeps its row order), and NaN where a covariate is
+            missing. They describe the mean, not a new outcome. The attribute ``prediction`` says
+            which kind it is. A Bayesian local prediction adds ``field`` and ``field_sd``. A
+            coordinate or group column with one of these names gets the suffix ``_coord``.
+            ``.qb.plot()`` draws the result.
 
         Examples
         --------
         >>> ql.predict(kind="population")["probability"].shape
         (24, 24)
+        >>> local = ql.predict(exceeds=0.5, draws=100, seed=1)
+        >>> local["exceedance"].shape, local["draws"].shape
+        ((24, 24), (100, 24, 24))
         """
         check_choice("kind of prediction", kind, ["local", "population"])
         core, design, local = self.core, self.core.design, kind == "local"
         level = core.chosen_level(level)
+        if draws is not None:
+            check_count("draws", draws)
+        if exceeds is not None:
+            _check_threshold(design.family, exceeds)
         targets = find_targets(design, data, coords, local=local)
-        prediction = core.predict(targets, local, level)
+        prediction = core.predict(targets, local, level, exceeds)
         attrs = prediction.attrs | {"kind": "prediction", "prediction": kind, "level": level}
         attrs |= {"event": design.event, "fit": core.kind}
         attrs |= {"scale": design.family.words.scale, "mean_name": design.family.words.mean}
@@ -109,15 +127,70 @@ class Fit(Shown, Reporting):
             attrs |= _what_was_known(core.model, targets)
             for labels in design.labels:
                 labels.warn_of_new(targets.table)
+        if exceeds is not None:
+            attrs["exceeds"] = float(exceeds)
+        reserved = ["draws", "draw"] if draws else []
         result = targets.source.to_dataset(
-            prediction.columns, targets.rows, design.roles.groups, time=design.roles.time
+            prediction.columns, targets.rows, design.roles.groups, reserved, design.roles.time
         )
+        if draws:
+            attrs["seed"] = seed = as_seed(seed)
+            maps = _drawn_maps(core, targets, local, draws, np.random.default_rng(seed))
+            result["draws"] = ("draw", *result["sd"].dims), maps
         return result.assign_attrs(attrs)
 
-    def effects(
-        self, covariate: str, *, values: Values = None, by: By = None, level: float | None = None
+    def total(
+        self,
+        new: Data | None = None,
+        *,
+        weights: Any = None,
+        by: str | Sequence[str] | None = None,
+        coords: Coords = None,
+        level: float | None = None,
+        seed: int | None = None,
     ) -> xr.Dataset:
-        """The population-average response along a covariate.
+        """The weighted sum of the local means, such as an abundance index or the people at risk.
+
+        Its interval allows for the correlation between rows. It is for the expected total, and
+        leaves out the chance variation of the outcomes themselves.
+
+        Parameters
+        ----------
+        new : xarray.Dataset or pandas.DataFrame, optional
+            The rows to sum over, as for `predict`. By default the fit's own data.
+        weights : str, number or array, optional
+            A column of `new`, or values laid out like it, such as areas or populations. By default
+            1. A probability is that of one trial, so for a number of events give the trials.
+        by : str or list of str, optional
+            Columns of `new`, such as the year or the district: each value gets its own total.
+        coords, level
+            As in `predict`.
+        seed : int, optional
+            Of the draws behind the interval. By default a fresh one, which is kept in ``attrs``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean``, ``sd``, ``lower`` and ``upper``, along any `by`.
+
+        Examples
+        --------
+        >>> ql.total(by="hickory", seed=1)["mean"].values.round()
+        array([136., 125.])
+        """
+        core = self.core
+        return total(core, new, weights, by, coords, core.chosen_level(level), as_seed(seed))
+
+    def effects(
+        self,
+        covariate: str,
+        *,
+        values: Values = None,
+        by: By = None,
+        level: float | None = None,
+        kind: Literal["population", "local"] = "population",
+    ) -> xr.Dataset:
+        """The average response along a covariate.
 
         The covariate is set to one value in every row, and followed through each transform, spline
         and interaction that holds it. The rows' other covariates and offsets stay as they are, and
@@ -134,6 +207,9 @@ class Fit(Shown, Reporting):
             quantiles. Choose its values as in ``{"depth": [50, 100]}``.
         level : float, optional
             Of the intervals. By default the fit's.
+        kind : {"population", "local"}
+            "population" averages over all maps that could have been. "local" keeps the field and
+            the random effects as they are on this map, which the data determine far better.
 
         Returns
         -------
@@ -146,8 +222,8 @@ class Fit(Shown, Reporting):
         >>> ql.effects("hickory")["mean"].values.round(2)
         array([0.43, 0.36])
         """
-        core = self.core
-        return effect_curves(core.design, covariate, values, by, core.chosen_level(level), [core])
+        core, level = self.core, self.core.chosen_level(level)
+        return effect_curves(core.design, covariate, values, by, level, [core], kind)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the fit and its data as NetCDF, for `qb.load`.
@@ -188,6 +264,27 @@ class Fit(Shown, Reporting):
             f"and share of the variance:"
         )
         return [heading, self.core.sizes(level), *model.notes]
+
+
+def _check_threshold(family: Family, exceeds: Any) -> None:
+    lowest, highest = family.mean_range
+    if not (isinstance(exceeds, Real) and lowest < float(exceeds) < highest):
+        raise DataError(
+            f"exceeds is one value of the {family.words.mean}, so it must be a number between "
+            f"{lowest:g} and {highest:g}; got {exceeds!r}."
+        )
+
+
+def _drawn_maps(
+    core: Core, targets: Targets, local: bool, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Joint draws of the mean in the data's layout, in a random order."""
+    maps = np.full((count, len(targets.source.table)), np.nan)
+    positions = iter(rng.permutation(count))
+    for batch in core.mean_draws(targets, local, count, rng):
+        for means in batch:
+            maps[next(positions), targets.rows] = means
+    return maps.reshape(count, *targets.source.shape)
 
 
 def _what_was_known(model: Model, targets: Targets) -> dict[str, Any]:

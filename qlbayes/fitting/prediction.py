@@ -1,5 +1,6 @@
 """New rows, checked and encoded as the fit's own were."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,13 @@ from qlbayes.model.targets import Targets
 from qlbayes.spatial.smoothing import Places
 
 
-def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bool) -> Targets:
+def find_targets(
+    design: Design, data: Data | None, coords: Coords, *, local: bool, also: Sequence[str] = ()
+) -> Targets:
     """Where to predict: every row that has its covariates, whether or not it has a response.
 
     Only a `local` prediction, or a formula with ``broad()``, needs positions, groups and times.
+    The result's `source` has the columns `also`, whose values may be missing.
     """
     formula = design.formula
     local = local or bool(formula.broad)
@@ -38,8 +42,14 @@ def find_targets(design: Design, data: Data | None, coords: Coords, *, local: bo
         source = design.source
         points = source.points
         table = source.named([*needed, *layers])
+        if unkept := [name for name in also if fold(name) not in map(fold, source.table)]:
+            raise DataError(
+                f"The fit keeps only the columns that it uses, and {unkept[0]!r} is not one of "
+                f"them. Pass the data as the first argument."
+            )
     else:
-        source, points, table = _read_new(design, data, coords, needed, layers, local=local)
+        wanted = [*needed, *also]
+        source, points, table = _read_new(design, data, coords, wanted, layers, local=local)
         if roles.areas is not None and roles.areas.column in table:
             source = roles.areas.marking(source)
 
@@ -229,7 +239,7 @@ def _refuse_codes(design: Design, table: pd.DataFrame, locate: Locate) -> None:
 
 
 def _group_codes(design: Design, column: pd.Series) -> np.ndarray:
-    """The fit's group of each row, or -1."""
+    """The fit's group of each row, or for each new group its own negative code."""
     first = np.unique(design.sites.group[design.site], return_index=True)[1]
     group = find_levels(column, design.table[column.name].iloc[first])
     if (group < 0).any():
@@ -237,4 +247,5 @@ def _group_codes(design: Design, column: pd.Series) -> np.ndarray:
             f"The fit never saw the group {quote(column[group < 0])} of {column.name!r}. "
             f"It has no neighbours there, so its prediction is the population average."
         )
+        group = np.where(group < 0, -1 - pd.factorize(column)[0], group)
     return group

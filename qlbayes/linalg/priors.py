@@ -49,6 +49,11 @@ class TermDesign(NamedTuple):
         shape = len(self.codes), self.count * self.width
         return sparse.csr_array((self.columns[rows].ravel(), where), shape)
 
+    def at(self, rows: np.ndarray | slice) -> "TermDesign":
+        """The design of some rows, with the same levels."""
+        area = None if self.area is None else self.area[rows]
+        return TermDesign(self.codes[rows], self.columns[rows], self.count, area)
+
     def take(self, rows: np.ndarray) -> "TermDesign":
         """The design of some rows, without the levels that they lack."""
         used, codes = np.unique(self.codes[rows], return_inverse=True)

@@ -1,6 +1,6 @@
 """The numbers of a QL fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -13,6 +13,7 @@ from qlbayes.errors import check_choice
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, delta_method_curve
+from qlbayes.fitting.latent import LatentDraws
 from qlbayes.fitting.multiplicity import Adjustment, t_table
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
@@ -23,6 +24,8 @@ from qlbayes.ql.checks.ranges import range_check
 from qlbayes.ql.checks.residuals import residual_check
 from qlbayes.ql.estimate import as_the_paper_has_it, estimate
 from qlbayes.ql.inference import Inference, two_sided
+from qlbayes.ql.latent_posterior import LatentPosterior
+from qlbayes.ql.matching import matching_posterior
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.search import Solution
 from qlbayes.ql.variance_components import Sizes
@@ -153,10 +156,32 @@ class QLCore(Core):
     def _residual_check(self) -> Check:
         return residual_check(self.fitted_model, self.estimate)
 
-    def predict(self, targets: Targets, local: bool, level: float) -> Prediction:
-        if local and (self.model.field is not None or self.model.effects):
-            return predict.local(self.fitted_model, self.estimate, self.components, targets, level)
-        return predict.population(self.model, self.inference, targets, level)
+    @property
+    def has_latent_terms(self) -> bool:
+        return self.model.field is not None or bool(self.model.effects)
+
+    @cached_property
+    def latent_posterior(self) -> LatentPosterior:
+        """Of the terms that would give the outcomes their fitted covariance."""
+        with one_thread():
+            return matching_posterior(self.fitted_model, self.estimate, self.components)
+
+    def predict(
+        self, targets: Targets, local: bool, level: float, exceeds: float | None = None
+    ) -> Prediction:
+        if local and self.has_latent_terms:
+            return predict.local(self.latent_posterior, targets, level, exceeds)
+        return predict.population(self.model.family, self.inference, targets, level, exceeds)
+
+    def latent_draws(
+        self, count: int, rng: np.random.Generator, new_rows: int = 0
+    ) -> Iterator[LatentDraws]:
+        return self.latent_posterior.draws(count, rng)
+
+    def population_draws(
+        self, targets: Targets, count: int, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        return predict.population_draws(self.model.family, self.inference, targets, count, rng)
 
     def stored(self) -> storage.Groups:
         self.quick_checks()

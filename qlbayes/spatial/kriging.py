@@ -14,11 +14,16 @@ JITTER = 1e-9  # keeps the matrix invertible where there is no noise
 
 
 class Points(NamedTuple):
-    """Where and when to predict. Group -1 has no sites."""
+    """Where and when to predict. A negative group has no sites."""
 
     xy: np.ndarray
     group: np.ndarray
     steps: np.ndarray
+    area: np.ndarray | None = None  # on a graph, the position in it
+
+    def take(self, rows: np.ndarray | slice) -> "Points":
+        area = None if self.area is None else self.area[rows]
+        return Points(self.xy[rows], self.group[rows], self.steps[rows], area)
 
 
 class Kriged(NamedTuple):

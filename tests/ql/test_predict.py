@@ -1,4 +1,4 @@
-"""Local predictions with levels and times, against the dense best linear predictor."""
+"""Local predictions, against dense kriging of the pseudo-observations."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import qlbayes as qb
-from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.ql import latent_posterior
+from qlbayes.ql.latent_posterior import LatentPosterior, scaled
 
 
 @pytest.fixture(scope="module")
@@ -22,39 +23,100 @@ def fit(frame):
     return qb.fit_ql("y ~ x + (1|observer)", frame, coords=XY, time="time")
 
 
-def test_known_and_new_levels_at_past_and_future_times(frame, fit):
+def universal_kriging(K, X, values, noise):
+    """The mean and the covariance at the rows of K and X that follow those of the `values`."""
+    count = len(values)
+    inverse = np.linalg.inv(K[:count, :count] + np.diag(noise))
+    of_beta = np.linalg.inv(X[:count].T @ inverse @ X[:count])
+    beta = of_beta @ X[:count].T @ inverse @ values
+    weights = K[count:, :count] @ inverse
+    left = X[count:] - weights @ X[:count]
+    covariance = K[count:, count:] - weights @ K[:count, count:] + left @ of_beta @ left.T
+    return weights @ values + left @ beta, covariance
+
+
+@pytest.fixture(scope="module")
+def new(frame):
     first, last = frame["time"].min(), frame["time"].max()
     new = pd.DataFrame({"col": [2, 2, 3.5, 3.5], "row": [3, 3, 4.5, 4.5], "x": [0, 1, 1, 0]})
     known = frame["observer"].iloc[0]
-    new = new.assign(time=[first, last + 2, first + 0.5, last], observer=[known, known, 99, 99])
-    rows, count = pd.concat([frame, new]), len(frame)
+    return new.assign(time=[first, last + 2, first + 0.5, last], observer=[known, known, 99, 99])
+
+
+@pytest.fixture(scope="module")
+def dense(frame, fit, new):
+    """The mean and the covariance of the log odds of the new rows."""
+    posterior = fit.core.latent_posterior
+    rows = pd.concat([frame.sort_values(["col", "row", "time"]), new])
+    assert (rows["y"][: len(frame)] == fit.core.design.y).all()
 
     def gap(name):
         return np.subtract.outer(*[rows[name].to_numpy(float)] * 2)
 
-    mean = special.expit(with_intercept(rows.x) @ fit.summary()["estimate"].to_numpy())
-    sd = np.sqrt(mean * (1 - mean))
-    w = stats.norm.pdf(stats.norm.ppf(mean)) / sd
-    w /= w[:count].max()
-    v, field = fit.core.estimate.variances, fit.core.estimate.field
-    distance = np.hypot(gap("col"), gap("row"))
+    v = {term.name: prior.row_variance(term.Z)[0] for term, prior in posterior.priors.items()}
+    field, distance = fit.core.estimate.field, np.hypot(gap("col"), gap("row"))
     over_time = field["lasting"] + (1 - field["lasting"]) * field["carryover"] ** abs(gap("time"))
-    R = v[FIELD] * np.exp(-distance / field["range"]) * over_time + v["site noise"] * (
-        distance == 0
-    )
-    R += v["observer"] * (gap("observer") == 0) + v["time"] * (gap("time") == 0)
-    R = R * np.outer(w, w) + np.diag(1 + w**2 * (v[OWN] - 1))
-    residual = ((rows["y"].to_numpy() - mean) / sd)[:count]
-    expected = mean[count:] + sd[count:] * (
-        R[count:, :count] @ np.linalg.solve(R[:count, :count], residual)
-    )
+    K = v["field"] * np.exp(-distance / field["range"]) * over_time
+    K += v.get("site noise", 0) * (distance == 0)
+    K += v["observer"] * (gap("observer") == 0) + v["time"] * (gap("time") == 0)
+    return universal_kriging(K, with_intercept(rows.x), *posterior.approximation.sites)
 
-    prediction = fit.predict(new)
+
+def test_known_and_new_levels_at_past_and_future_times(fit, new, dense):
+    mean, sd = dense[0], np.sqrt(np.diag(dense[1]))
+    prediction = fit.predict(new, level=0.9, exceeds=0.3)
+    assert_allclose(special.logit(prediction["lower"]), stats.norm.ppf(0.05, mean, sd), atol=1e-5)
+    assert_allclose(special.logit(prediction["upper"]), stats.norm.ppf(0.95, mean, sd), atol=1e-5)
+    expected = [stats.norm.expect(special.expit, loc=m, scale=s) for m, s in zip(mean, sd)]
+    assert_allclose(prediction["probability"], expected, atol=1e-4)
+    above = stats.norm.sf(special.logit(0.3), mean, sd)
+    assert_allclose(prediction["exceedance"], above, atol=1e-5)
     assert prediction.attrs["clipped"] == 0
-    assert_allclose(prediction["probability"], expected, atol=1e-3)
     assert prediction.attrs["rows_with_new_observer"] == 2
     assert prediction.attrs["rows_at_future_times"] == 1
     assert "averaged over" in prediction.attrs["levels_and_times"]
+
+
+def test_joint_draws_have_the_dense_covariance(fit, new, dense):
+    draws = special.logit(fit.predict(new, draws=4000, seed=1)["draws"].values)
+    sd = np.sqrt(np.diag(dense[1]))
+    assert_allclose((draws.mean(axis=0) - dense[0]) / sd, 0, atol=0.06)
+    assert_allclose((np.cov(draws.T) - dense[1]) / np.outer(sd, sd), 0, atol=0.08)
+
+
+def test_many_levels_take_their_variance_from_draws(fit, new, monkeypatch):
+    exact = fit.predict(new)
+    monkeypatch.setattr(latent_posterior, "ROOT_COLUMNS", (15, 15))
+    rough = fit.predict(new)
+    assert not rough["sd"].equals(exact["sd"])
+    assert_allclose(rough["sd"], exact["sd"], rtol=0.25)
+
+
+def test_the_latent_sd_is_at_its_posterior_mode(fit):
+    found = fit.core.latent_posterior
+    variance = sum(prior.row_variance(term.Z)[0] for term, prior in found.priors.items())
+
+    def log_posterior(growth):
+        priors = {term: scaled(prior, growth) for term, prior in found.priors.items()}
+        likelihood = LatentPosterior.at(found.design, found.family, priors).approximation
+        sd = np.sqrt(growth * variance)
+        return likelihood.log_marginal_likelihood + stats.halfnorm.logpdf(sd, scale=2) + np.log(sd)
+
+    assert log_posterior(1) > max(log_posterior(0.8), log_posterior(1.25))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_counts_add_up_to_the_observed_total(seed):
+    data = qb.simulate(size=12, family="poisson", intercept=-1, field_sd=0.7, seed=seed)
+    local = qb.fit_ql("y ~ x", data, family="poisson").predict()
+    assert float(local["expected_count"].sum()) == pytest.approx(float(data["y"].sum()), rel=0.01)
+
+
+def test_a_count_in_the_thousands_decides_its_own_site():
+    data = qb.simulate(size=10, family="poisson", intercept=8, field_sd=0.5, seed=1)
+    local = qb.fit_ql("y ~ x", data, family="poisson").predict()
+    assert_allclose(local["expected_count"], data["y"], rtol=0.02)
+    assert_allclose(local["sd"], np.sqrt(data["y"]), rtol=0.05)
 
 
 def test_a_local_prediction_needs_its_time(frame, fit):

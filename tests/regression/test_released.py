@@ -23,8 +23,10 @@ def test_ql_is_as_released(name):
     assert now["solver"] == then["solver"]
     for column in ("estimate", "se"):
         assert np.abs(np.subtract(now[column], then[column]) / then["se"]).max() < 1e-6
-    for column in ("local", "local sd", "population", "population sd"):
+    for column in ("population", "population sd"):
         assert_allclose(now[column], then[column], atol=1e-6)
+    # Corrected: the released local prediction was linear in the outcomes, and clipped.
+    assert (np.abs(np.subtract(now["local"], then["local"])) < then["local sd"]).all()
 
 
 @pytest.mark.parametrize("name", [name for name in RECORD["ql"] if is_corrected(name)])

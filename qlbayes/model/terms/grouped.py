@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from qlbayes.data.values import Locate
 from qlbayes.errors import DataError
 from qlbayes.formula.covariates import read_like
 from qlbayes.formula.matrix import Encoding
@@ -71,7 +73,11 @@ class RandomSlopes(Grouped):
         def locate(which: np.ndarray) -> str:
             return targets.source.locate(targets.rows[which])
 
-        covariates = read_like(self.design.covariates, targets.table, locate)
+        return self.columns_of(targets.table, locate)
+
+    def columns_of(self, table: pd.DataFrame, locate: Locate) -> np.ndarray:
+        """For any table of the covariates."""
+        covariates = read_like(self.design.covariates, table, locate)
         return self.encoding.matrix(covariates, locate) - self.origin
 
     @cached_property

@@ -52,18 +52,26 @@ class Nearby:
         if left.any():
             yield from self._anywhere(wanted, np.flatnonzero(left))
 
-    def _anywhere(self, wanted: np.ndarray, points: np.ndarray) -> Iterator[Weighted]:
+    def regress(self, wanted: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of each point on the visits `near` it, and the variance that they leave."""
         kernel = self._kernel
-        tree = KDTree(_in_ranges(self._known, kernel))
-        for some in _slices(len(points), batch_size(self._count)):
-            places = wanted[points[some]]
-            near = tree.query(_in_ranges(places, kernel), self._count)[1].reshape(len(places), -1)
-            members = np.concatenate([self._known[near], places[:, None]], axis=1)
+        weights, variance = np.empty(near.shape), np.empty(len(near))
+        for some in _slices(len(near), batch_size(near.shape[1])):
+            members = np.concatenate([self._known[near[some]], wanted[some, None]], axis=1)
             x, y, time = np.ascontiguousarray(members.T)
             packed = self._signal * kernel(packed_gaps(x), packed_gaps(y))
             if kernel.lasting < 1:
                 packed *= kernel.over_time(packed_gaps(time))
-            yield self._regressed(points[some], near, packed)
+            weights[some], variance[some] = self._regressed(near[some], packed)
+        return weights, variance
+
+    def _anywhere(self, wanted: np.ndarray, points: np.ndarray) -> Iterator[Weighted]:
+        tree = KDTree(in_ranges(self._known, self._kernel))
+        for some in _slices(len(points), batch_size(self._count)):
+            places = wanted[points[some]]
+            near = tree.query(in_ranges(places, self._kernel), self._count)[1]
+            near = near.reshape(len(places), -1)
+            yield Weighted(points[some], near, *self.regress(places, near))
 
     def _at_cells(self, wanted: np.ndarray, sites: Sites) -> Iterator[Weighted]:
         """The points at a cell with enough sites round it: no tree, and one table of lags."""
@@ -96,7 +104,8 @@ class Nearby:
             for some in _slices(len(enough), batch_size(self._count)):
                 rows = enough[some]
                 members = np.ascontiguousarray(np.vstack([site_cells[near[rows].T], cells[rows]]))
-                yield self._regressed(points[rows], near[rows], packed_look_ups(members, table))
+                regressed = self._regressed(near[rows], packed_look_ups(members, table))
+                yield Weighted(points[rows], near[rows], *regressed)
 
     def _nearest_first(self, sites: Sites, reach: np.ndarray) -> np.ndarray:
         """The offsets, in cells, that are nearer than any site beyond `reach` can be."""
@@ -106,19 +115,19 @@ class Nearby:
         # The shift that breaks ties turns with the map.
         shift = TIE_BREAK[sites.oriented_axes] * np.where(np.less(sites.tilt, 0), -1, 1)
         lags = np.column_stack([(offsets - shift) * grid.step, np.zeros(len(offsets))])
-        distance = np.linalg.norm(_in_ranges(lags, self._kernel), axis=1)
+        distance = np.linalg.norm(in_ranges(lags, self._kernel), axis=1)
         beyond = (np.abs(offsets) > reach).any(axis=1)
         possible = (np.abs(offsets) < grid.shape).all(axis=1)
         usable = ~beyond & (distance < distance[beyond & possible].min(initial=np.inf))
         return offsets[usable][np.argsort(distance[usable])]
 
-    def _regressed(self, points: np.ndarray, near: np.ndarray, packed: np.ndarray) -> Weighted:
-        diagonal = np.full((self._count + 1, len(points)), float(self._signal))
+    def _regressed(self, near: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        diagonal = np.full((near.shape[1] + 1, len(near)), float(self._signal))
         diagonal[:-1] = self._variances[near.T]
-        return Weighted(points, near, *regress(packed, diagonal))
+        return regress(packed, diagonal)
 
 
-def _in_ranges(points: np.ndarray, kernel: Kernel) -> np.ndarray:
+def in_ranges(points: np.ndarray, kernel: Kernel) -> np.ndarray:
     """Coordinates in which the nearest visits are about the most correlated."""
     if kernel.isotropic and kernel.lasting == 1:
         return points[:, :2]
