@@ -124,7 +124,11 @@ class Accessor:
         else:
             names = [name for name in names if not name.startswith("tipping_")]
         dims = max((data[name].dims for name in names), key=len)
-        return data[names].to_dataframe(dim_order=dims)[names]
+        table = data[names].to_dataframe(dim_order=dims)
+        if (area := data.attrs.get("area")) in table.columns:  # it says more than a row's number
+            keys = [data.attrs[key] for key in ("area", "groups", "time") if key in data.attrs]
+            table = table.reset_index().dropna(subset=area).set_index(keys)
+        return table[names]
 
     def tipping_points(self) -> pd.DataFrame:
         """Where the decision changes in a sensitivity analysis.
@@ -191,6 +195,7 @@ class Accessor:
             "correlogram": variograms.plot_correlogram,
             "effects": effects.plot_effects,
             "prediction": maps.plot_prediction,
+            "relative_risks": maps.plot_risks,
             "prior_predictive": maps.plot_prior_maps,
             "study": studies.plot_study,
             "cross_validation": studies.plot_cross_validation,

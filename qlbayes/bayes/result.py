@@ -101,7 +101,8 @@ class BayesFit(Fit):
         Returns
         -------
         pandas.DataFrame
-            By parameter: ``mean, sd, lower, upper, ess_bulk, ess_tail, r_hat``.
+            By parameter: ``mean, sd, lower, upper, ess_bulk, ess_tail, r_hat``. `BYM2` adds its
+            ``spatial_share``, which is ``1 - nugget``.
 
         Examples
         --------
@@ -109,6 +110,10 @@ class BayesFit(Fit):
         ['field_sd', 'range']
         """
         table = self.core.parameter_summary(self.core.chosen_level(level))
+        if self.core.design.sites.graph is not None and "nugget" in table.index:
+            nugget = table.loc["nugget"]  # BYM2's spatial share is the rest
+            rest = (1 - nugget[["mean", "upper", "lower"]]).set_axis(["mean", "lower", "upper"])
+            table.loc["spatial_share"] = rest.combine_first(nugget)
         return table.drop(columns="pd").rename_axis("parameter")
 
     def to_arviz(self, *, draws: Literal["kept", "all"] = "kept") -> Any:

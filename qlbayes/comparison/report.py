@@ -110,17 +110,20 @@ def _differences(pair: Pair) -> pd.DataFrame:
 
 def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
     """For each part of the page its pictures, and words for any that are left out."""
-    from qlbayes.bayes.figures import field_maps
-
     bayes = pair.bayes
     columns = [column for term in wording.terms(pair) for column in pair.columns_of[term]]
-    traced = [*columns, *bayes.correlation_summary().index]
-    data_maps = layers(observed_maps(pair.design, covariates=True))
-    if bayes.core.model.field is not None:
-        data_maps += layers(field_maps(bayes.core))
-    return {
+    traced = [*columns, *bayes.core.draws.parameters]
+    pictures: dict[str, list[Picture | str]] = {
         "effects": list(_effect_curves(pair)),
-        "maps": list(_maps(data_maps)),
+        "maps": list(_maps(_layers(pair))),
+        "traces": [
+            _picture(bayes.plot("trace", terms=name), f"The draws of {name} in order, by chain.")
+            for name in traced
+        ],
+    }
+    if not pair.design.has_lags:
+        return pictures | {"correlation": [], "replicates": []}
+    return pictures | {
         "correlation": [
             _picture(
                 pair.ql.plot("variogram"),
@@ -132,10 +135,6 @@ def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
                 "a curve for each fit.",
             ),
         ],
-        "traces": [
-            _picture(bayes.plot("trace", terms=name), f"The draws of {name} in order, by chain.")
-            for name in traced
-        ],
         "replicates": [
             _picture(
                 bayes.plot("variogram"),
@@ -144,6 +143,21 @@ def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
             )
         ],
     }
+
+
+def _layers(pair: Pair) -> list[Layer]:
+    """The data, the Bayesian field, and for areas the Bayesian relative risks."""
+    from qlbayes.bayes.figures import field_maps
+
+    design, bayes = pair.design, pair.bayes
+    if not design.has_map:
+        return []
+    drawn = layers(observed_maps(design, covariates=True))
+    if bayes.core.model.field is not None:
+        drawn += layers(field_maps(bayes.core))
+    if design.sites.graph is not None and design.has_relative_risk:
+        drawn += layers(maps.risk_maps(bayes.relative_risks()))
+    return drawn
 
 
 def _wald_picture(pair: Pair, column: str) -> Picture:

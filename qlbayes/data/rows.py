@@ -153,10 +153,10 @@ class Rows:
         present = {fold(name) for name in self.table}
         layers = {
             role: find_name(name, self.table)
-            for role, name in [("groups", groups), ("time", time)]
+            for role, name in [("groups", groups), ("time", time), ("area", self.area)]
             if name and fold(name) in present
         }
-        places = [*self.dims, *self.coords, *filter(None, [polygon_name(self.data), self.area])]
+        places = [*self.dims, *self.coords, *filter(None, [polygon_name(self.data)])]
         names = _output_names([*places, *layers.values()], [*columns, *reserved])
         result = xr.Dataset(attrs={role: names[name] for role, name in layers.items()})
         for name, new_name in names.items():

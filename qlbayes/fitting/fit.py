@@ -17,6 +17,7 @@ from qlbayes.fitting.core import Core
 from qlbayes.fitting.effects import By, Values, effect_curves
 from qlbayes.fitting.prediction import find_targets
 from qlbayes.fitting.reporting import Reporting
+from qlbayes.fitting.risks import relative_risks
 from qlbayes.fitting.totals import total
 from qlbayes.model.families import Family
 from qlbayes.model.model import Model
@@ -138,6 +139,42 @@ class Fit(Shown, Reporting):
             maps = _drawn_maps(core, targets, local, draws, np.random.default_rng(seed))
             result["draws"] = ("draw", *result["sd"].dims), maps
         return result.assign_attrs(attrs)
+
+    def relative_risks(
+        self,
+        data: Data | None = None,
+        *,
+        exceeds: float = 1.0,
+        coords: Coords = None,
+        level: float | None = None,
+    ) -> xr.Dataset:
+        """The smoothed risk in each area or row, relative to its offset, as on a disease map.
+
+        It is the local mean over ``exp(offset)``. With the log of the expected count as the
+        offset it is a smoothed standardised ratio; with that of the population, it is a rate.
+
+        Parameters
+        ----------
+        data, coords, level
+            As in `predict`. An area of the graph needs no outcome to get a risk.
+        exceeds : float
+            The relative risk for ``exceedance``, which is the probability of lying above it.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``relative_risk``, ``sd``, ``lower``, ``upper`` and ``exceedance``, with each area's
+            name and any polygon. See ``.qb.summary()``, ``.qb.plot()`` and ``.qb.to_geopackage()``.
+
+        Examples
+        --------
+        >>> sids = qb.datasets.load("sids")
+        >>> counties = qb.BYM2(area="county")
+        >>> fit = qb.fit_ql(sids.attrs["formula"], sids, family="poisson", correlation=counties)
+        >>> fit.relative_risks().qb.summary()["relative_risk"].idxmax()
+        'Anson'
+        """
+        return relative_risks(self.core, data, coords, exceeds, self.core.chosen_level(level))
 
     def total(
         self,

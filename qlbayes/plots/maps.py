@@ -198,6 +198,24 @@ def plot_prediction(prediction: xr.Dataset, *, ax: Where = None) -> Figure:
     return plot_leading(maps, heading, ax=ax)
 
 
+def risk_maps(risks: xr.Dataset) -> xr.Dataset:
+    """Relative risks and their exceedance probabilities, under their titles."""
+    above = f"probability of a relative risk above {risks.attrs['exceeds']:g}"
+    shown = {"relative_risk": ("relative risk", "ratio"), "exceedance": (above, "exceedance")}
+    maps = {
+        title: risks[name].assign_attrs(colours=colours)
+        for name, (title, colours) in shown.items()
+        if name in risks
+    }
+    return xr.Dataset(maps or risks.data_vars, attrs=risks.attrs)
+
+
+def plot_risks(risks: xr.Dataset, *, ax: Where = None) -> Figure:
+    """A disease map, beside the probability that the risk is raised."""
+    heading = f"{risks.attrs['event']}, against the offset {risks.attrs['offset']}."
+    return plot_leading(risk_maps(risks), heading, ax=ax)
+
+
 def plot_prior_maps(maps: xr.Dataset, *, ax: Where = None) -> Figure:
     """The mean in each draw from the priors, on one scale."""
     colours = "0 to 1" if _mean_name(maps) == "probability" else "logarithmic"
