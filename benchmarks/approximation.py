@@ -5,7 +5,6 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,7 @@ from common import publish
 from jobs import problem
 
 import qlbayes as qb
-from qlbayes import linalg as solvers
-from qlbayes.linalg import banded
-from qlbayes.ql import solving
+from qlbayes.linalg.plan import Plan
 
 warnings.simplefilter("ignore", qb.FitWarning)
 
@@ -43,10 +40,8 @@ PATHS = "by default", "as a large map", "with no band"
 NO_LIMIT = 10**6
 
 
-def fit(arguments: dict[str, Any], module: Any, **limits: int) -> pd.DataFrame:
-    """The fit with some of a module's size limits changed."""
-    with mock.patch.multiple(module, **limits):
-        return qb.fit_ql(**arguments).summary()
+def fit(arguments: dict[str, Any], solver: Any) -> pd.DataFrame:
+    return qb.fit_ql(**arguments, solver=solver).summary()
 
 
 def errors(approximate: pd.DataFrame, exact: pd.DataFrame) -> tuple[float, float]:
@@ -57,11 +52,8 @@ def errors(approximate: pd.DataFrame, exact: pd.DataFrame) -> tuple[float, float
 
 def large_map(name: str) -> dict[str, object]:
     arguments = problem(MAPS[name]) | {"formula": "y ~ x + col"}
-    tiles = arguments["data"]["y"].size > solving.MAX_LIKELIHOOD_SITES
-    if tiles:
-        exact = fit(arguments, solving, MAX_LIKELIHOOD_SITES=NO_LIMIT)
-    else:  # from a sparse start, since a dense search of so many sites takes minutes
-        exact = fit(arguments, solvers, DENSE_REPEATED=NO_LIMIT)
+    tiles = arguments["data"]["y"].size > Plan().likelihood_visits
+    exact = fit(arguments, Plan(likelihood_visits=NO_LIMIT) if tiles else "exact")
     shift, change = errors(qb.fit_ql(**arguments).summary(), exact)
     return {
         "data": name,
@@ -78,11 +70,10 @@ def hard_map(family: str, seed: int) -> list[tuple[float, float]]:
     arguments = problem(options | {"size": 36, "missing": 0.05, "seed": seed})
     arguments["correlation"] = getattr(qb, family)()
     arguments["trials"] = "n" if "n" in arguments["data"] else None
-    exact = fit(arguments, solvers, DENSE_THROUGHOUT=NO_LIMIT, DENSE_REPEATED=NO_LIMIT)
-    fits = [qb.fit_ql(**arguments).summary(), fit(arguments, solvers, DENSE_ONCE=0)]
+    exact = fit(arguments, "exact")
+    fits = [fit(arguments, "auto"), fit(arguments, Plan(dense_once=0))]
     if family == "Spherical":
-        with mock.patch.object(banded, "MAX_ENTRIES", 0):
-            fits.append(fit(arguments, solvers, DENSE_ONCE=0))
+        fits.append(fit(arguments, "approximate"))
     return [errors(approximate, exact) for approximate in fits]
 
 
@@ -106,7 +97,7 @@ def hard_maps(pool: ProcessPoolExecutor) -> list[dict[str, object]]:
 
 def size_of_the_test() -> dict[str, object]:
     def method(data: Any) -> pd.DataFrame:
-        return fit({"formula": "y ~ x", "data": data}, solvers, DENSE_ONCE=0)
+        return fit({"formula": "y ~ x", "data": data}, "approximate")
 
     options = {"size": 36, "covariate": "gradient", "range": 5, "field_sd": 2}
     result = qb.study(methods={"ql": method}, replicates=1000, seed=1, progress=False, **options)

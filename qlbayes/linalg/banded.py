@@ -11,7 +11,6 @@ from qlbayes.errors import FitError
 from qlbayes.linalg.base import SMALLEST_PIVOT, Covariance, singular
 from qlbayes.spatial.kernel import Kernel
 
-MAX_ENTRIES = 30_000_000  # in the band, for this solver to be chosen
 KEPT_ENTRIES = 10_000_000  # in a band that is kept for the next matrix with its kernel
 CHUNK = 30_000  # entries computed at a time, to stay in the processor's cache
 
@@ -20,7 +19,8 @@ class Banded:
     name = "banded Cholesky"
     exact = True
 
-    def __init__(self, sites: Sites, kernel: Kernel) -> None:
+    def __init__(self, sites: Sites, kernel: Kernel, most_entries: int) -> None:
+        self._most_entries = most_entries
         self._axis = int(np.argmax(sites.sides / kernel.reach))
         self._order = np.lexsort((sites.xy[:, self._axis], sites.group))
         self._xy = sites.xy[self._order]
@@ -38,7 +38,7 @@ class Banded:
     def at(self, kernel: Kernel, signal: float, noise: np.ndarray) -> Covariance:
         entries = self.entries(kernel)
         order = self._order
-        if entries > 2 * MAX_ENTRIES:  # a search takes this as a bad step, and shortens it
+        if entries > self._most_entries:  # a search takes this as a bad step, and shortens it
             raise FitError("The range is too long for a banded matrix to fit in memory.")
         width = entries // len(order)
         band_of = self._kept_band if entries <= KEPT_ENTRIES else self._band

@@ -94,10 +94,12 @@ def conjugate_gradients(
     b: np.ndarray,
     tolerance: float,
     start: np.ndarray | None = None,
+    history: list[tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> np.ndarray:
     """Solve for all columns of `b` at once; SciPy's version takes one at a time.
 
     It stops when each residual is `tolerance` times its column, in the preconditioner's norm.
+    `history` collects each iteration's step lengths and ratios of squared residuals.
     """
     x = np.zeros_like(b)
     residual = b.copy(order="K")
@@ -122,5 +124,8 @@ def conjugate_gradients(
         preconditioned = precondition(residual)
         before = size
         size = np.einsum("ij,ij->j", residual, preconditioned)
-        direction = preconditioned + size / np.where(before > 0, before, 1) * direction
+        ratio = size / np.where(before > 0, before, 1)
+        direction = preconditioned + ratio * direction
+        if history is not None:
+            history.append((step, ratio))
     raise singular()

@@ -11,6 +11,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from qlbayes.data.sites import Sites
+from qlbayes.data.visits import Visits
 from qlbayes.linalg.base import (
     KERNELS_KEPT,
     ROUGH,
@@ -34,7 +35,7 @@ class Vecchia:
 
     def __init__(
         self,
-        sites: Sites,
+        where: Sites | Visits,
         like: Kernel,
         neighbours: int,
         spare: int = 0,
@@ -42,7 +43,7 @@ class Vecchia:
     ) -> None:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
         self._tolerance = tolerance
-        self._graph = Neighbours(sites, like, neighbours, spare)
+        self._graph = Neighbours(where, like, neighbours, spare)
         self._pattern = Pattern(self._graph.conditioning, self._graph.wider)
         self._conditionals = lru_cache(KERNELS_KEPT)(self._graph.conditionals)
 

@@ -90,12 +90,6 @@ class Labels:
         return Labels(self.columns, codes, self.values.iloc[used])
 
 
-def same_partition(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two sets of codes, each counted from 0, divide the rows in the same way."""
-    count = first.max() + 1
-    return count == second.max() + 1 and len(np.unique(first * count + second)) == count
-
-
 def code_labels(column: pd.Series, locate: Locate) -> Coded:
     """One column of labels, without missing values."""
     if column.dtype.kind in "OUT" and not isinstance(column.dtype, pd.CategoricalDtype):

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbayes.errors import DataError
+from qlbayes.linalg.layout import same_partition
 from qlbayes.linalg.priors import TermPrior
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
-from qlbayes.model.labels import same_partition
 from qlbayes.model.parameters import Parameter, Prior, Values, latent_sd, share
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.area_field import AreaField

@@ -15,19 +15,20 @@ from qlbayes.fitting.core import Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, delta_method_curve
 from qlbayes.fitting.latent import LatentDraws
 from qlbayes.fitting.multiplicity import Adjustment, t_table
+from qlbayes.linalg.plan import Plan, find_plan
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.ql import predict, stored
+from qlbayes.ql.algorithm import Fitted, estimate
 from qlbayes.ql.checks import run as checks
 from qlbayes.ql.checks.dependence import dependence_check
 from qlbayes.ql.checks.ranges import range_check
 from qlbayes.ql.checks.residuals import residual_check
-from qlbayes.ql.estimate import as_the_paper_has_it, estimate
 from qlbayes.ql.inference import Inference, two_sided
 from qlbayes.ql.latent_posterior import LatentPosterior
 from qlbayes.ql.matching import matching_posterior
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.search import Solution
+from qlbayes.ql.stated import as_the_paper_has_it
 from qlbayes.ql.variance_components import Sizes
 from qlbayes.running import one_thread
 from qlbayes.spatial.correlation import Correlation
@@ -60,20 +61,20 @@ class QLCore(Core):
         *,
         spare: pd.DataFrame | None = None,
         checked: bool = True,
+        solver: str | Plan = "auto",
     ) -> Self:
         """`spare` has unused columns that may be labels. Unless `checked`, those checks wait."""
         check_choice("method", method, METHODS)
         with one_thread():  # the matrices are too small to gain from threads
-            result, solution = estimate(model, method)
-            searched = _searched_checks(model, result, solution, spare) if checked else []
-        return cls(model, level, method, result, searched)
+            fitted = estimate(model, method, find_plan(solver))
+            searched = _searched_checks(model, fitted.estimate, fitted, spare) if checked else []
+        return cls(model, level, method, fitted.estimate, searched)
 
     def refit(self, y: np.ndarray) -> Self:
         """The same fit to other outcomes, in the order of the design's rows."""
         design = replace(self.design, y=np.asarray(y, dtype=float))
-        return self.fit(
-            Model(design, self.model.correlation), self.method, self.level, checked=False
-        )
+        model = replace(self.model, design=design)
+        return self.fit(model, self.method, self.level, checked=False, solver=self.estimate.plan)
 
     @property
     def inference(self) -> Inference:
@@ -197,9 +198,10 @@ class QLCore(Core):
 
 
 def _searched_checks(
-    model: Model, result: Estimate, solution: Solution | None, spare: pd.DataFrame | None
+    model: Model, result: Estimate, fitted: Fitted | None, spare: pd.DataFrame | None
 ) -> list[Check]:
     gamma = result.gamma_on(model.design)
+    solution = fitted.solution if fitted else None
     point = solution.point if solution else None
     spare = pd.DataFrame() if spare is None else spare
     return [range_check(model, result, solution), dependence_check(model, gamma, point, spare)]

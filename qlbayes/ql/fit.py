@@ -3,16 +3,15 @@
 from typing import Literal
 
 from qlbayes.data.dataset import Coords, Data
-from qlbayes.errors import check_level
+from qlbayes.errors import check_level, warn
 from qlbayes.fitting.checks import warn_of
-from qlbayes.linalg import site_limit
+from qlbayes.linalg.limits import site_limit
 from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.model.model import Model
 from qlbayes.model.unused_columns import spare_labels
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
-from qlbayes.ql.solving import warn_if_rough
-from qlbayes.spatial.correlation import Correlation, as_correlation
+from qlbayes.spatial.correlation import Correlation, Spherical, as_correlation
 
 
 def fit_ql(
@@ -30,6 +29,7 @@ def fit_ql(
     link: str | None = None,
     method: Literal["reml", "lin-clayton"] = "reml",
     level: float = 0.95,
+    solver: Literal["auto", "exact", "approximate"] = "auto",
 ) -> QLFit:
     """Fit a marginal model to spatially correlated outcomes by quasi-likelihood.
 
@@ -40,6 +40,8 @@ def fit_ql(
     formula : str
         Such as ``"maple ~ hickory * redoak + np.log(elev)"``. Coordinates can be terms.
         ``(1|block)`` adds a random intercept; several may be crossed, or nested as ``(1|a/b)``.
+        ``(1 + x|block)`` adds a random slope too, ``s(z)`` a penalised smooth, and ``broad(x)``
+        the broad-scale part of x.
     data : xarray.Dataset or pandas.DataFrame
         Rows with a missing value are left out, and counted in the printed result.
     coords : pair of str, optional
@@ -69,6 +71,10 @@ def fit_ql(
         or estimated angle.
     level : float
         Of the intervals.
+    solver : {"auto", "exact", "approximate"}
+        "auto" is exact up to 1,000 sites, and beyond them uses Vecchia's approximation for the
+        variances. "exact" never approximates, and refuses what it cannot afford. "approximate"
+        treats a small map as a large one.
 
     Returns
     -------
@@ -95,8 +101,14 @@ def fit_ql(
     roles = roles.under(correlation, data, coords)
     design = make_design(formula, data, coords, roles, site_limit())
     model = Model(design, correlation)
-    fit = QLFit(QLCore.fit(model, method, level, spare=spare_labels(design, data, coords)))
-    warn_if_rough(fit.core.kernel, fit.solver)
+    spare = spare_labels(design, data, coords)
+    fit = QLFit(QLCore.fit(model, method, level, spare=spare, solver=solver))
+    if fit.core.estimate.approximate and isinstance(correlation, Spherical):
+        warn(
+            "This map is too large for an exact spherical correlation, and Vecchia's approximation "
+            "suits it poorly: in trials the SEs were up to 14% off. Use qb.Exponential() or "
+            "qb.Matern(), which it suits, or pool the data into coarser cells."
+        )
     warn_of(fit.core.quick_checks())
     return fit
 

@@ -7,12 +7,14 @@ import numpy as np
 from scipy import special
 
 from qlbayes.model.parameters import ANGLE, LOG, LOGIT
+from qlbayes.ql.parameters import REGRESSION
 from qlbayes.ql.reml import Point
 
 # Weak precisions, which keep the covariance of the variance parameters finite where the
 # likelihood is flat. The estimates themselves are not penalised. Each is about that of a uniform
 # value over all that is plausible: a factor of 130 in a range, 50,000 in a ratio, and 180 degrees.
 PRECISION = {LOG.name: 0.5, LOGIT.name: 0.1, ANGLE.name: 1.2}
+PRECISION[REGRESSION.name] = 1.0  # about that of the tangent of an unknown angle, near 0
 LOG_VARIANCE_PRECISION = PRECISION[LOGIT.name]
 AS_GOOD_AS_NORMAL = 1e12  # degrees of freedom; SciPy's t takes no infinity
 
@@ -59,10 +61,10 @@ class Inference:
         ``G' R_k G`` in parameter k. Estimating the parameters adds ``sum W_kl (R_k G)' Q (R_l G)``,
         where W is their covariance. `information` is on theta; here variances are on the log scale.
         """
-        unknowns, step = point.problem.unknowns, point.step
-        per_log = unknowns.per_plain_scale(point.theta)
-        weak = [PRECISION[parameter.scale.name] for parameter in unknowns.of_field]
-        weak += [LOG_VARIANCE_PRECISION] * len(unknowns.variances)
+        parameters, step = point.problem.parameters, point.step
+        per_log = parameters.per_plain_scale(point.theta)
+        weak = [PRECISION[parameter.scale.name] for parameter in parameters.of_correlation]
+        weak += [LOG_VARIANCE_PRECISION] * len(parameters.variances)
         spread = np.linalg.inv(information * np.outer(per_log, per_log) + np.diag(weak))
 
         moved = per_log[:, None, None] * point.basis_slopes @ step.covariance  # R_k G
@@ -72,7 +74,7 @@ class Inference:
             added += np.tensordot(spread[k], moved, 1).T @ point.projected(moved[k])
         return cls(
             gamma=gamma,
-            back=point.problem.layout.design.basis.back,
+            back=point.problem.structure.design.basis.back,
             covariance=scale * (step.covariance + (added + added.T) / 2),
             plug_in=scale * step.covariance,
             slopes=scale * slopes,

@@ -23,7 +23,7 @@ from qlbayes.ql.covariance import Variances, WorkingCovariance
 from qlbayes.ql.curves import threshold_curve
 from qlbayes.ql.inference import AS_GOOD_AS_NORMAL, Inference
 from qlbayes.ql.record import mean_square
-from qlbayes.ql.working import Step
+from qlbayes.ql.score import Step
 from qlbayes.spatial.kernel import Kernel
 
 SIZE = 0.05  # of the test that effects must pass before they count as large
@@ -38,8 +38,8 @@ def allow_for_size(inference: Inference, covariance: WorkingCovariance, step: St
 
     An error of scale leaves 0 at 0, so the test of all slopes must give the same answer.
     """
-    design = covariance.layout.design
-    rows = np.eye(len(design.terms))[[term != "Intercept" for term in design.terms]]
+    design = covariance.structure.design
+    rows = np.eye(len(design.terms))[~design.penalised & (np.array(design.terms) != "Intercept")]
     if not design.family.thresholded or not len(rows):
         return inference
     test = inference.test(rows, np.zeros(len(rows)))
@@ -58,15 +58,16 @@ def allow_for_size(inference: Inference, covariance: WorkingCovariance, step: St
 
 
 def _added_covariance(covariance: WorkingCovariance, gamma: np.ndarray, step: Step) -> np.ndarray:
-    design = covariance.layout.design
+    design = covariance.structure.design
     mean = np.clip(design.family.mean(design.eta(gamma)), LEAST_MEAN, 1 - LEAST_MEAN)
     z = special.ndtri(mean)
     relative = covariance.loadings  # to the largest
     loadings = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi * mean * (1 - mean))
     spread = z - np.average(z, weights=design.trials * relative**2)
-    weights = step.solved @ step.covariance  # G; its rows for contrasts are 0
+    weights = step.solved @ step.covariance  # G
     weights[: design.n_obs] *= (loadings.max() / relative.max() * spread)[:, None]
 
+    weights[design.n_obs :] = 0
     squared = _squared_correlation(covariance, mean)
     product = covariance.at(squared).multiply(weights)
     # The mean fixes a trial's own variance, so only pairs of different trials count.
@@ -82,10 +83,11 @@ def _squared_correlation(covariance: WorkingCovariance, mean: np.ndarray) -> Var
     variances = covariance.variances
     shared = {name: value for name, value in variances.of.items() if name != OWN}
     total = sum(shared.values())
-    typical = total * mean_square(covariance.layout.design, covariance.loadings)
+    typical = total * mean_square(covariance.structure.design, covariance.loadings)
     to_latent = threshold_curve(mean).of_gaussians(typical) / total if total > 0 else 0.0
     squares = {name: (to_latent * value) ** 2 for name, value in shared.items()}
-    return Variances(variances.kernel and _squared(variances.kernel), squares | {OWN: 1.0})
+    kernel = variances.kernel and _squared(variances.kernel)
+    return replace(variances, kernel=kernel, of=squares | {OWN: 1.0})
 
 
 def _squared(kernel: Kernel) -> Kernel:

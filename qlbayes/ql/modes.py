@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbayes.errors import FitError
-from qlbayes.linalg import Solver
-from qlbayes.ql.reml import Point, Problem, climb
-from qlbayes.ql.search import Solution, solve
-from qlbayes.spatial.kernel import Kernel
+from qlbayes.linalg.plan import Plan
+from qlbayes.ql.reml import Point, Problem, Solution, maximise
 
 STEP = 0.12  # in log range; neighbouring modes are seldom closer than 0.25
 SMOOTH_STEP = 4 * STEP  # outside the span of the distances between sites, where there are none
@@ -23,35 +21,36 @@ TIE = 0.01  # in log likelihood
 CLIMBED = 0.1  # standard errors from a peak, where the log likelihood is within a tie of it
 
 
-class Stop(NamedTuple):
+class ProfilePoint(NamedTuple):
     """One range of the profile, with the other parameters at about their best."""
 
     loss: float
     theta: np.ndarray
 
 
-def best_mode(first: Solution, better: Callable[[Kernel], Solver] | None = None) -> Solution:
+def best_mode(first: Solution, plan: Plan, solve: Callable[[Solution], Solution]) -> Solution:
     """Profile the range on both sides of an estimate, and climb the peaks that could beat it.
 
-    If `first` had a rough solver, `better` gives the one that ranks and climbs the peaks.
+    If `first` had an approximate solver, the most accurate one ranks and climbs the peaks.
     """
-    here = Stop(first.point.loss, first.point.theta)
+    here = ProfilePoint(first.point.loss, first.point.theta)
     profile = [*reversed(list(_walk(first.point, -1))), here, *_walk(first.point, 1)]
     problem = first.point.problem
-    if better is not None:
-        kernel = problem.unknowns.at(min(profile, key=_loss).theta).kernel
+    refines = not problem.solver.nodes.exact and plan.can_refine(problem.structure)
+    if refines:
+        kernel = problem.parameters.at(min(profile, key=_loss).theta).kernel
         assert kernel is not None
-        problem = replace(problem, solver=better(kernel))
+        problem = replace(problem, solver=plan.most_accurate(problem.structure, kernel))
         profile = _judged(profile, first.point, problem)
     for peak in _ranked_peaks(profile, first.point, problem):
-        if better is None and peak.loss > here.loss - TIE:
+        if not refines and peak.loss > here.loss - TIE:
             break
         with suppress(FitError):  # a mode where the score has no root is no answer
             return solve(replace(first, point=peak))
     return first
 
 
-def _ranked_peaks(profile: list[Stop], data: Point, problem: Problem) -> list[Point]:
+def _ranked_peaks(profile: list[ProfilePoint], data: Point, problem: Problem) -> list[Point]:
     """The peaks that could be the highest, from the best on.
 
     Pseudo-likelihoods compare only on the same working columns. So each peak is climbed with the
@@ -60,29 +59,29 @@ def _ranked_peaks(profile: list[Stop], data: Point, problem: Problem) -> list[Po
     losses = np.array([np.inf, *map(_loss, profile), np.inf])
     is_peak = losses[1:-1] < np.minimum(losses[:-2], losses[2:])
     is_near = losses[1:-1] < losses.min() + MARGIN
-    stops = sorted((profile[k] for k in np.flatnonzero(is_peak & is_near)), key=_loss)
-    points = (data.moved_to(stop.theta, problem) for stop in stops[:RIVALS])
+    entries = sorted((profile[k] for k in np.flatnonzero(is_peak & is_near)), key=_loss)
+    points = (data.moved_to(entry.theta, problem) for entry in entries[:RIVALS])
     peaks = [point for point in points if point is not None]
     if len(peaks) > 1:
-        peaks = [climb(peak, CLIMBED) for peak in peaks]
+        peaks = [maximise(peak, CLIMBED) for peak in peaks]
     return sorted(peaks, key=lambda peak: peak.loss)
 
 
-def _judged(profile: list[Stop], data: Point, problem: Problem) -> list[Stop]:
-    """The profile under another solver. Stops that are clearly worse get an infinite loss."""
+def _judged(profile: list[ProfilePoint], data: Point, problem: Problem) -> list[ProfilePoint]:
+    """The profile under another solver. Points that are clearly worse get an infinite loss."""
     highest = min(map(_loss, profile)) + DOUBT
     judged = []
-    for stop in profile:
-        point = data.moved_to(stop.theta, problem) if stop.loss < highest else None
-        judged.append(Stop(np.inf if point is None else point.loss, stop.theta))
+    for entry in profile:
+        point = data.moved_to(entry.theta, problem) if entry.loss < highest else None
+        judged.append(ProfilePoint(np.inf if point is None else point.loss, entry.theta))
     return judged
 
 
-def _walk(start: Point, direction: int) -> Iterator[Stop]:
+def _walk(start: Point, direction: int) -> Iterator[ProfilePoint]:
     """The profile as the ranges grow or shrink together."""
     problem = start.problem
-    is_range = problem.unknowns.is_range
-    sites = problem.layout.design.sites
+    is_range = problem.parameters.is_range
+    sites = problem.structure.design.sites
     theta = start.theta
     least = start.loss
     while True:
@@ -99,10 +98,10 @@ def _walk(start: Point, direction: int) -> Iterator[Stop]:
         expected = point.loss + move @ (point.gradient + point.information @ move / 2)
         theta = point.after(move)
         least = min(least, expected)
-        yield Stop(expected, theta)
+        yield ProfilePoint(expected, theta)
         if expected > least + HOPELESS:
             return
 
 
-def _loss(stop: Stop) -> float:
-    return stop.loss
+def _loss(entry: ProfilePoint) -> float:
+    return entry.loss

@@ -1,6 +1,6 @@
 """The restricted pseudo-likelihood: Gaussian REML on the Pearson residuals.
 
-With the symbols of `working`, and ``Q = inv(R) - inv(R) D inv(D' inv(R) D) D' inv(R)``,
+With the symbols of `score`, and ``Q = inv(R) - inv(R) D inv(D' inv(R) D) D' inv(R)``,
 
     loss        = (log det R + log det(D' inv(R) D) + r' Q r) / 2
     gradient_k  = (tr(Q R_k) - r' Q R_k Q r) / 2,       with R_k = dR / d theta_k
@@ -15,11 +15,10 @@ import numpy as np
 from scipy import optimize
 
 from qlbayes.errors import FitError
-from qlbayes.linalg import Solver
-from qlbayes.ql.covariance import WorkingCovariance
-from qlbayes.ql.layout import Layout
-from qlbayes.ql.parameters import Unknowns
-from qlbayes.ql.working import Step, not_converged
+from qlbayes.linalg.plan import RowSolver
+from qlbayes.ql.covariance import Structure, WorkingCovariance
+from qlbayes.ql.parameters import Parameters
+from qlbayes.ql.score import Step, not_converged
 
 H = 1e-5  # the step in theta that gives R_k; near the cube root of the rounding error
 
@@ -28,15 +27,15 @@ H = 1e-5  # the step in theta that gives R_k; near the cube root of the rounding
 class Problem:
     """What a search holds fixed. Equal bounds hold a parameter too."""
 
-    layout: Layout
-    solver: Solver
-    unknowns: Unknowns
+    structure: Structure
+    solver: RowSolver
+    parameters: Parameters
     lower: np.ndarray
     upper: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout, solver: Solver, unknowns: Unknowns) -> "Problem":
-        return cls(layout, solver, unknowns, *unknowns.bounds)
+    def of(cls, structure: Structure, solver: RowSolver, parameters: Parameters) -> "Problem":
+        return cls(structure, solver, parameters, *parameters.bounds)
 
     def holding(self, held: np.ndarray, theta: np.ndarray) -> "Problem":
         """With a mask of the parameters fixed at their values in `theta`."""
@@ -44,8 +43,8 @@ class Problem:
         return replace(self, lower=lower, upper=np.where(held, theta, self.upper))
 
     def point(self, theta: np.ndarray, loadings: np.ndarray, columns: np.ndarray) -> "Point":
-        variances = self.unknowns.at(theta)
-        covariance = WorkingCovariance(self.layout, self.solver, loadings, variances)
+        variances = self.parameters.at(theta)
+        covariance = WorkingCovariance(self.structure, self.solver, loadings, variances)
         return Point(self, theta, covariance, columns)
 
     def try_point(
@@ -87,7 +86,7 @@ class Point:
     @property
     def standard_errors(self) -> np.ndarray:
         """Of the coefficients, as if theta were known. A term that a sample lacks has almost 0."""
-        back = self.problem.layout.design.basis.back
+        back = self.problem.structure.design.basis.back
         return np.sqrt(np.maximum(np.diag(back @ self.step.covariance @ back.T), 1e-300))
 
     @cached_property
@@ -96,29 +95,29 @@ class Point:
         return np.flatnonzero(self.problem.lower < self.problem.upper)
 
     @cached_property
-    def _nudged(self) -> list[WorkingCovariance]:
+    def _stepped(self) -> list[WorkingCovariance]:
         """The covariance after a small step in each parameter."""
         steps = H * np.eye(len(self.theta))[self.free]
-        return [self.covariance.at(self.problem.unknowns.at(self.theta + h)) for h in steps]
+        return [self.covariance.at(self.problem.parameters.at(self.theta + h)) for h in steps]
 
     @cached_property
-    def _slopes(self) -> np.ndarray:
+    def _derivatives(self) -> np.ndarray:
         """By parameter, R_k times the columns inv(R) D and Q r."""
         solved = np.column_stack([self.step.solved, self.step.weighted])
         here = self.covariance.multiply(solved)
-        return np.array([(there.multiply(solved) - here) / H for there in self._nudged])
+        return np.array([(there.multiply(solved) - here) / H for there in self._stepped])
 
     @property
     def basis_slopes(self) -> np.ndarray:
         """By parameter, R_k inv(R) D."""
-        return self._slopes[..., :-1]
+        return self._derivatives[..., :-1]
 
     @cached_property
     def gradient(self) -> np.ndarray:
         step, here = self.step, self.covariance
-        of_logdet = np.array([there.logdet_near(here) - here.logdet for there in self._nudged]) / H
+        of_logdet = np.array([there.logdet_near(here) - here.logdet for there in self._stepped]) / H
         of_restriction = np.einsum("kab,ba->k", step.solved.T @ self.basis_slopes, step.covariance)
-        of_squares = self._slopes[..., -1] @ step.weighted
+        of_squares = self._derivatives[..., -1] @ step.weighted
         return (of_logdet - of_restriction - of_squares) / 2
 
     def projected(self, b: np.ndarray) -> np.ndarray:
@@ -130,14 +129,14 @@ class Point:
 
     @cached_property
     def information(self) -> np.ndarray:
-        moved = self._slopes[..., -1].T
+        moved = self._derivatives[..., -1].T
         matrix = moved.T @ self.projected(moved) / 2
         return (matrix + matrix.T) / 2
 
     def newton(self, curvature: np.ndarray) -> np.ndarray:
         """The step in the free parameters that minimises the quadratic model, within bounds."""
         problem, free = self.problem, self.free
-        longest = problem.unknowns.longest_steps[free]
+        longest = problem.parameters.longest_steps[free]
         lower = np.maximum((problem.lower - self.theta)[free], -longest)
         upper = np.minimum((problem.upper - self.theta)[free], longest)
         if not np.isfinite(curvature).all():
@@ -158,14 +157,25 @@ class Point:
         return np.clip(theta, self.problem.lower, self.problem.upper)
 
 
-class Climber:
-    """Newton's steps in theta, each shortened until the likelihood rises."""
+@dataclass(frozen=True)
+class Solution:
+    """A point, with the coefficients at which its working columns were made."""
+
+    point: Point
+    gamma: np.ndarray
+    peak: float | None  # the largest loading, if the correlation follows the mean
+    cut_short: bool = False  # whether the longest range was lowered to find a root
+    first_solver: RowSolver | None = None  # a cheaper one that came near, if another finished
+
+
+class AverageInformation:
+    """AI-REML: Newton's steps in theta with the average information, each shortened if need be."""
 
     SHRINKS = 0.3 ** np.arange(5)
 
     def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance  # in standard errors of theta
-        self._last: _Visit | None = None
+        self._last: _Iterate | None = None
         self.size = np.inf  # of the last step that was proposed, in standard errors
 
     def step(self, point: Point, damping: float = 1.0) -> Point:
@@ -176,7 +186,7 @@ class Climber:
         if last is not None and last.scoring_step < self.size / 2:
             moved = (point.theta - last.theta)[point.free]
             curvature = _secant(curvature, moved, point.gradient - last.gradient)
-        self._last = _Visit(point.theta, point.gradient, point.step.size)
+        self._last = _Iterate(point.theta, point.gradient, point.step.size)
         move = point.newton(curvature)
         self.size = float(np.sqrt(max(-point.gradient @ move, 0)))
         if self.size > self._tolerance:
@@ -187,19 +197,19 @@ class Climber:
         return point
 
 
-class _Visit(NamedTuple):
-    """What a climber remembers of a point."""
+class _Iterate(NamedTuple):
+    """What the search remembers of a point."""
 
     theta: np.ndarray
     gradient: np.ndarray
     scoring_step: float  # its size there, in standard errors
 
 
-def climb(point: Point, tolerance: float, most_steps: int = 30) -> Point:
+def maximise(point: Point, tolerance: float, most_steps: int = 30) -> Point:
     """The nearest maximum of the likelihood, with the coefficients held."""
-    climber = Climber(tolerance)
+    search = AverageInformation(tolerance)
     for _ in range(most_steps):
-        better = climber.step(point)
+        better = search.step(point)
         if better is point:
             break
         point = better

@@ -167,8 +167,8 @@ def _field_behind(
     def stretched(log_stretch: float) -> Kernel:
         return replace(kernel, ranges=tuple(r * np.exp(log_stretch) for r in kernel.ranges))
 
-    def misfit(unknowns: np.ndarray) -> np.ndarray:
-        log_stretch, variance = unknowns
+    def misfit(parameters: np.ndarray) -> np.ndarray:
+        log_stretch, variance = parameters
         return curve.of_outcomes(variance * pairs.average(stretched(log_stretch))[apart]) - wanted
 
     largest = curve.gaussian[-1]

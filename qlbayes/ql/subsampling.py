@@ -4,11 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from qlbayes.errors import DataError
+from qlbayes.linalg.layout import indicators
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
-from qlbayes.ql.layout import indicators
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.working import Step, working_columns
+from qlbayes.ql.score import Step, working_columns
 
 
 def default_window(design: Design) -> float:

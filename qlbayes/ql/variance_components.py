@@ -10,7 +10,7 @@ from qlbayes.fitting.core import SIZES
 from qlbayes.model.marginal import latent_sd_for
 from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
-from qlbayes.ql.layout import Layout
+from qlbayes.ql.covariance import Structure
 from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
 from qlbayes.spatial.correlation import Correlation, Independent, ranges_of
 
@@ -64,7 +64,7 @@ class Sizes:
         """By latent component, the covariance that it gives two Pearson residuals at lag 0."""
         shared = {
             name: self.variances[name]
-            for name in [FIELD, *Layout.of(self._model).codes]
+            for name in [FIELD, *Structure.of(self._model).effects]
             if name in self.variances
         }
         if self.row_noise_name:

@@ -57,7 +57,9 @@ class Correlation:
     def form(self) -> Form:
         """The part that is never estimated. For the package's own use."""
         smooth = not self._any_metric() and isinstance(self, Matern)
-        return Form(type(self).__name__, self._shape(), self.p, smooth)
+        compact = self._shape() is shapes.spherical
+        separable = self._shape() is shapes.exponential and self.p == 1
+        return Form(type(self).__name__, self._shape(), self.p, smooth, compact, separable)
 
     def _shape(self) -> Shape:
         raise NotImplementedError

@@ -22,6 +22,8 @@ class Form:
     shape: Shape
     p: float  # distance is the L_p metric
     smooth: bool  # whether the field is smoother than an exponential one
+    compact: bool = False  # whether the correlation is 0 beyond the range
+    separable: bool = False  # whether it is a product of one exponential for each axis
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import xarray as xr
 from helpers import XY, table
 
 import qlbayes as qb
-from qlbayes import linalg as solvers
 from qlbayes.data.size_guard import Limit
+from qlbayes.linalg import limits
 from qlbayes.model.design import Roles, make_design
 
 
@@ -25,7 +25,7 @@ def test_far_flung_points_do_not_make_a_lattice(woods):
 
 
 def test_size_limits_name_the_memory(woods, monkeypatch):
-    monkeypatch.setattr(solvers, "MAX_CELLS", 100)
+    monkeypatch.setattr(limits, "MAX_CELLS", 100)
     with pytest.raises(qb.DataError, match="GB of memory.*coarser cells"):
         qb.fit_ql("maple ~ hickory", woods)
     with pytest.raises(qb.DataError, match="GB of memory.*field_draws"):

@@ -9,7 +9,7 @@ from helpers import XY, table
 from scipy import special
 
 import qlbayes as qb
-from qlbayes.ql import search
+from qlbayes.ql import algorithm
 from qlbayes.ql.checks import dependence
 from qlbayes.ql.checks import ranges as range_check
 
@@ -119,14 +119,14 @@ def test_a_range_that_moves_the_answer_fails_and_its_remedy_shows_it(monkeypatch
 
 
 def test_a_range_cut_short_names_the_true_cause(woods, monkeypatch):
-    alternate = search.alternate
+    alternate = algorithm.alternate
 
     def no_root_at_long_ranges(start):
         if start.point.problem.upper[0] > np.log(4):
             raise qb.FitError("no root")
         return alternate(start)
 
-    monkeypatch.setattr(search, "alternate", no_root_at_long_ranges)
+    monkeypatch.setattr(algorithm, "alternate", no_root_at_long_ranges)
     detail = qb.fit_ql("maple ~ hickory", woods).check().loc["range", "detail"]
     assert "has no root" in detail and "SEs may be too small" in detail
 

@@ -8,16 +8,19 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import qlbayes as qb
-from qlbayes.linalg import Dense, Diagonal
 from qlbayes.linalg.banded import Banded
+from qlbayes.linalg.base import Diagonal
+from qlbayes.linalg.dense import Dense
 from qlbayes.linalg.fft import Fourier
+from qlbayes.linalg.iterative import Iterated, Lanczos
 from qlbayes.linalg.over_time import OverTime
+from qlbayes.linalg.plan import RowSolver
 from qlbayes.linalg.vecchia import Vecchia
+from qlbayes.linalg.woodbury import SparseWoodbury, Woodbury
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD, OWN
-from qlbayes.ql.covariance import IteratedCovariance, Variances, WorkingCovariance
-from qlbayes.ql.layout import Layout
+from qlbayes.ql.covariance import Structure, Variances, WorkingCovariance
 
 SHAPES = {
     qb.Exponential: lambda h: np.exp(-h),
@@ -28,9 +31,10 @@ SOLVERS = {
     "dense": Dense,
     "FFT": lambda sites, _: Fourier(sites),
     "Vecchia": lambda sites, kernel: Vecchia(sites, kernel, len(sites)),
-    "banded": Banded,
+    "banded": lambda sites, kernel: Banded(sites, kernel, 10**6),
 }
 VALUES = {"lasting": 0.4, "carryover": 0.6}
+SLOPES = np.array([[0.8, 0], [-0.3, 0.5]])  # a Cholesky factor
 ALONG, ACROSS, ANGLE = 6, 2, 30
 
 
@@ -42,7 +46,7 @@ def survey(repeats, most_trials):
     frame["n"] = rng.integers(1, most_trials + 1, len(frame))
     frame["y"] = rng.binomial(frame["n"], 0.4)
     frame["a"] = rng.integers(0, 4, len(frame))  # varies within a site
-    return frame.assign(b=frame["col"] // 3, c=frame["row"] // 2)
+    return frame.assign(b=frame["col"] // 3, c=frame["row"] // 2, t=rng.normal(size=len(frame)))
 
 
 def dense(frame, family, loadings, variances, over_time):
@@ -63,25 +67,31 @@ def dense(frame, family, loadings, variances, over_time):
         shared += variances[FIELD] * field * (0.4 + 0.6 * 0.6 ** abs(gap("year") * over_time))
     levels = {"site noise": XY, "visit noise": (*XY, "year"), "b:c": ("b", "c")}
     for name in variances.keys() - {FIELD, OWN}:
-        shared += variances[name] * same(*levels.get(name, [name]))
+        if name == "1 + t|a":
+            root = np.column_stack([np.ones(len(row)), trials["t"]]) @ SLOPES
+            shared += variances[name] * same("a") * (root @ root.T)
+        else:
+            shared += variances[name] * same(*levels.get(name, [name]))
     matrix = shared * np.outer(w, w) + np.diag(1 + w**2 * (variances[OWN] - 1))
     return matrix, (row == np.arange(len(frame))[:, None]) / frame["n"].to_numpy()[:, None]
 
 
-def compare(formula, family, solver, repeats, most_trials, time=None, kind=WorkingCovariance):
+def compare(formula, family, solver, repeats, most_trials, time=None, kind=Woodbury):
     frame = survey(repeats, most_trials)
     design = make_design(formula, frame, XY, Roles(trials="n", time=time))
     request = family(range=(ALONG, ACROSS), angle=ANGLE) if family else qb.Independent()
     model = Model(design, request)
-    layout, rng = Layout.of(model), np.random.default_rng(1)
+    layout, rng = Structure.of(model), np.random.default_rng(1)
     kernel = model.field.kernel(VALUES if time else {}) if family else None
-    names = [*layout.codes, OWN, *[FIELD] * bool(family)]
+    names = [*layout.effects, OWN, *[FIELD] * bool(family)]
     variances = dict(zip(names, rng.uniform(0.1, 0.9, len(names))))
     loadings = rng.uniform(0.05, 1, design.n_obs)
     made = solver(design.sites, kernel) if family else Diagonal()
     if time and family:
-        made = Dense(design.visits, kernel) if solver is Dense else OverTime(design.visits, made)
-    covariance = kind(layout, made, loadings, Variances(kernel, variances))
+        made = OverTime(design.visits, made) if kind is Iterated else solver(design.visits, kernel)
+    solver = RowSolver(made, kind, joins_sites=not isinstance(made, Vecchia))
+    shapes = {"1 + t|a": SLOPES}
+    covariance = WorkingCovariance(layout, solver, loadings, Variances(kernel, variances, shapes))
 
     rows = design.source.table.iloc[design.rows]
     if "year" not in rows:
@@ -91,22 +101,27 @@ def compare(formula, family, solver, repeats, most_trials, time=None, kind=Worki
     b = rng.normal(size=(count + len(layout.pooled), 3))
     assert_allclose(covariance.multiply(b)[:count], of_means @ b[:count], atol=1e-6)
     assert_allclose(covariance.solve(b)[:count], linalg.solve(of_means, b[:count]), atol=1e-4)
-    if kind is IteratedCovariance or isinstance(made, Fourier):
+    if kind is Iterated or isinstance(made, Fourier):
         return
 
     def logdet(variances):
         matrix = dense(rows.astype({"n": int}), family, loadings, variances, bool(time))[0]
         return np.linalg.slogdet(matrix)[1]
 
-    assert covariance.logdet == pytest.approx(logdet(variances), abs=1e-5)
+    assert covariance.logdet == pytest.approx(
+        logdet(variances), abs=1e-3 if kind is Lanczos else 1e-5
+    )
     for name in names:
         nudged = variances | {name: variances[name] + 1e-5}
-        ours = covariance.at(Variances(kernel, nudged)).logdet_near(covariance) - covariance.logdet
-        assert ours == pytest.approx(logdet(nudged) - logdet(variances), rel=1e-3)
+        ours = covariance.at(Variances(kernel, nudged, shapes)).logdet_near(covariance)
+        ours -= covariance.logdet
+        assert ours == pytest.approx(
+            logdet(nudged) - logdet(variances), rel=5e-3 if kind is Lanczos else 1e-3
+        )
 
 
 @pytest.mark.parametrize(("repeats", "most_trials"), [(1, 1), (1, 4), (3, 3)])
-@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1|a) + (1|b/c)"])
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1|a) + (1|b/c)", "y ~ (t|a) + (1|b)"])
 @pytest.mark.parametrize(
     ("family", "solver"),
     [
@@ -127,9 +142,22 @@ def test_a_turned_field_and_random_intercepts(family, solver, formula, repeats, 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1|a)"])
 @pytest.mark.parametrize("solver", ["dense", "FFT", "Vecchia"])
 def test_a_field_over_uneven_times(solver, formula, most_trials):
-    kind = WorkingCovariance if solver == "dense" else IteratedCovariance
+    kind = Woodbury if solver == "dense" else Iterated
     compare(formula, qb.Exponential, SOLVERS[solver], 4, most_trials, "year", kind)
 
 
 def test_many_levels_by_conjugate_gradients():
-    compare("y ~ (1|a) + (1|b/c)", qb.Exponential, SOLVERS["FFT"], 2, 2, kind=IteratedCovariance)
+    compare("y ~ (1|a) + (1|b/c)", qb.Exponential, SOLVERS["FFT"], 2, 2, kind=Iterated)
+
+
+def test_vecchia_over_time_with_the_sites_as_an_effect():
+    compare("y ~ (1|a)", qb.Exponential, SOLVERS["Vecchia"], 3, 3, "year")
+
+
+@pytest.mark.parametrize("formula", ["y ~ (1|a) + (1|b/c)", "y ~ (t|a) + (1|b)"])
+def test_a_sparse_factor_of_the_effects(formula):
+    compare(formula, None, None, 3, 3, kind=SparseWoodbury)
+
+
+def test_lanczos_quadrature_is_exact_with_a_probe_for_each_level():
+    compare("y ~ (t|a) + (1|b)", qb.Exponential, Dense, 2, 2, kind=Lanczos)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import qlbayes as qb
-from qlbayes import linalg as solvers
 from qlbayes.model.terms.term import FIELD, OWN
 from qlbayes.ql import large_effects
 from qlbayes.spatial.correlation import kernel_of
@@ -67,12 +66,10 @@ def test_no_test_at_5_percent_changes_its_answer():
     assert held > 0
 
 
-def test_a_large_map_adds_as_much_as_the_dense_solver(monkeypatch):
+def test_a_large_map_adds_as_much_as_the_dense_solver():
     data = qb.simulate(size=25, correlation=FIELD_OF_IT, **STRONG)
     dense = qb.fit_ql("y ~ x", data)
-    for limit in ("DENSE_THROUGHOUT", "DENSE_REPEATED", "DENSE_ONCE"):
-        monkeypatch.setattr(solvers, limit, 0)
-    large = qb.fit_ql("y ~ x", data)
+    large = qb.fit_ql("y ~ x", data, solver="approximate")
     assert large.solver.startswith("FFT")
     added = [np.trace(fit.core.inference.of_size) for fit in (dense, large)]
     assert added[1] == pytest.approx(added[0], rel=0.05)

@@ -11,9 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import qlbayes as qb
-from qlbayes import linalg as solvers
 from qlbayes.model.terms.term import FIELD, OWN
-from qlbayes.ql import solving
 
 
 def working(fit, frame, x, y, counts=False):
@@ -140,26 +138,20 @@ def test_the_units_and_the_form_of_time_do_not_matter():
     assert "carryover" not in few.correlation_summary().index and "simpler model" in repr(few)
 
 
-@pytest.mark.parametrize("structure", [{"time": 4}, {"random_sd": {"block": 1}}])
-def test_a_sample_and_conjugate_gradients_stay_near_the_dense_fit(structure, monkeypatch):
-    data = qb.simulate(size=14 if "time" in structure else 27, effect=0.5, seed=7, **structure)
+@pytest.mark.parametrize("structure", [{"time": 4}, {"random_sd": {"block": 1}, "block_size": 2}])
+def test_many_times_and_levels_stay_near_the_dense_fit(structure):
+    data = qb.simulate(size=12 if "time" in structure else 24, effect=0.5, seed=7, **structure)
     call = {"time": "time"} if "time" in structure else {}
-    exact = qb.fit_ql(data.formula, data, **call)
-    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
-    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
-    monkeypatch.setattr(solving, "DENSE_SAMPLE", 600)
-    monkeypatch.setattr(solving, "MAX_SOLVED_VALUES", 0)
-    large = qb.fit_ql(data.formula, data, **call)
-    assert "FFT" in large.solver and "of the sites" in large.solver
-    ours, theirs = large.summary().loc["x"], exact.summary().loc["x"]
-    assert abs(ours["estimate"] - theirs["estimate"]) < 0.3 * theirs["se"]
-    assert ours["se"] == pytest.approx(theirs["se"], rel=0.1)
+    exact = qb.fit_ql(data.formula, data, **call).summary()
+    large = qb.fit_ql(data.formula, data, solver="approximate", **call)
+    assert "FFT" in large.solver and "Lanczos" in large.solver
+    assert (abs(large.summary()["estimate"] - exact["estimate"]) < 0.1 * exact["se"]).all()
+    assert_allclose(large.summary()["se"], exact["se"], rtol=0.05)
 
 
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x + (x|block)", {}, "random slope"),
         ("y ~ x + (1|nothing)", {}, "no column 'nothing'"),
         ("y ~ x + (1|one)", {}, "single level"),
         ("y ~ C(block) + (1|block)", {}, r"confounded with C\(block\)"),

@@ -9,7 +9,7 @@ from regression.default_estimator import CASES, record
 
 RECORD = json.loads((Path(__file__).parents[1] / "fixtures" / "reml.json").read_text())
 # The search for the variances of these takes another route to the same maximum.
-OTHER_ROUTE = set()
+OTHER_ROUTE = {"576 cells", "784 scattered", "large years"}
 
 
 @pytest.mark.parametrize(

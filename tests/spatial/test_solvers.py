@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from dataclasses import replace
 from unittest import mock
 
@@ -9,14 +11,17 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import qlbayes as qb
-from qlbayes import linalg as solvers
 from qlbayes.data.sites import find_sites
 from qlbayes.data.visits import Visits
 from qlbayes.linalg import banded
 from qlbayes.linalg.base import conjugate_gradients
+from qlbayes.linalg.dense import Dense
+from qlbayes.linalg.fft import Fourier
+from qlbayes.linalg.kronecker import Kronecker
+from qlbayes.linalg.layout import Layout
 from qlbayes.linalg.over_time import OverTime
+from qlbayes.linalg.plan import Plan
 from qlbayes.linalg.vecchia import Vecchia
-from qlbayes.ql import solving
 from qlbayes.spatial.correlation import kernel_of
 from qlbayes.spatial.vecchia.ordering import find_neighbours
 
@@ -34,11 +39,11 @@ def layout(missing=0.0, jitter=0.0):
 @pytest.mark.parametrize(
     ("make", "sites", "p", "tolerance"),
     [
-        (solvers.Dense, layout(0.1), 2, 1e-10),
-        (solvers.Dense, layout(jitter=1), 3, 1e-10),
-        (lambda sites, _: solvers.Fourier(sites), layout(0.2), 2, 1e-6),
-        (lambda sites, _: solvers.Fourier(sites), layout(), np.inf, 1e-6),
-        (lambda sites, _: solvers.Kronecker(sites), layout(), 1, 1e-10),
+        (Dense, layout(0.1), 2, 1e-10),
+        (Dense, layout(jitter=1), 3, 1e-10),
+        (lambda sites, _: Fourier(sites), layout(0.2), 2, 1e-6),
+        (lambda sites, _: Fourier(sites), layout(), np.inf, 1e-6),
+        (lambda sites, _: Kronecker(sites), layout(), 1, 1e-10),
         (lambda sites, model: Vecchia(sites, model, 200), layout(0.1, 1), 2, 1e-6),
         (lambda sites, model: Vecchia(sites, model, 30), layout(0.1), 2, 0.02),
     ],
@@ -72,7 +77,7 @@ def test_banded_solver_against_the_dense_matrix(sites, reach, nugget):
     h = np.minimum(np.linalg.norm((sites.xy[:, None] - sites.xy) / reach, axis=-1), 1)
     noise, b = nugget * rng.random(len(sites)), rng.normal(size=(len(sites), 3))
     C = 0.4 * (1 - 1.5 * h + 0.5 * h**3) * (sites.group[:, None] == sites.group) + np.diag(noise)
-    covariance = banded.Banded(sites, kernel_of(model)).at(kernel_of(model), 0.4, noise)
+    covariance = banded.Banded(sites, kernel_of(model), 10**6).at(kernel_of(model), 0.4, noise)
     assert_allclose(covariance.multiply(b), C @ b, atol=1e-10)
     assert_allclose(covariance.solve(b), np.linalg.solve(C, b), atol=1e-8)
     assert covariance.logdet() == pytest.approx(np.linalg.slogdet(C)[1])
@@ -87,18 +92,16 @@ def test_banded_solver_against_the_dense_matrix(sites, reach, nugget):
         (qb.Spherical(), "lin-clayton"),
     ],
 )
-def test_a_spherical_fit_ends_exactly_if_its_band_is_small(model, method, monkeypatch):
+def test_a_spherical_fit_ends_exactly_if_its_band_is_small(model, method):
     data = qb.simulate(size=22, effect=0.5, scattered=True, seed=3)
     options = {"correlation": model, "method": method}
     exact = qb.fit_ql("y ~ x", data, **options)
-    for limit in ("DENSE_REPEATED", "DENSE_CHEAP", "DENSE_ONCE"):
-        monkeypatch.setattr(solvers, limit, 0)
-    found = qb.fit_ql("y ~ x", data, **options)
+    never_dense = Plan(dense_search=0, dense_cheap=0, dense_once=0)
+    found = qb.fit_ql("y ~ x", data, solver=never_dense, **options)
     assert found.solver == "banded Cholesky"
     assert_allclose(found.summary()["se"], exact.summary()["se"], rtol=0.005)
-    monkeypatch.setattr(banded, "MAX_ENTRIES", 100)
     with pytest.warns(qb.FitWarning) as caught:
-        assert "Vecchia" in qb.fit_ql("y ~ x", data, **options).solver
+        assert "Vecchia" in qb.fit_ql("y ~ x", data, solver="approximate", **options).solver
     assert any("too large for an exact spherical" in str(one.message) for one in caught)
 
 
@@ -111,8 +114,8 @@ def test_over_time_solves_in_few_steps_with_uneven_noise(site_noise):
     kernel = replace(kernel_of(qb.Exponential(range=15)), lasting=0.5, carryover=0.6)
     noise = rng.uniform(0.3, 1, len(site))
     b = rng.normal(size=(len(site), 2))
-    covariance = OverTime(visits, solvers.Fourier(sites)).at(kernel, 1.0, noise, site_noise)
-    expected = solvers.Dense(visits, kernel).at(kernel, 1.0, noise, site_noise).solve(b)
+    covariance = OverTime(visits, Fourier(sites)).at(kernel, 1.0, noise, site_noise)
+    expected = Dense(visits, kernel).at(kernel, 1.0, noise, site_noise).solve(b)
     assert_allclose(covariance.solve(b), expected, atol=1e-6)
 
     def steps(precondition):
@@ -127,7 +130,7 @@ def test_warm_starts_do_not_carry_errors_over():
     sites, model, rng = layout(0.2), qb.Exponential(range=5), np.random.default_rng(2)
     C = exponential(pd.DataFrame(sites.xy, columns=XY), 5, 0.3)
     C *= sites.group[:, None] == sites.group
-    covariance = solvers.Fourier(sites).at(kernel_of(model), 0.7, np.full(len(sites), 0.3))
+    covariance = Fourier(sites).at(kernel_of(model), 0.7, np.full(len(sites), 0.3))
     b = rng.normal(size=(len(sites), 2))
     for change in [0, 0, 1e-12, *[0.1] * 30, 1e-4, 100]:
         b += change * rng.normal(size=b.shape)
@@ -136,13 +139,11 @@ def test_warm_starts_do_not_carry_errors_over():
 
 
 @pytest.mark.parametrize("options", [{"missing": 0.1}, {"scattered": True}, {"trials": (1, 6)}])
-def test_approximate_path_agrees_with_the_exact(options, monkeypatch):
+def test_approximate_path_agrees_with_the_exact(options):
     data = qb.simulate(size=28, effect=0.5, covariate="smooth", seed=6, **options)
     trials = "n" if "n" in data else None
     exact = qb.fit_ql("y ~ x + col", data, trials=trials)
-    for limit in ("DENSE_REPEATED", "DENSE_CHEAP", "DENSE_ONCE"):
-        monkeypatch.setattr(solvers, limit, 0)
-    rough = qb.fit_ql("y ~ x + col", data, trials=trials)
+    rough = qb.fit_ql("y ~ x + col", data, trials=trials, solver="approximate")
     assert "dense" in exact.solver and "Vecchia" in rough.solver
     a, b = exact.summary(), rough.summary()
     assert (abs(a["estimate"] - b["estimate"]) / a["se"]).max() < 0.1
@@ -160,11 +161,10 @@ def test_approximate_path_ignores_flips_and_units(scattered):
     )
 
 
-def test_a_sample_of_tiles_is_reported_and_widens_the_uncertainty(monkeypatch):
+def test_a_sample_of_tiles_is_reported_and_widens_the_uncertainty():
     data = qb.simulate(size=80, effect=0.5, seed=8)
     whole = qb.fit_ql("y ~ x", data)
-    monkeypatch.setattr(solving, "MAX_LIKELIHOOD_SITES", 3000)
-    part = qb.fit_ql("y ~ x", data)
+    part = qb.fit_ql("y ~ x", data, solver=Plan(likelihood_visits=3000))
     assert "of the sites" in part.solver
     assert_allclose(
         part.summary().loc["x", ["estimate", "se"]],
@@ -224,14 +224,12 @@ def test_neighbours_on_a_lattice_are_the_nearest_earlier_sites(shape, step, miss
     assert_allclose(np.take_along_axis(gaps, nearest, 1), np.sort(gaps)[:, :20], atol=1e-3)
 
 
-def test_approximation_finds_the_mode_of_the_dense_fit(monkeypatch):
+def test_approximation_finds_the_mode_of_the_dense_fit():
     """With a weak field the likelihood has two modes, and the wrong one has a third of the SE."""
     truth = {"correlation": qb.Exponential(range=30), "field_sd": 0.6, "intercept": -2}
     data = qb.simulate(size=40, effect=0.5, covariate="gradient", missing=0.1, seed=86, **truth)
-    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
-    quick = qb.fit_ql("y ~ x", data)
-    monkeypatch.setattr(solvers, "DENSE_REPEATED", 10**6)
-    exact = qb.fit_ql("y ~ x", data)
+    quick = qb.fit_ql("y ~ x", data, solver="approximate")
+    exact = qb.fit_ql("y ~ x", data, solver="exact")
     assert "Vecchia" in quick.solver and "Vecchia" not in exact.solver
     assert_allclose(quick.summary()["se"], exact.summary()["se"], rtol=0.05)
 
@@ -242,7 +240,8 @@ def test_a_weak_smooth_field_has_the_dense_likelihood(nu, reach):
     """An error of 1 in the log-determinant here is enough to invent a long-range field."""
     sites = find_sites(np.indices((36, 36)).reshape(2, -1).T * 1.0, np.zeros(1296, dtype=int))[0]
     model, noise = qb.Matern(nu=nu, range=reach), np.ones(len(sites))
-    solver = solvers.search_solver(sites, kernel_of(model), even=False)
+    plain = Layout(visits=Visits.once(sites), visit=np.arange(1296), has_field=True, effects={})
+    solver = Plan().for_search(plain, kernel_of(model)).nodes
     b = np.column_stack([noise, np.random.default_rng(0).normal(size=len(sites))])
     C = 0.01 * model.replace(nugget=0)(np.linalg.norm(sites.xy[:, None] - sites.xy, axis=-1))
     C[np.diag_indices_from(C)] = 1.01
@@ -261,35 +260,36 @@ def test_a_weak_smooth_field_has_the_dense_likelihood(nu, reach):
 @pytest.mark.parametrize(
     ("model", "seed"), [(qb.Matern(), 0), (qb.Exponential(), 1), (qb.Spherical(), 2)]
 )
-def test_a_long_range_gets_a_more_careful_solver(model, seed, monkeypatch):
+def test_a_long_range_gets_a_more_careful_solver(model, seed):
     truth = {"correlation": qb.Exponential(range=30), "field_sd": 3}
     data = qb.simulate(size=26, effect=0.5, missing=0.05, seed=seed, **truth)
     exact = qb.fit_ql("y ~ x", data, correlation=model)
-    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
-    finished = qb.fit_ql("y ~ x", data, correlation=model)
+    finished = qb.fit_ql("y ~ x", data, correlation=model, solver=Plan(dense_search=0))
     assert "20 neighbours" not in finished.solver
     assert_allclose(finished.summary()["se"], exact.summary()["se"], rtol=0.01)
 
 
-def test_the_dense_solver_finishes_if_the_sparse_ones_disagree(monkeypatch):
+def test_the_dense_solver_finishes_if_the_sparse_ones_disagree():
     data = qb.simulate(size=26, correlation=qb.Exponential(range=30), field_sd=3, seed=1)
-    monkeypatch.setattr(solvers, "DENSE_REPEATED", 0)
-    monkeypatch.setattr(solvers, "QUICK_NEIGHBOURS", 2)
-    assert qb.fit_ql("y ~ x", data).solver == "dense Cholesky"
-    monkeypatch.setattr(solvers, "DENSE_ONCE", 0)
-    assert "50 neighbours" in qb.fit_ql("y ~ x", data).solver
+    rough = Plan(dense_search=0, search_neighbours=2)
+    assert qb.fit_ql("y ~ x", data, solver=rough).solver == "dense Cholesky"
+    assert "50 neighbours" in qb.fit_ql("y ~ x", data, solver=replace(rough, dense_once=0)).solver
 
 
-@pytest.mark.parametrize("options", [{"missing": 0.1}, {"scattered": True}])
-def test_a_sparse_start_leaves_a_dense_fit_as_it_was(options, monkeypatch):
-    data = qb.simulate(size=20, effect=0.5, seed=4, **options)
-    from_the_grid = qb.fit_ql("y ~ x", data)
-    monkeypatch.setattr(solvers, "DENSE_THROUGHOUT", 0)
-    from_sparse = qb.fit_ql("y ~ x", data)
-    assert from_sparse.solver == "dense Cholesky"
-    # Each search stops within a hundredth of an SE of the maximum, in every parameter.
-    ours = from_sparse.core.estimate
-    theirs = from_the_grid.core.estimate
-    assert abs(ours.field["range"] - theirs.field["range"]) < 0.03 * theirs.errors["range"]
-    shift = from_sparse.summary()["estimate"] - from_the_grid.summary()["estimate"]
-    assert (abs(shift) < 0.02 * from_the_grid.summary()["se"]).all()
+def test_the_exact_solver_is_dense_or_refuses():
+    data = qb.simulate(size=33, effect=0.5, seed=4)
+    assert qb.fit_ql("y ~ x", data, solver="exact").solver == "dense Cholesky"
+    with pytest.raises(qb.DataError, match='solver="exact" takes up to 8,000.*"auto"'):
+        qb.fit_ql("y ~ x", qb.simulate(size=100, seed=4), solver="exact")
+    with pytest.raises(qb.DataError, match="solver.*approximate"):
+        qb.fit_ql("y ~ x", data, solver="dense")
+
+
+def test_a_thousand_sites_compile_nothing():
+    code = (
+        "import sys, qlbayes as qb\n"
+        "data = qb.simulate(size=(40, 25), scattered=True, seed=1)\n"
+        "sys.modules['numba'] = None\n"
+        "print(qb.fit_ql('y ~ x', data).check())"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

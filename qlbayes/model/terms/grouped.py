@@ -10,8 +10,9 @@ from qlbayes.data.values import Locate
 from qlbayes.errors import DataError
 from qlbayes.formula.covariates import read_like
 from qlbayes.formula.matrix import Encoding
+from qlbayes.linalg.layout import same_partition
 from qlbayes.model.design import Design
-from qlbayes.model.labels import Labels, same_partition
+from qlbayes.model.labels import Labels
 from qlbayes.model.parameters import Parameter, correlation
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.term import RandomEffect, component_name

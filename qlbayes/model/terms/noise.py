@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlbayes.linalg.layout import same_partition
 from qlbayes.model.design import Design
-from qlbayes.model.labels import same_partition
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.term import VISIT_NOISE, RandomEffect, component_name
 

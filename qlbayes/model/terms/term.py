@@ -126,6 +126,11 @@ class RandomEffect(Term):
         """The SD of its first component."""
         return self.sds[0]
 
+    @property
+    def correlation_names(self) -> list[str]:
+        """For each of its `parameters`, the name of the plain correlation in that place."""
+        return [parameter.name.removeprefix("partial ") for parameter in self.parameters]
+
     def correlation_factor(self, values: Values) -> list[list[Any]]:
         """The rows of the Cholesky factor of the correlation between a level's values.
 

@@ -10,8 +10,8 @@ import pandas as pd
 from qlbayes.data.sites import find_sites
 from qlbayes.data.values import clean, is_numeric
 from qlbayes.formula.quoting import backticked
+from qlbayes.linalg.layout import same_partition
 from qlbayes.model.design import Design, Roles
-from qlbayes.model.labels import same_partition
 from qlbayes.model.model import Model
 from qlbayes.model.times import Times
 from qlbayes.model.unused_columns import LEAST_LEVELS, could_be_label

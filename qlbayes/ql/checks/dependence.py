@@ -16,19 +16,19 @@ from scipy.spatial import KDTree
 
 from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.checks import Check
-from qlbayes.linalg import Dense, Solver
+from qlbayes.linalg.dense import Dense
+from qlbayes.linalg.layout import same_partition
+from qlbayes.linalg.limits import refuse_oversize
+from qlbayes.linalg.plan import Plan, RowSolver
+from qlbayes.linalg.priors import TermDesign
 from qlbayes.model.design import Design
-from qlbayes.model.labels import same_partition
 from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD, SITE_NOISE, VISIT_NOISE
-from qlbayes.ql import solving
 from qlbayes.ql.checks import candidates as suspects
 from qlbayes.ql.checks.candidates import Label
-from qlbayes.ql.layout import Layout
-from qlbayes.ql.maximise import starting_point
-from qlbayes.ql.parameters import Unknowns
-from qlbayes.ql.reml import Point, Problem, climb
-from qlbayes.ql.start import STRETCH, Moments
+from qlbayes.ql.covariance import Structure
+from qlbayes.ql.reml import Point, Problem, maximise
+from qlbayes.ql.start import STRETCH, Moments, starting_point
 
 NAME = "unmodelled_dependence"
 CHANCE = 0.05  # of so large a gain in likelihood with no such dependence: a gain of 2.7 / 2
@@ -116,11 +116,12 @@ class _Inquiry:
     def _base(self) -> Point:
         """The fitted model, on a sample if the map is large."""
         searched = self._searched
-        if searched is not None and len(searched.problem.layout.design.visits) <= 1.5 * SAMPLE:
+        if searched is not None and len(searched.problem.structure.design.visits) <= 1.5 * SAMPLE:
             return searched
-        layout = Layout.of(self._model)
-        part, to_part = solving.sample(layout, SAMPLE if layout.has_field else None)
-        return climb(starting_point(self._model, part, to_part @ self._gamma).point, TOLERANCE)
+        structure = Structure.of(self._model)
+        part, to_part = structure.sample(SAMPLE if structure.has_field else None)
+        start = starting_point(self._model, part, Plan(), to_part @ self._gamma)
+        return maximise(start.point, TOLERANCE)
 
     def _positions(self, part: Design) -> np.ndarray:
         """Where the rows of a sample are in the whole design."""
@@ -135,7 +136,7 @@ class _Inquiry:
     def _weights(self) -> tuple[Design, np.ndarray]:
         """By row and term: how far the estimate moves with a latent value at that row."""
         point = self._searched or self._base
-        design = point.problem.layout.design
+        design = point.problem.structure.design
         back = design.basis.back[[design.terms.index(term) for term in design.slopes]]
         weights = point.step.solved[: design.n_obs] @ point.step.covariance @ back.T
         weights *= point.covariance.loadings[:, None]
@@ -177,25 +178,25 @@ class _Inquiry:
     def _test_label(self, label: Label, tested: int) -> Finding | None:
         """Whether a random intercept for the label is wanted. It is one of `tested` labels."""
         base = self._base
-        layout, name = base.problem.layout, f"suspect {label.name}"
-        codes = np.unique(label.codes[self._positions(layout.design)], return_inverse=True)[1]
-        wider = replace(layout, codes=layout.codes | {name: codes})
-        wider.refuse_oversize()
+        structure, name = base.problem.structure, f"suspect {label.name}"
+        codes = np.unique(label.codes[self._positions(structure.design)], return_inverse=True)[1]
+        wider = structure.with_effect(name, TermDesign.of_levels(codes))
+        refuse_oversize(wider, len(wider.design.terms))
         # A term with one value for each of the survey's own units is replicated only by them.
         # There the burden of proof is on leaving them out, so only the SE counts.
-        replicates_a_term = label.is_recorded and _holds_a_term(layout.design, codes)
-        if layout.has_field and _score(base, codes) < (0 if replicates_a_term else LEAST_SCORE):
+        replicates_a_term = label.is_recorded and _holds_a_term(structure.design, codes)
+        if structure.has_field and _score(base, codes) < (0 if replicates_a_term else LEAST_SCORE):
             return None
-        floor = Moments.of(layout, base.covariance.loadings, base.columns).floor(codes)
-        unknowns = base.problem.unknowns.with_effect(name, floor)
-        problem = Problem.of(wider, self._dense_solver(base), unknowns)
+        floor = Moments.of(structure, base.covariance.loadings, base.columns).floor(codes)
+        parameters = base.problem.parameters.with_effect(name, floor)
+        problem = Problem.of(wider, self._dense_solver(base, wider), parameters)
         start = base.moved_to(np.append(base.theta, np.log(floor)), problem)
         if start is None:
             return None
         # A variance at its bound of 0 halves the chance. With only an intercept to report, every
         # label is aligned, so the number of them counts.
         tries = tested if self._model.design.slopes == ["Intercept"] else 1
-        best = climb(start, TOLERANCE)
+        best = maximise(start, TOLERANCE)
         what = f"share a level within each {label.name}"
         finding = _compare(start, best, 1, tries / 2, what, label.call(self._asked))
         if finding.chance >= CHANCE and replicates_a_term:
@@ -203,11 +204,12 @@ class _Inquiry:
             return replace(finding, evidence=evidence, chance=0.0)
         return finding
 
-    def _dense_solver(self, base: Point) -> Solver:
+    def _dense_solver(self, base: Point, structure: Structure) -> RowSolver:
         solver, kernel = base.problem.solver, base.covariance.variances.kernel
-        if kernel is None or isinstance(solver, Dense):
-            return solver
-        return Dense(base.problem.layout.design.visits, kernel)
+        if kernel is None or structure.visits.sites.graph is not None:
+            return Plan().for_search(structure, kernel)
+        is_dense = isinstance(solver.nodes, Dense)
+        return solver if is_dense else RowSolver(Dense(structure.visits, kernel))
 
     def _test_revisits(self) -> Finding | None:
         """Whether the groups share one field, as surveys of the same ground do."""
@@ -215,15 +217,14 @@ class _Inquiry:
         if surveyed is None:
             return None
         model = Model(surveyed, self._model.correlation)
-        layout = Layout.of(model)
+        structure = Structure.of(model)
         # The groups' own means are another suspect's affair.
         kept = {effect.name for effect in self._model.effects} | {SITE_NOISE, VISIT_NOISE}
-        layout = replace(layout, codes={k: v for k, v in layout.codes.items() if k in kept})
-        part, to_part = solving.sample(layout, SAMPLE)
-        start = starting_point(model, part, to_part @ self._gamma).point
-        unknowns = start.problem.unknowns
-        names = [p.name for p in unknowns.of_field] + [v.name for v in unknowns.variances]
-        lasts = np.isin(names, ["lasting", "carryover", *part.at_site])
+        effects = {name: Z for name, Z in structure.effects.items() if name in kept}
+        structure = replace(structure, effects=effects)
+        part, to_part = structure.sample(SAMPLE)
+        start = starting_point(model, part, Plan(), to_part @ self._gamma).point
+        lasts = np.isin(start.problem.parameters.names, ["lasting", "carryover", *part.at_site])
         apart = np.where(lasts, start.problem.lower, start.theta)
         separate = start.moved_to(apart, start.problem.holding(lasts, apart))
         if separate is None:
@@ -231,7 +232,7 @@ class _Inquiry:
         what = (
             f"are alike at the same places in different groups of {self._model.design.roles.groups}"
         )
-        null, best = climb(separate, TOLERANCE), climb(start, TOLERANCE)
+        null, best = maximise(separate, TOLERANCE), maximise(start, TOLERANCE)
         return _compare(null, best, 2, 1 / 2, what, suspects.revisit_call(self._asked))
 
     def _test_direction(self) -> Finding | None:
@@ -244,28 +245,31 @@ class _Inquiry:
         if abs(streak) < LEAST_STREAKING or not self._base.covariance.variances.of[FIELD]:
             return None
         base = self._base
-        layout, loadings = base.problem.layout, base.covariance.loadings
+        structure = base.problem.structure
         turned = Model(self._model.design, request.replace(range=(None, None), angle=None))
-        floors = Moments.of(layout, loadings, base.columns).floors()
-        unknowns = Unknowns.of(layout, turned.field, turned.correlation, floors)
-        values = base.problem.unknowns.field_values(base.theta)
-        length = np.exp(base.theta[base.problem.unknowns.is_range].mean())
+        parameters = replace(base.problem.parameters, field=turned.field)
+        values = base.problem.parameters.field_values(base.theta)
+        rest = base.theta[len(values) :]
+        length = np.exp(base.theta[base.problem.parameters.is_range].mean())
         values |= {"range[along]": length * STRETCH, "range[across]": length / STRETCH}
         values["angle"] = np.degrees(np.angle(streak)) / 2
-        theta = unknowns.theta(values, base.covariance.variances.of)
-        solver = Dense(layout.design.visits, unknowns.at(theta).kernel or field.kernel(values))
-        start = base.moved_to(theta, Problem.of(layout, solver, unknowns))
-        exact = base.moved_to(base.theta, replace(base.problem, solver=self._dense_solver(base)))
+        theta = parameters.with_field_values(values, rest)
+        kernel = parameters.at(theta).kernel or field.kernel(values)
+        solver = RowSolver(Dense(structure.visits, kernel))
+        start = base.moved_to(theta, Problem.of(structure, solver, parameters))
+        exact = base.moved_to(
+            base.theta, replace(base.problem, solver=self._dense_solver(base, structure))
+        )
         if start is None or exact is None or start.loss > exact.loss + 1:  # no streak that way
             return None
         what = "are correlated further in one direction than in the other"
-        best = climb(start, TOLERANCE, most_steps=8)
+        best = maximise(start, TOLERANCE, most_steps=8)
         return _compare(exact, best, 2, 1, what, suspects.direction_call(self._asked))
 
 
 def _compare(null: Point, best: Point, df: int, factor: float, what: str, call: str) -> Finding:
     """The chance is `factor` times the upper tail of chi-square on `df`."""
-    design = best.problem.layout.design
+    design = best.problem.structure.design
     back = design.basis.back
     # The present estimate is G' r. Its variance under the larger model is G' R G.
     weights = null.step.solved @ null.step.covariance @ back.T

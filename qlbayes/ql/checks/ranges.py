@@ -10,9 +10,9 @@ import numpy as np
 from qlbayes.errors import FitError
 from qlbayes.fitting.checks import Check
 from qlbayes.model.model import Model
+from qlbayes.ql.algorithm import alternate
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.reml import Point, climb
-from qlbayes.ql.search import Solution, alternate
+from qlbayes.ql.reml import Point, Solution, maximise
 
 WELL_KNOWN = 0.5  # the SE of a log range, below which the SEs' own corrections cover it
 ALLOWED = 1.92  # the fall in log likelihood at the ends of a 95% interval
@@ -93,12 +93,15 @@ class _Rivals:
     def __init__(self, model: Model, estimate: Estimate, solution: Solution) -> None:
         design = model.design
         best = solution.point
-        if solution.quick is not None and model.correlation.angle == 0:
-            best = best.moved_to(best.theta, replace(best.problem, solver=solution.quick)) or best
+        if solution.first_solver is not None and model.correlation.angle == 0:
+            best = (
+                best.moved_to(best.theta, replace(best.problem, solver=solution.first_solver))
+                or best
+            )
         self._solution = solution
         self._best = best
         self._sites = design.sites
-        self._is_range = best.problem.unknowns.is_range
+        self._is_range = best.problem.parameters.is_range
         self._is_slope = np.isin(design.terms, design.slopes)
         # In the search's own SEs, since it may have seen only a sample of the map.
         inference = estimate.inference
@@ -130,7 +133,7 @@ class _Rivals:
         point = self._moved(shift, generous=False)
         if point is None or point.loss > least + HOPELESS:
             return None
-        point = climb(point, tolerance=0.3, most_steps=4)
+        point = maximise(point, tolerance=0.3, most_steps=4)
         # The rival has used up part of the allowed fall, as in a profile-likelihood interval.
         left = ALLOWED - max(point.loss - least, 0)
         if left <= 0:
@@ -158,12 +161,12 @@ class _Rivals:
         kernel = best.covariance.variances.kernel
         if generous and shift > 0 and kernel is not None:
             rise, stretched_rise = 1 - kernel.form.shape(np.exp([0, -shift]))
-            theta += np.log(rise / stretched_rise) * problem.unknowns.is_field_variance
+            theta += np.log(rise / stretched_rise) * problem.parameters.is_field_variance
         theta = np.clip(theta, problem.lower, problem.upper)
         return best.moved_to(theta, problem.holding(self._is_range, theta))
 
     def _reach(self, point: Point, gamma: np.ndarray, fall: float) -> np.ndarray:
-        back = point.problem.layout.design.basis.back
+        back = point.problem.structure.design.basis.back
         reported = self._solution.gamma + self._best.step.change
         moved = np.abs(back @ (gamma + point.step.change - reported))
         return (moved + np.sqrt(2 * fall) * point.standard_errors) / self._half_width

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from qlbayes.fitting.checks import Check
-from qlbayes.linalg import Diagonal
+from qlbayes.linalg.layout import indicators
+from qlbayes.linalg.plan import Plan
 from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD
-from qlbayes.ql.covariance import WorkingCovariance
-from qlbayes.ql.layout import Layout, indicators
+from qlbayes.ql.covariance import Structure, WorkingCovariance
 from qlbayes.ql.record import Estimate
 from qlbayes.spatial.pairs import Pairs
 from qlbayes.spatial.sampling import even_ranks
@@ -32,14 +32,15 @@ class Leftover(NamedTuple):
 def residual_check(model: Model, estimate: Estimate) -> Check:
     """Whitened means of visits should be uncorrelated, and of unit variance."""
     design = model.design
-    layout, loadings = Layout.of(model), estimate.loadings(design)
+    structure, loadings = Structure.of(model), estimate.loadings(design)
     eta = design.eta(estimate.gamma_on(design))
     residuals = design.family.pearson_residuals(design.y, design.trials, eta, capped=True).mean
     leftovers = []
     for chosen in _samples(model):
         rows = chosen[design.site]
-        part = layout if chosen.all() else layout.at_sites(chosen)[0]
-        covariance = WorkingCovariance(part, Diagonal(), loadings[rows], estimate.parameters(model))
+        part = structure if chosen.all() else structure.at_sites(chosen)[0]
+        solver = Plan().without_field(part)  # nothing is solved
+        covariance = WorkingCovariance(part, solver, loadings[rows], estimate.parameters(model))
         white = _whitened(covariance, residuals[rows])
         excess = float(np.mean(white**2))
         can_show = design.replicated or design.family.one_trial_shows_noise
@@ -77,19 +78,22 @@ def _whitened(covariance: WorkingCovariance, residuals: np.ndarray) -> np.ndarra
 
     That root keeps each whitened value near its own place, as a Cholesky factor would not.
     """
-    layout, variances = covariance.layout, covariance.variances
-    design, visits = layout.design, layout.design.visits
+    structure, variances = covariance.structure, covariance.variances
+    design, visits = structure.design, structure.design.visits
     means = design.visit_mean(residuals)
     loadings = design.visit_mean(covariance.loadings)
-    own = design.visit_mean(covariance.own) / design.visit_trials
+    own = design.visit_mean(covariance.residual) / design.visit_trials
     weights = design.trials * covariance.loadings / design.visit_trials[design.visit]
     averaging = indicators(design.visit).T.multiply(weights).tocsr()
-    effects = {name: averaging @ indicators(codes) for name, codes in layout.codes.items()}
+    roots = [  # of each effect's covariance
+        averaging @ Z._replace(columns=Z.columns @ variances.block(name).factor).matrix()
+        for name, Z in structure.effects.items()
+    ]
     white = np.empty(len(visits))
-    for block in [slice(None)] if layout.low_rank else visits.blocks:
+    for block in [slice(None)] if structure.low_rank else visits.blocks:
         matrix = np.diag(own[block])
-        for name, shares in effects.items():
-            matrix += variances.of[name] * (shares[block] @ shares[block].T).toarray()
+        for root in roots:
+            matrix += (root[block] @ root[block].T).toarray()
         if variances.kernel is not None:
             site, steps = visits.site[block], visits.steps[visits.time[block]]
             field = variances.kernel.matrix(visits.sites.xy[site], visits.sites.xy[site])
@@ -109,9 +113,9 @@ def _chance_of(white: np.ndarray) -> float:
     return float(special.chdtrc(df, df * squares.mean()))
 
 
-def _leftovers(layout: Layout, white: np.ndarray) -> list[Leftover]:
+def _leftovers(structure: Structure, white: np.ndarray) -> list[Leftover]:
     """The correlation in each distance class, among visits at one time."""
-    visits = layout.design.visits
+    visits = structure.design.visits
     survey = visits.sites.group[visits.site] * len(visits.steps) + visits.time
     order = np.argsort(survey, kind="stable")
     group = np.unique(survey[order], return_inverse=True)[1]

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from qlbayes.fitting.checks import Check
-from qlbayes.linalg import Diagonal
+from qlbayes.linalg.limits import MAX_CROSSED
+from qlbayes.linalg.plan import Plan
+from qlbayes.linalg.priors import TermDesign
 from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD, OWN
-from qlbayes.ql.covariance import Variances, WorkingCovariance
-from qlbayes.ql.layout import MAX_LOW_RANK, Layout
+from qlbayes.ql.covariance import Structure, WorkingCovariance
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.working import Step, working_columns
+from qlbayes.ql.score import Step, working_columns
 
 LEAST_DF = 4  # below it the critical value climbs steeply, and the df are themselves estimates
 MOST_INFLATION = 5  # then the correlation model, not the data, gives four fifths of the variance
@@ -70,24 +71,22 @@ def effective_df(model: Model, estimate: Estimate) -> np.ndarray:
 
 def variance_inflation(model: Model, estimate: Estimate) -> np.ndarray:
     """Each coefficient's variance, over what it would be if the field were noise of each site."""
-    design, layout = model.design, Layout.of(model)
+    design, structure = model.design, Structure.of(model)
     if model.field is None:
         return np.ones(len(design.terms))
-    codes, variances = dict(layout.codes), dict(estimate.variances)
+    effects, variances = dict(structure.effects), dict(estimate.variances)
     if len(design.sites) == design.trials.sum():
         variances[OWN] += variances[FIELD]
-    elif same := [*layout.at_site, *layout.at_node * (design.times is None)]:
+    elif same := [*structure.at_site, *structure.at_node * (design.times is None)]:
         variances[same[0]] += variances[FIELD]
     else:
-        codes[FIELD] = design.site
-    apart = replace(layout, has_field=False, codes=codes)
-    while apart.rank > MAX_LOW_RANK:  # the visits' noise is then left out, which errs high
-        apart = replace(
-            apart, codes={k: v for k, v in apart.codes.items() if k not in apart.at_node}
-        )
-    covariance = WorkingCovariance(
-        apart, Diagonal(), estimate.loadings(design), Variances(None, variances)
-    )
+        effects[FIELD] = TermDesign.of_levels(design.site)
+    apart = replace(structure, has_field=False, effects=effects)
+    while apart.rank > MAX_CROSSED and apart.at_node:  # the visits' noise is left out: it errs high
+        apart = replace(apart, effects={k: effects[k] for k in apart.low_rank})
+    as_fitted = replace(estimate.parameters(model), kernel=None, of=variances)
+    solver = Plan().without_field(apart)
+    covariance = WorkingCovariance(apart, solver, estimate.loadings(design), as_fitted)
     gamma = estimate.gamma_on(design)
     back = design.basis.back
     as_noise = back @ Step.at(covariance, working_columns(design, gamma)).covariance @ back.T

@@ -1,4 +1,4 @@
-"""The quasi-score equation, solved by scoring (Lin and Clayton 2005, equation 1.1).
+"""The quasi-score equation, solved by Fisher scoring (Lin and Clayton 2005, equation 1.1).
 
 With S the outcomes' SDs, ``P' inv(V) (y - mean) = D' inv(R) r``, where ``D = inv(S) P`` is the
 weighted basis, r the Pearson residuals and R their covariance. So each step of scoring is a
@@ -11,13 +11,14 @@ import numpy as np
 
 from qlbayes.errors import FitError
 from qlbayes.model.design import Design
+from qlbayes.model.model import Model
 from qlbayes.ql.covariance import WorkingCovariance
 
 LARGEST_ETA = 300  # beyond it the squares of the means or odds overflow
 LEAST_LOADING = 1e-3  # of the largest: such a row is independent to a part in a thousand
 SPURIOUS = 1.5  # a root is no estimate if its log loss is this many times that of a constant
 MOST_STEPS = 200
-REMEMBERED_STEPS = 4  # by Anderson's mixing
+REMEMBERED_STEPS = 4  # by Anderson acceleration
 
 
 def working_columns(design: Design, gamma: np.ndarray, *, capped: bool = False) -> np.ndarray:
@@ -28,13 +29,29 @@ def working_columns(design: Design, gamma: np.ndarray, *, capped: bool = False) 
     weights = design.family.working_weights(eta)
     residuals = design.family.pearson_residuals(design.y, design.trials, eta, capped=capped)
     rows = np.column_stack([design.basis.columns * weights[:, None], residuals.mean])
-    if design.trials.max() == 1:
+    if design.trials.max() == 1 and not design.penalised.any():
         return rows
     # The covariates are the same for all trials of a row, so only the residual has contrasts.
     squares = residuals.squares[design.trials > 1]
     contrasts = np.zeros((len(squares), rows.shape[1]))
     contrasts[:, -1] = np.sqrt(squares)
-    return np.vstack([rows, contrasts])
+    curves = design.basis.back[design.penalised]  # the smooths' coefficients are curves @ gamma
+    return np.vstack([rows, contrasts, np.column_stack([curves, -curves @ gamma])])
+
+
+def follows_mean(model: Model) -> bool:
+    """Whether the correlation follows the mean. A stated nugget fixes it for every row."""
+    return model.correlation.nugget is None or (model.field is None and bool(model.effects))
+
+
+def working_data(
+    design: Design, gamma: np.ndarray, *, follows_mean: bool
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """For REML at these coefficients: the loadings, the working columns and the peak loading."""
+    columns = working_columns(design, gamma, capped=not follows_mean)
+    eta = design.eta(gamma)
+    peak = float(design.family.loadings(eta).max()) if follows_mean else None
+    return scaled_loadings(design, eta, peak), columns, peak
 
 
 def scaled_loadings(design: Design, eta: np.ndarray, peak: float | None) -> np.ndarray:
@@ -76,8 +93,8 @@ class Step:
         return float(np.sqrt(self.change @ np.linalg.solve(self.covariance, self.change)))
 
 
-class Mixer:
-    """Anderson's mixing of recent steps, since plain scoring can crawl or oscillate."""
+class Anderson:
+    """Anderson acceleration from the recent steps, since plain scoring can crawl or oscillate."""
 
     def __init__(self) -> None:
         self._points: list[np.ndarray] = []
@@ -104,18 +121,29 @@ class Root:
     gamma: np.ndarray
     step: Step  # the last, which was negligible
     count: int  # of the steps
+    covariance: WorkingCovariance
+
+    def effective_df(self) -> dict[str, float]:
+        """By smooth, the trace of the hat matrix over its columns."""
+        structure, variances = self.covariance.structure, self.covariance.variances.smooths
+        design = structure.design
+        back = design.basis.back[design.penalised]
+        df = {name: float(len(design.term_columns[name])) for name in variances}
+        for name, row in zip(structure.curves, back):
+            df[name] -= float(row @ self.step.covariance @ row) / variances[name]
+        return df
 
 
-def score(covariance: WorkingCovariance, gamma: np.ndarray, tolerance: float = 1e-7) -> Root:
+def solve_score(covariance: WorkingCovariance, gamma: np.ndarray, tolerance: float = 1e-7) -> Root:
     """Solve the quasi-score equation from `gamma`, to within `tolerance` standard errors."""
-    design, mixer = covariance.layout.design, Mixer()
+    design, accelerator = covariance.structure.design, Anderson()
     for count in range(1, MOST_STEPS + 1):
         step = Step.at(covariance, working_columns(design, gamma))
         if step.size < tolerance:
             if has_run_away(design, gamma):
                 break
-            return Root(gamma + step.change, step, count)
-        gamma = gamma + (mixer.move(gamma, step) if count > 1 else shortened(step.change))
+            return Root(gamma + step.change, step, count, covariance)
+        gamma = gamma + (accelerator.move(gamma, step) if count > 1 else shortened(step.change))
     raise not_converged()
 
 
