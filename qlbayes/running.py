@@ -64,6 +64,8 @@ class Runner:
             check_count("workers", self.workers)
         if self.client is not None and (self.workers or not hasattr(self.client, "scheduler_info")):
             raise DataError("client must be a dask.distributed.Client, given without workers=.")
+        if getattr(self.client, "status", None) in ("closing", "closed"):
+            raise DataError("The Dask client is closed. Start a new one, or leave out client=.")
 
     def run(
         self,

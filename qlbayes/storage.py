@@ -127,6 +127,7 @@ def _pack(data: xr.Dataset) -> xr.Dataset:
         about: dict[str, Any] = {"attrs": dict(variable.attrs)}
         if isinstance(variable.dtype, pd.CategoricalDtype):
             about["attrs"]["levels"] = list(variable.dtype.categories)
+            about["attrs"]["ordered"] = int(bool(variable.dtype.ordered))
         if values.dtype.kind in "OUST":
             flat = (values.astype(str) if values.dtype.kind == "S" else values).astype(object)
             codes, labels = pd.factorize(flat.ravel())

@@ -141,7 +141,8 @@ def _variable(column: pd.Series, dim: str) -> xr.Variable:
         return without_loss(column, dim)
     levels = [tidy(label(level)) for level in column.cat.categories]
     cells = np.array([*levels, np.nan], dtype=object)[column.cat.codes]
-    return xr.Variable(dim, cells, {"levels": list(dict.fromkeys(levels))})
+    ordered = {"ordered": 1} if column.cat.ordered else {}  # NetCDF has no booleans
+    return xr.Variable(dim, cells, {"levels": list(dict.fromkeys(levels)), **ordered})
 
 
 def to_lattice(data: xr.Dataset) -> xr.Dataset:

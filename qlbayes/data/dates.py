@@ -27,6 +27,9 @@ _PATTERNS = {
     for name, spelling in _SPELLINGS.items()
 }
 _PACKED = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")  # 20240501
+_THREE_PAIRS = re.compile(r"(\d\d)([-/.])(\d\d?)\2(\d\d)(?!\d)")  # 24-05-31
+# Hyphens often go with a leading year, so the usual reading must be this much more compact.
+_HYPHEN_MARGIN = 4
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -78,6 +81,34 @@ def as_dates(
             + (serials if column.dtype.kind in "iuf" else "")
         )
     return result
+
+
+def refuse_doubtful_year(column: pd.Series, name: str) -> None:
+    """Refuse dates such as 24-05-31 that make as much sense with the year first.
+
+    A survey's dates lie close together, and a day that is read as a year scatters them.
+    """
+    texts = [label(cell) for cell in column.dropna().unique()] if column.dtype.kind == "O" else []
+    matches = [match for text in texts if (match := _THREE_PAIRS.match(text))]
+    if not matches or len(matches) < sum(bool(_day_and_month(text)) for text in texts):
+        return
+    cells = pd.Series([match[0] for match in matches])
+    year_last = dates_or_nat(cells, like=cells)
+    year_first = pd.Series([_parse(f"{m[4]}/{m[3]}/{m[1]}", "day") for m in matches])
+    if year_first.isna().any() or (year_first == year_last).all():
+        return
+    margin = _HYPHEN_MARGIN if matches[0][2] == "-" else 1
+    spans = [(dates.max() - dates.min()) for dates in (year_first, year_last)]
+    if year_last.isna().any() or spans[0].days <= margin * spans[1].days:
+        raise DataError(
+            f"The dates in {name!r} are ambiguous: in {quote(cells)} the year could come first or "
+            f"last. Write them as 2024-05-31, or convert the column with "
+            f'pd.to_datetime(..., format="%y-%m-%d") or the format that they have.'
+        )
+
+
+def has_short_years(column: pd.Series) -> bool:
+    return any(_THREE_PAIRS.match(label(cell)) for cell in column.unique())
 
 
 def dates_or_nat(cells: pd.Series, like: pd.Series) -> pd.Series:
@@ -133,4 +164,10 @@ def _parse(text: str, first: str) -> datetime | None:
         date = pd.Timestamp(parser.parse(text, default=datetime(2000, 1, 1), dayfirst=day_first))
     except (ValueError, OverflowError):
         return None
-    return date.tz_convert(None) if date.tz else date
+    date = date.tz_convert(None) if date.tz else date
+    if str(date.year) in text:
+        return date
+    # A year of two digits is the latest one that is not in the future.
+    centuries = (date.year - datetime.now().year + 99) // 100
+    date -= pd.DateOffset(years=100 * centuries)
+    return date - pd.DateOffset(years=100) if date.date() > datetime.now().date() else date

@@ -45,7 +45,7 @@ def as_pandas(table: Any) -> pd.DataFrame:
 def _from_polars(column: Any) -> Any:
     """One column, without the pyarrow that polars' own conversion needs."""
     if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     values = column.to_numpy()
     return values if values.ndim == 1 else column.to_list()
 

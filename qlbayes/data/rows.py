@@ -215,7 +215,8 @@ def _column(variable: xr.Variable, sizes: dict[str, int]) -> pd.Series:
     if levels is not None:
         levels = list(np.atleast_1d(levels))
         if column.dropna().isin(levels).all():
-            return column.astype(pd.CategoricalDtype(levels))
+            ordered = variable.attrs.get("ordered", getattr(variable.dtype, "ordered", False))
+            return column.astype(pd.CategoricalDtype(levels, bool(ordered)))
     for key in FILL_VALUES:  # saved fits can hold data that were never decoded
         if key in variable.attrs:
             column = column.mask(column.isin(np.atleast_1d(variable.attrs[key])))

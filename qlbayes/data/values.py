@@ -28,7 +28,8 @@ UNREAD_CELLS = {
     "LibreOffice, recalculate, and save it.",
     MERGED: "merged cells. Unmerge them, and give each row its own value.",
 }
-_LIKE_A_NUMBER = r"[-+−]?[\d.,' ]*\d(e[-+]?\d+)? ?%?"
+_ACCOUNTANTS_NEGATIVE = r"\( ?[\d.,' ]*\d ?\)|[\d.,' ]*\d ?[-−]"  # (1.17) or 1.17-
+_LIKE_A_NUMBER = rf"(?:[-+−]?[\d.,' ]*\d(?:e[-+]?\d+)? ?%?|{_ACCOUNTANTS_NEGATIVE})"
 
 
 def tidy(text: object) -> str:
@@ -111,6 +112,8 @@ def as_numbers(column: pd.Series, name: str, locate: Locate) -> np.ndarray:
         values = np.asarray(pd.to_numeric(_plain(column), errors="coerce"), dtype=float)
         text = np.isnan(values) & column.notna().to_numpy()
         if text.any():
+            if re.fullmatch(_ACCOUNTANTS_NEGATIVE, str(column[text].iloc[0])):
+                remedy = "If those are negative numbers, write them with a minus sign in front."
             raise DataError(
                 f"Column {name!r} should hold numbers, but has {quote(column[text])} at "
                 f"{locate(text)}. {remedy}"

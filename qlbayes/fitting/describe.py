@@ -28,10 +28,9 @@ def describe(design: Design) -> str:
     if design.sites.graph is not None:
         lines.append(_graph_line(design.sites.graph, design.sites.area))
     if (times := design.times) is not None:
-        step = f"{times.step:g}" + " days" * times.dates
         lines.append(
             f"Times: {len(times.values)} of {times.column}, from {times.words[0]} to "
-            f"{times.words[-1]}; one step is {step}"
+            f"{times.words[-1]}; one step is {times.step_words}"
         )
     counts = {one.columns: f"{one.name} ({len(one.levels):,} levels)" for one in design.labels}
     if intercepts := [counts[labels.columns] for labels in design.intercept_labels]:

@@ -15,7 +15,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from qlbayes.data.dates import as_dates, date_labels
 from qlbayes.data.rows import writable
+from qlbayes.data.spelling import find_levels
 from qlbayes.data.values import find_name, label, quote
 from qlbayes.errors import DataError, check_choice, unknown, warn
 from qlbayes.fitting.latent import Designs, LatentDraws
@@ -258,6 +260,7 @@ class Covariate:
     name: str
     column: pd.Series
     is_factor: bool
+    is_trend: bool = False  # dates in days()
 
     @classmethod
     def find(cls, design: Design, name: str) -> "Covariate":
@@ -271,12 +274,14 @@ class Covariate:
             raise unknown("covariate", name, names) from None
         column = design.covariates[name]
         is_factor = name in design.formula.factors or column.dtype.kind not in "iuf"
-        return cls(name, column, is_factor)
+        is_trend = name in design.formula.trends
+        return cls(name, column, is_factor or is_trend, is_trend)
 
     @property
     def distinct(self) -> list[Any]:
         """Its levels, or its distinct values in order."""
-        return self.column.drop_duplicates().sort_values().tolist()
+        values = self.column.drop_duplicates()
+        return values.sort_values(key=self._dates if self.is_trend else None).tolist()
 
     @property
     def discrete(self) -> bool:
@@ -285,15 +290,23 @@ class Covariate:
 
     def checked(self, values: Any) -> list[Any]:
         """The user's values, as the column holds them."""
+        if np.asarray(values, dtype=None if hasattr(values, "dtype") else object).dtype.kind == "M":
+            values = pd.to_datetime(np.ravel(values))  # as objects they would be nanoseconds
         values = np.atleast_1d(np.asarray(values, dtype=object))
         if values.ndim > 1 or not len(values):
             raise DataError(f"Give the values of {self.name!r} as a list of at least one.")
         if self.is_factor:
-            levels = {label(level): level for level in self.distinct}
-            for value in values:
-                if label(value) not in levels:
-                    raise unknown(f"level of {self.name} named", value, levels)
-            return [levels[label(value)] for value in values]
+            levels = self.distinct
+            cells = pd.Series(values.tolist(), name=self.name)
+            found = find_levels(cells, pd.Series(levels))
+            others = self._other_dates(cells[found < 0]) if self.is_trend else {}
+            if (found < 0).any() and not others:
+                raise unknown(
+                    f"level of {self.name} named", values[found < 0][0], map(label, levels)
+                )
+            return [
+                others[k] if position < 0 else levels[position] for k, position in enumerate(found)
+            ]
         numbers = pd.to_numeric(values, errors="coerce").astype(float)
         if not np.isfinite(numbers).all():
             bad = quote(values[~np.isfinite(numbers)])
@@ -305,6 +318,21 @@ class Covariate:
                 f"is an extrapolation."
             )
         return numbers.tolist()
+
+    def _dates(self, cells: pd.Series) -> pd.Series:
+        return as_dates(cells, self.name, lambda _: "the values given", like=self.column)
+
+    def _other_dates(self, cells: pd.Series) -> dict[int, str]:
+        """Dates on which there was no survey, as text, by their position."""
+        dates, fitted = self._dates(cells), self._dates(self.column)
+        if dates.isna().any():
+            raise DataError(f"A value of {self.name!r} is missing. Give dates such as 2024-05-31.")
+        if not dates.between(fitted.min(), fitted.max()).all():
+            warn(
+                f"The data have {self.name} from {fitted.min():%Y-%m-%d} to "
+                f"{fitted.max():%Y-%m-%d}. Beyond that the effect is an extrapolation."
+            )
+        return date_labels(dates).to_dict()
 
     def curve_values(self) -> list[Any]:
         """Where a curve is computed by default."""
@@ -377,7 +405,8 @@ class Curves:
         return result if len(fits) > 1 else result.isel(estimator=0, drop=True)
 
     def _at_levels(self) -> bool:
-        return self.along.discrete and set(self.values) <= set(self.along.distinct)
+        along = self.along
+        return along.is_factor or (along.discrete and set(self.values) <= set(along.distinct))
 
     def _raw_data(self) -> dict[str, Any]:
         """For the plot: the observed mean in bins of the covariate, and a rug of its values."""

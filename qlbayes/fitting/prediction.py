@@ -10,17 +10,29 @@ import xarray as xr
 from qlbayes.data.codes import refuse_codes
 from qlbayes.data.coordinates import Coords, crs_of, find_coords, system_of
 from qlbayes.data.dataset import Data, as_dataset, has_positions, rows_of, subset, unlocated_rows
+from qlbayes.data.dates import has_short_years, refuse_doubtful_year
 from qlbayes.data.geometry import as_pandas, has_geometry
-from qlbayes.data.packing import is_packed
+from qlbayes.data.packing import is_packed, refuse_packed_codes
+from qlbayes.data.periods import refuse_short_floats
 from qlbayes.data.rows import Rows
 from qlbayes.data.spelling import as_text, find_levels, keep_labels
-from qlbayes.data.values import MISSING_IF_NOT_TEXT, Locate, find_name, fold, is_numeric, quote
+from qlbayes.data.values import (
+    MISSING_IF_NOT_TEXT,
+    Locate,
+    clean,
+    find_name,
+    fold,
+    is_numeric,
+    quote,
+)
 from qlbayes.errors import DataError, warn
 from qlbayes.fitting.new_sites import in_fit_coordinates, match_sites
 from qlbayes.model.design import Design
 from qlbayes.model.survey import label_columns
 from qlbayes.model.targets import Targets
 from qlbayes.spatial.smoothing import Places
+
+FAR_OFFSET = np.log(100)  # a hundred times the fit's largest exposure, or a hundredth of its least
 
 
 def find_targets(
@@ -67,7 +79,7 @@ def find_targets(
         return source.locate(rows[which])
 
     if data is not None:
-        _refuse_codes(design, table, locate)
+        _check_values(design, source, table[needed], locate)
     xy = points[rows]
     site = np.full(len(rows), -1)
     group = np.zeros(len(rows), dtype=np.int64)
@@ -91,8 +103,10 @@ def find_targets(
             site = pd.Series(design.site, design.rows).reindex(rows, fill_value=-1).to_numpy()
         if design.times:
             steps, time = design.times.find(table[roles.time], locate)
+            design.times.warn_of_far(table[roles.time], steps, locate)
     table = table.assign(**design.broad.at(Places(xy, site, group, time, area)))
     X, offset = design.encode(table, locate)
+    _warn_of_far_offsets(design, offset, locate)
     visit = design.visits.find(site, time)
     return Targets(source, rows, table, X, offset, xy, group, site, steps, time, visit, area)
 
@@ -158,6 +172,8 @@ def _require_places(design: Design, data: Data, coords: Coords) -> None:
 def _levels_like_missing(design: Design, names: list[str]) -> dict[str, list[str]]:
     """For each of `names` that holds labels, the fit's levels such as "none", which are no gaps."""
     labels = label_columns(design.formula, design.roles)
+    if design.times and design.times.scale == "levels":
+        labels.append(design.times.column)
     labels += [name for name, column in design.covariates.items() if not is_numeric(column)]
     return {
         name: [level for level in design.table[name].unique() if fold(level) in MISSING_IF_NOT_TEXT]
@@ -232,10 +248,34 @@ def _inherit_system(source: Rows, fitted: Rows) -> None:
                 source.data[name].attrs.setdefault(key, fitted.data[fitted_name].attrs[key])
 
 
-def _refuse_codes(design: Design, table: pd.DataFrame, locate: Locate) -> None:
-    for name, trained in design.covariates.items():
-        if trained.dtype.kind == "f" and is_numeric(table[name]):
-            refuse_codes(table[name].to_numpy(dtype=float), name, locate, trained.to_numpy())
+def _check_values(design: Design, source: Rows, table: pd.DataFrame, locate: Locate) -> None:
+    """The fit's guards, for the columns that a prediction reads. Its own values are trusted."""
+    formula = design.formula
+    roles = design.roles
+    measured = {*formula.covariates, *formula.offset_columns, roles.offset, roles.time}
+    for name in (name for name in table if name in measured):
+        column, fitted = clean(table[name]), clean(design.table[name])
+        if is_numeric(column) and is_numeric(fitted):
+            refuse_codes(column.to_numpy(dtype=float), name, locate, fitted.to_numpy(dtype=float))
+            if name in source.data.variables:
+                refuse_packed_codes(name, source.data.variables[name])
+        if name in (roles.time, *formula.trends) and not has_short_years(fitted):
+            refuse_doubtful_year(column, name)
+        if name == roles.time:
+            refuse_short_floats(column, name)
+
+
+def _warn_of_far_offsets(design: Design, offset: np.ndarray, locate: Locate) -> None:
+    """An offset of 0 is never far: it asks for the rate in one unit of exposure."""
+    low, high = design.offset.min(), design.offset.max()
+    margin = FAR_OFFSET * design.family.unit
+    far = ((offset < low - margin) | (offset > high + margin)) & (offset != 0)
+    if far.any():
+        warn(
+            f"The offset, {design.offset_words}, is {offset[far][0]:.4g} at {locate(far)}, far "
+            f"from the fit's {low:.4g} to {high:.4g}. Check that it is in the same unit, and "
+            f"logged if the fit's was."
+        )
 
 
 def _group_codes(design: Design, column: pd.Series) -> np.ndarray:

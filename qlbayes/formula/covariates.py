@@ -41,11 +41,13 @@ def read_like(
     """
     columns = {}
     for name, model in trained.items():
-        if isinstance(model.dtype, pd.CategoricalDtype) or name in formula.pure_factors:
+        if name in formula.trends and not is_numeric(table[name]):
+            columns[name] = table[name]  # days() reads any date
+        elif isinstance(model.dtype, pd.CategoricalDtype) or name in formula.pure_factors:
             first = ~fitted[name].duplicated().to_numpy()
             found = find_levels(table[name], fitted[name][first])
             levels = np.asarray(model[first])[found]
-            if (found < 0).any():  # which the formula refuses, unless it reads them as dates
+            if (found < 0).any():  # which the formula refuses
                 levels = np.where(found < 0, _dates_as_text(table[name]), levels.astype(object))
             columns[name] = pd.Series(levels, table.index, dtype=levels.dtype)
         else:

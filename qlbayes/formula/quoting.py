@@ -11,6 +11,7 @@ _QUOTED = re.compile(r"""`((?:\\`|[^`])+)`|('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")
 _IN_EXPRESSIONS = {"True", "False", "None", "in", "not", "and", "or", "if", "else", "is", "for"}
 _RESERVED_WORDS = "|".join(word for word in keyword.kwlist if word not in _IN_EXPRESSIONS)
 _BARE_KEYWORD = re.compile(rf"(?<![\w.])(?:{_RESERVED_WORDS})(?![\w.])")
+_DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*\.[\w.]*(?![\w.(])")  # R's names, such as temp.5m
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,9 @@ class Masked:
                 f"Cannot read the formula {formula!r}: it has a stray quote, backslash or #. "
                 f"Put `backticks` round odd names."
             )
+        text = _DOTTED.sub(
+            lambda match: match[0] if _is_attribute(match[0]) else stand_in("name", match[0]), text
+        )
         text = _BARE_KEYWORD.sub(lambda match: stand_in("name", match[0]), text)
         names, strings = (
             {word: content for (kind, content), word in stand_ins.items() if kind == wanted}
@@ -65,6 +69,11 @@ def is_plain(name: str) -> bool:
 def backticked(name: str) -> str:
     """A column's name as it is written in a formula."""
     return name if is_plain(name) else _in_backticks(name)
+
+
+def _is_attribute(name: str) -> bool:
+    """Whether Python's parser takes a dotted name, as it does ``Sepal.Length``."""
+    return all(is_plain(part) for part in name.split("."))
 
 
 def _in_backticks(name: str) -> str:

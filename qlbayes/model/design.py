@@ -327,7 +327,7 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
     if roles.groups:
         groups = code_labels(table[roles.groups], locate)
     sites, site, projection = _place(survey, groups.codes)
-    times = Times.read(table[roles.time], roles.time, locate) if roles.time else None
+    times = survey.times()
     broad = BroadParts.learn(formula, covariates, smoother_of(sites, site, times, trials), locate)
     encoding, X = Encoding.learn(formula, broad.beside(covariates), locate, limited=limited)
     offset = _offset(encoding, roles, table, locate)

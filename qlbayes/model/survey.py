@@ -14,7 +14,9 @@ from qlbayes.data.coordinates import (
     warn_if_named_like_degrees,
 )
 from qlbayes.data.dataset import Data, rows_of, select
+from qlbayes.data.dates import refuse_doubtful_year
 from qlbayes.data.packing import refuse_packed_codes
+from qlbayes.data.periods import check_calendar_numbers, holds_packed_months
 from qlbayes.data.rows import Rows
 from qlbayes.data.size_guard import Limit
 from qlbayes.data.values import (
@@ -30,6 +32,7 @@ from qlbayes.formula.covariates import warn_of_bare_dates
 from qlbayes.formula.parse import Formula
 from qlbayes.formula.random_terms import wrapped_columns
 from qlbayes.model.roles import Roles
+from qlbayes.model.times import PACKED_MONTHS, Times
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class Survey:
             _check_coordinates(formula, source, roles)
         survey = cls._of(formula, given, source)
         survey.check_values()
+        if roles.time and holds_packed_months(survey.table[roles.time]):
+            survey.attributes(roles.time)[PACKED_MONTHS] = 1
         return survey
 
     @classmethod
@@ -111,6 +116,16 @@ class Survey:
         """Point at some of the complete rows."""
         return self.source.locate(self.rows[which])
 
+    def attributes(self, name: str) -> dict:
+        return self.source.data.variables[find_name(name, self.source.table)].attrs
+
+    def times(self) -> Times | None:
+        if (name := self.roles.time) is None:
+            return None
+        column = self.table[name]
+        packed = PACKED_MONTHS in self.attributes(name) and holds_packed_months(column)
+        return Times.read(column, name, self.locate, packed_months=packed)
+
     def check_values(self) -> None:
         formula = self.formula
         source = self.source
@@ -131,6 +146,10 @@ class Survey:
                 trouble := near_duplicates(yes_no_alike(self.table[name]), name, self.locate)
             ):
                 warn(f"{trouble} They are kept apart. If they are one level, spell them alike.")
+        for name in filter(None, [roles.time, *sorted(formula.trends)]):
+            refuse_doubtful_year(self.table[name], name)
+        if roles.time:
+            check_calendar_numbers(clean(self.table[roles.time]), roles.time)
         warn_of_bare_dates(formula, self.table)
         for caution in formula.cautions:
             warn(caution)

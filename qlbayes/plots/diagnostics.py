@@ -59,6 +59,11 @@ def plot_ranks(parameters: dict[str, xr.DataArray], *, ax: Where = None) -> Figu
 
     # Numbered, since ArviZ would take a / in a name for a path and a $ for mathematics.
     numbered = xr.Dataset({f"v{k}": draws for k, draws in enumerate(parameters.values())})
+    if numbered.sizes["chain"] == 1:
+        raise DataError(
+            'A rank plot compares chains, and this fit has one. Draw plot("trace"), or fit again '
+            "with chains=2 or more."
+        )
     least_ess = np.nanmin([array_stats.ess(draws.values) for draws in parameters.values()])
     step = np.clip(np.ceil(numbered["v0"].size / least_ess), 1, numbered.sizes["draw"] // 10)
     thinned = numbered.isel(draw=slice(None, None, int(np.nan_to_num(step, nan=1))))

@@ -13,6 +13,7 @@ from qlbayes.data.contiguity import contiguity_graph
 from qlbayes.data.geometry import as_pandas, has_geometry
 from qlbayes.data.graph import Graph, area_names
 from qlbayes.data.polygons import as_texts, polygon_crs, polygon_name
+from qlbayes.data.spelling import keep_labels
 from qlbayes.data.values import find_name, quote
 from qlbayes.errors import DataError
 from qlbayes.reading.files import read
@@ -47,7 +48,13 @@ def as_graph(neighbours: Any, area: str) -> Graph:
 
 def _from_dataset(data: xr.Dataset, area: str) -> Graph:
     if (polygons := polygon_name(data)) is None:
-        return _from_pairs(data.to_dataframe()[list(data.data_vars)])
+        columns = list(map(str, data.data_vars))
+        table = keep_labels(data, dict.fromkeys(columns, ())).to_dataframe()[columns]
+        # pandas writes 7 as 7.0 in a column that has gaps, as the second has for islands.
+        gappy = table.columns[table.isna().any()]
+        table[gappy] = table[gappy].replace(r"^(\d+)\.0$", r"\1", regex=True)
+        return _from_pairs(table)
+    data = keep_labels(data, {area: ()})
     names, texts = xr.broadcast(data[find_name(area, data.variables)], data[polygons])
     return contiguity_graph(
         area_names(names.values.ravel()), texts.values.ravel(), polygon_crs(data)

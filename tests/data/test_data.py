@@ -230,3 +230,18 @@ def test_from_points():
     assert grid["b"].sel(e=1.75, n=0.75) == grid["b"].sum() == 1
     with pytest.raises(qb.DataError, match="outside the bounds, at rows 2, 3"):
         qb.from_points(points, coords=("e", "n"), shape=(2, 2), bounds=(0, 0, 1, 1))
+
+
+@pytest.mark.parametrize("name", ["temp.5m", "wc2.1_30s_bio_1", "depth..m.", "size.class"])
+def test_dotted_names_inside_functions(name):
+    frame = PLOTS.rename(columns={"depth": name})
+    for formula in ("y ~ {}", "y ~ np.log({}) + I(x * 1.5)"):
+        found, expected = fit(frame, formula.format(name)), fit(PLOTS, formula.format("depth"))
+        assert_allclose(found.summary(), expected.summary())
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_accountants_negatives_are_named(negative):
+    depth = [negative.format(value) if value < 6 else str(value) for value in PLOTS["depth"]]
+    with pytest.raises(qb.DataError, match="'depth' should hold numbers.*minus sign"):
+        fit(PLOTS.assign(depth=depth), "y ~ depth")

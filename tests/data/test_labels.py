@@ -121,3 +121,11 @@ def test_levels_that_differ_in_case_stay_apart(recwarn):
     assert not [caught for caught in recwarn if "letter case" in str(caught.message)]
     with pytest.warns(qb.FitWarning, match="letter case.*kept apart"):
         assert "6 levels" in repr(fit("c ~ (1|plot)", frame))
+
+
+def test_areas_keep_their_text_in_files():
+    names = ["01", "1", "1.1", "1.10", "02", "003"]
+    pd.DataFrame({"a": names[:-1], "b": names[1:]}).to_csv("pairs.csv", index=False)
+    assert set(qb.BYM2("pairs.csv", area="plot").neighbours.names) == set(names)
+    pd.DataFrame({"a": [1, 2, 4], "b": [2, 3, None]}).to_csv("pairs.csv", index=False)
+    assert qb.BYM2("pairs.csv", area="plot").neighbours.names == ("1", "2", "3", "4")
