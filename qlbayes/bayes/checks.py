@@ -239,8 +239,14 @@ def separation_check(model: Model) -> Check:
     return Check("separation", True, "No term predicts the outcome perfectly.")
 
 
-def family_check(model: Model, statistics: dict[str, Statistic]) -> Check:
-    """Whether replicates of the data have its share of zeros and its variance."""
+def family_check(
+    model: Model, statistics: dict[str, Statistic], mean_count: Statistic | None = None
+) -> Check:
+    """Whether replicates of the data have its share of zeros and its variance.
+
+    Replicates keep the fitted latent terms, which can follow counts of any distribution. If those
+    terms are not normal, it shows in the population's `mean_count`, which averages over new ones.
+    """
     parts = [
         f"{name} {np.mean(statistic.observed):.3g} (replicates "
         f"{np.quantile(statistic.replicated, LEAST_TAIL):.3g} to "
@@ -248,9 +254,23 @@ def family_check(model: Model, statistics: dict[str, Statistic]) -> Check:
         for name, statistic in statistics.items()
     ]
     figure = f"The data have {', '.join(parts)}."
+    if mean_count is not None:
+        lower, upper = np.quantile(mean_count.replicated, [LEAST_TAIL, 1 - LEAST_TAIL])
+        figure += (
+            f" Their mean count is {mean_count.observed[0]:.3g}, and the fit puts the "
+            f"population's at {lower:.3g} to {upper:.3g}."
+        )
     misfits = {name: _misfit(statistic) for name, statistic in statistics.items()}
     if any(misfits.values()):
         remedy = f"The {model.family.name} family does not fit. {_family_remedy(model, misfits)}"
+        return Check("family", False, figure, remedy)
+    if mean_count is not None and _misfit(mean_count):
+        other = model.family.overdispersed
+        remedy = (
+            "The latent terms are not normal, so population means and effect curves are off. "
+            + (f'Give family="{other}", or use' if other else "Use")
+            + ' kind="local" in predict and effects.'
+        )
         return Check("family", False, figure, remedy)
     too_few = 1 / (1 + len(statistics["variance"].replicated)) > LEAST_TAIL
     note = "Too few draws were kept to test the family. Raise field_draws." if too_few else ""

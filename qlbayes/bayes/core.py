@@ -168,12 +168,24 @@ class BayesCore(Core):
         return with_ranges(self.latent, ranges).replace(**changes)
 
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
-        return summarise_curve(posterior.average_draws(self.draws, settings), level)
+        return summarise_curve(self.average_draws(settings), level)
+
+    def average_draws(self, settings: Sequence[Setting]) -> np.ndarray:
+        """The population's average response, as (draw, setting)."""
+        return posterior.average_draws(self.draws, settings)
 
     @cached_property
     def predictive_statistics(self) -> dict[str, predictive.Statistic]:
         """The share of zeros, the variance and the dispersion, of the data and the replicates."""
         return predictive.statistics(self.kept, self.replicates)
+
+    def _population_mean_count(self) -> predictive.Statistic | None:
+        """The data's mean count, beside draws of the population's for the same rows."""
+        if self.model.family.mean_range != (0, np.inf) or not self.has_latent_terms:
+            return None
+        return predictive.Statistic(
+            self.design.y.mean(keepdims=True), self.average_draws([{}])[:, 0]
+        )
 
     def sampler_checks(self) -> list[Check]:
         """Those checks that another run could pass."""
@@ -265,5 +277,6 @@ class BayesCore(Core):
             made.append(checks.field_check(self.model, self.solver, self.field_error))
         made.append(checks.separation_check(self.model))
         if predictive.has_shape(self.design):
-            made.append(checks.family_check(self.model, self.predictive_statistics))
+            statistics, mean = self.predictive_statistics, self._population_mean_count()
+            made.append(checks.family_check(self.model, statistics, mean))
         return made

@@ -1,7 +1,7 @@
 """The QL and Bayesian answers side by side, on the marginal scale."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 import xarray as xr
@@ -13,7 +13,7 @@ from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, check_level
 from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.contrasts import Contrasts
-from qlbayes.fitting.effects import By, Values
+from qlbayes.fitting.effects import By, Values, warned
 from qlbayes.fitting.fit import Fit
 from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.model.hypotheses import Hypothesis
@@ -182,13 +182,19 @@ class Comparison(Shown):
         return self._pair.contrasts(request, adjust, level)
 
     def effects(
-        self, covariate: str, *, values: Values = None, by: By = None, level: float | None = None
+        self,
+        covariate: str,
+        *,
+        values: Values = None,
+        by: By = None,
+        level: float | None = None,
+        kind: Literal["population", "local"] = "population",
     ) -> xr.Dataset:
         """Both fits' average response along a covariate.
 
         Parameters
         ----------
-        covariate, values, by
+        covariate, values, by, kind
             As in ``ql.effects``.
         level : float, optional
             Of the intervals. By default the comparison's.
@@ -206,7 +212,8 @@ class Comparison(Shown):
         """
         level = self._pair.level if level is None else level
         check_level(level)
-        return differences.effects(self.ql.core, self.bayes.core, covariate, values, by, level)
+        ql, bayes = self.ql.core, self.bayes.core
+        return warned(differences.effects(ql, bayes, covariate, values, by, level, kind))
 
     def risk_differences(self) -> pd.DataFrame:
         """The average change in probability, or in expected count, when a covariate is changed.
@@ -215,7 +222,8 @@ class Comparison(Shown):
         -------
         pandas.DataFrame
             By covariate and change: the estimate, its spread and its interval from each fit. A
-            factor moves from its first level, and a number between its quartiles.
+            factor moves from its first level, and a number between its quartiles. QL's interval
+            holds 0 just when the test of the term accepts, so it need not be symmetric.
 
         Examples
         --------

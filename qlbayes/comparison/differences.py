@@ -6,20 +6,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import optimize
 
 from qlbayes.data.values import label
 from qlbayes.errors import DataError
 from qlbayes.fitting.effects import (
+    Average,
     By,
     Covariate,
     Values,
     average_at,
-    average_draws,
     effect_curves,
+    row_weights,
     rows_under,
 )
 from qlbayes.model.design import Design
 from qlbayes.ql.core import QLCore
+from qlbayes.ql.inference import quantile
 
 if TYPE_CHECKING:
     from qlbayes.bayes.core import BayesCore
@@ -31,10 +34,16 @@ DIFFERENCE_COLUMNS = [
 
 
 def effects(
-    ql: QLCore, bayes: "BayesCore", name: str, values: Values, by: By, level: float
+    ql: QLCore,
+    bayes: "BayesCore",
+    name: str,
+    values: Values,
+    by: By,
+    level: float,
+    kind: str = "population",
 ) -> xr.Dataset:
     """Both fits' effect curves, along the dimension ``estimator``."""
-    curves = effect_curves(ql.design, name, values, by, level, [ql, bayes])
+    curves = effect_curves(ql.design, name, values, by, level, [ql, bayes], kind)
     return curves.assign_attrs(fit="both")
 
 
@@ -56,7 +65,7 @@ def risk_differences(ql: QLCore, bayes: "BayesCore", level: float) -> pd.DataFra
     rows = {}
     for move in _moves(ql.design):
         try:
-            numbers = [*_ql_difference(ql, move, level), *_bayes_difference(bayes, move, level)]
+            numbers = [*ql_difference(ql, move, level), *_bayes_difference(bayes, move, level)]
         except DataError:  # the formula is undefined for some rows at one of the values
             numbers = [np.nan] * len(DIFFERENCE_COLUMNS)
         rows[move.covariate, move.words] = numbers
@@ -83,19 +92,47 @@ def _settings(move: Move) -> list[dict[str, Any]]:
     return [{move.covariate: move.before}, {move.covariate: move.after}]
 
 
-def _ql_difference(ql: QLCore, move: Move, level: float) -> list[float]:
-    """The estimate, its standard error by the delta method, and its interval."""
-    settings = rows_under(ql.design, _settings(move))
-    before, after = (average_at(ql.design, rows, ql.coefficients()) for rows in settings)
-    estimate = after.value - before.value
-    gradient = (after.gradient - before.gradient)[None]
-    half = ql.inference.half_width(gradient, level)[0]
-    return [estimate, ql.inference.se(gradient)[0], estimate - half, estimate + half]
+def ql_difference(ql: QLCore, move: Move, level: float) -> list[float]:
+    """The estimate, its standard error by the delta method, and its interval.
+
+    The interval is the range of the difference over the coefficients that lie within the term's
+    critical value (the projection method). So it holds 0 just when the term's test accepts. The
+    delta method's does not, since the intercept's uncertainty would widen it on both sides.
+    """
+    design, inference = ql.design, ql.inference
+    before, after = rows_under(design, _settings(move))
+
+    def difference(beta: np.ndarray) -> Average:
+        first, second = average_at(design, before, beta), average_at(design, after, beta)
+        return Average(second.value - first.value, second.gradient - first.gradient)
+
+    estimate, gradient = difference(inference.beta)
+    se = inference.se(gradient[None])[0]
+    contrast = row_weights(design) @ (after.X - before.X)
+    if not contrast.any():  # no term has a test of this change, as in x**2 from -1 to 1
+        contrast = gradient
+    if not se > 0:
+        return [estimate, se, estimate, estimate]
+    critical = quantile(inference.df(contrast[None]), level)[0]
+    axes = critical * inference.back @ np.linalg.cholesky(inference.covariance)
+
+    def end(sign: int) -> float:
+        def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            length = np.linalg.norm(vector)
+            direction = vector / length
+            value, gradient = difference(inference.beta + axes @ direction)
+            slope = gradient @ axes
+            along_sphere = (slope - direction * (slope @ direction)) / length
+            return -sign * value / se, -sign * along_sphere / se
+
+        start = sign * contrast @ axes  # where the term's own interval ends
+        return -sign * se * optimize.minimize(loss, start / np.linalg.norm(start), jac=True).fun
+
+    return [estimate, se, end(-1), end(1)]
 
 
 def _bayes_difference(bayes: "BayesCore", move: Move, level: float) -> list[float]:
-    """The posterior's mean, SD and interval, from every draw."""
-    settings = list(rows_under(bayes.design, _settings(move)))
-    before, after = average_draws(bayes.design, settings, bayes.draws.beta, bayes.draws.sd).T
+    """The posterior's mean, SD and interval."""
+    before, after = bayes.average_draws(_settings(move)).T
     draws = after - before
     return [draws.mean(), draws.std(), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])]

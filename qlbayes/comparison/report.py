@@ -178,10 +178,11 @@ def _effect_curves(pair: Pair) -> Iterator[Picture | str]:
         except DataError as error:  # such as log(a - b), which some rows lack at some values of a
             yield f"{name} has no curve. {error}"
         else:
+            drawn = effects.as_drawn(curves)
             description = (
                 f"The {pair.design.family.words.mean} against {name}{f', by {by}' * bool(by)}, "
-                f"with each fit's interval. It runs from {number(float(curves['mean'].min()))} to "
-                f"{number(float(curves['mean'].max()))}."
+                f"with each fit's interval: the {effects.averaged_over(drawn)}. It runs from "
+                f"{number(float(drawn['mean'].min()))} to {number(float(drawn['mean'].max()))}."
             )
             yield _picture(effects.plot_effects(curves), description)
 

@@ -5,6 +5,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import xarray as xr
 from qlbayes import storage
 from qlbayes.errors import check_level
 from qlbayes.fitting.checks import Check
-from qlbayes.fitting.effects import Setting
+from qlbayes.fitting.effects import Setting, doubt_of_population
 from qlbayes.fitting.latent import LatentDraws, joint_draws
 from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.model.design import Design, Roles, restore_design
@@ -120,6 +121,11 @@ class Core(ABC):
     @abstractmethod
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
         """For each setting of some covariates, the mean, sd, lower and upper of the average."""
+
+    @cached_property
+    def doubt_of_population(self) -> str:
+        """What to say if the population's level is barely determined; else an empty string."""
+        return doubt_of_population(self.design, self) if self.has_latent_terms else ""
 
     def stored(self) -> storage.Groups:
         """What is saved. The design is rebuilt from the data, so nothing need be pickled."""

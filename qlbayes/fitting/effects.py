@@ -42,9 +42,9 @@ RUG = 200  # marks along the foot of a plot
 # lines; and rows that share one of this many bins of the linear predictor are pooled. Each
 # changes an average probability by under 1e-4.
 GRID = 128
-# A level is barely determined if its interval is this wide on the link's scale: a factor of 20 in a
+# A level is barely determined if its interval is this wide on the link's scale: a factor of 50 in a
 # count or in the odds. The latent terms must be to blame, and not a mere lack of events.
-WIDE_LEVEL = np.log(20)
+WIDE_LEVEL = np.log(50)
 WIDER_THAN_INDEPENDENT = 3
 
 
@@ -55,6 +55,9 @@ class Averaging(Protocol):
 
     @property
     def has_latent_terms(self) -> bool: ...
+
+    @property
+    def doubt_of_population(self) -> str: ...
 
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray: ...
 
@@ -76,36 +79,55 @@ def effect_curves(
     check_choice("kind of average", kind, ["population", "local"])
     curves = Curves.of(design, name, values, by)
     lines = list(curves.settings())
-    numbers = [
-        [summarise_curve(draws, level) for draws in local_average_draws(design, core, lines)]
-        if kind == "local" and core.has_latent_terms
-        else [core.average_response(line, level) for line in lines]
-        for core in cores
-    ]
-    result = curves.dataset(np.array(numbers), [core.kind for core in cores], level)
-    if kind == "population" and (doubt := doubt_of_population(design, cores)):
-        warn(f'{doubt} For the average over this map, use effects(kind="local").')
-    return result.assign_attrs(average=kind)
+    fits = [core.kind for core in cores]
+
+    def averages(local: bool) -> np.ndarray:
+        return np.array([_averages(design, core, lines, local, level) for core in cores])
+
+    result = curves.dataset(averages(kind == "local"), fits, level).assign_attrs(average=kind)
+    doubts = [core.doubt_of_population for core in cores] if kind == "population" else []
+    if any(doubts):
+        local = curves.dataset(averages(True), fits, level)
+        result = result.assign({f"local_{name}": local[name] for name in COLUMNS})
+        result.attrs["doubt"] = next(filter(None, doubts))
+    return result
 
 
-def doubt_of_population(design: Design, cores: Sequence[Averaging]) -> str:
+def warned(curves: xr.Dataset) -> xr.Dataset:
+    """The same, after a warning if the population's level is in doubt."""
+    if "doubt" in curves.attrs:
+        warn(
+            f"{curves.attrs['doubt']} The average over this map is better known: ask for "
+            f'kind="local". It is added here as local_mean, and the plot shows it.'
+        )
+    return curves
+
+
+def doubt_of_population(design: Design, core: Averaging) -> str:
     """Two sentences if a fit barely determines the population's level, or else an empty string."""
     family = design.family
-    for core in cores:
-        if not core.has_latent_terms:
-            continue
-        mean, _, lower, upper = core.average_response([{}], 0.95)[0]
-        with np.errstate(divide="ignore"):
-            width = np.ptp(family.eta(np.array([lower, upper]))) / family.unit
-        information = design.trials.sum() * family.working_weights(family.eta(mean)) ** 2
-        if_independent = 2 * 1.96 / np.sqrt(information) / family.unit
-        if width > max(WIDE_LEVEL, WIDER_THAN_INDEPENDENT * if_independent):
-            return (
-                f"The population's average {family.words.mean} is barely determined: its 95% "
-                f"interval is {lower:.3g} to {upper:.3g}. It is an average over all maps that "
-                f"could have been, and these data hold too few independent patches or levels."
-            )
-    return ""
+    lower, upper = core.average_response([{}], 0.95)[0, 2:]
+    with np.errstate(divide="ignore"):
+        width = np.ptp(family.eta(np.array([lower, upper])))
+    observed = family.eta(design.y.sum() / design.trials.sum())
+    information = design.trials.sum() * family.working_weights(observed) ** 2
+    if_independent = 2 * 1.96 / np.sqrt(information)
+    if width <= max(WIDE_LEVEL * family.unit, WIDER_THAN_INDEPENDENT * if_independent):
+        return ""
+    return (
+        f"The population's average {family.words.mean} is barely determined: its 95% interval is "
+        f"{lower:.3g} to {upper:.3g}. It is an average over all maps that could have been, and "
+        f"these data hold too few independent patches or levels."
+    )
+
+
+def _averages(
+    design: Design, core: Averaging, lines: list[list[Setting]], local: bool, level: float
+) -> list[np.ndarray]:
+    """For each curve, the `COLUMNS` as (setting, column)."""
+    if local and core.has_latent_terms:
+        return [summarise_curve(draws, level) for draws in local_average_draws(design, core, lines)]
+    return [core.average_response(line, level) for line in lines]
 
 
 class Rows(NamedTuple):

@@ -24,7 +24,7 @@ def observed_maps(design: Design, *, covariates: bool = False) -> xr.Dataset:
         name = f"{design.event} / expected"
         columns, attrs = {name: ratio}, {name: {"colours": "ratio"}}
     elif design.family.mean_range == (0, np.inf):
-        attrs[design.event] = {"colours": "from zero"}
+        attrs[design.event] = {"colours": "counts"}
     elif design.family.mean_range == (0, 1) and not np.isin(outcome, (0, 1)).all():
         attrs[design.event] = {"colours": "probability"}
     plain = {fold(name) for name in (*design.source.coords, *design.roles.layers)}

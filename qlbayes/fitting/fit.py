@@ -11,10 +11,10 @@ import xarray as xr
 from qlbayes import storage
 from qlbayes.data.dataset import Coords, Data
 from qlbayes.display import Block, Shown
-from qlbayes.errors import DataError, as_seed, check_choice, check_count
+from qlbayes.errors import DataError, as_seed, check_choice, check_count, warn
 from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.core import Core
-from qlbayes.fitting.effects import By, Values, effect_curves
+from qlbayes.fitting.effects import By, Values, effect_curves, warned
 from qlbayes.fitting.prediction import find_targets
 from qlbayes.fitting.reporting import Reporting
 from qlbayes.fitting.risks import relative_risks
@@ -128,6 +128,8 @@ class Fit(Shown, Reporting):
             attrs |= _what_was_known(core.model, targets)
             for labels in design.labels:
                 labels.warn_of_new(targets.table)
+        elif core.doubt_of_population:
+            warn(f'{core.doubt_of_population} For this map, ask for kind="local".')
         if exceeds is not None:
             attrs["exceeds"] = float(exceeds)
         reserved = ["draws", "draw"] if draws else []
@@ -252,7 +254,9 @@ class Fit(Shown, Reporting):
         -------
         xarray.Dataset
             ``mean``, ``sd``, ``lower`` and ``upper`` of the probability or the expected count,
-            along the covariate and any `by`. ``.qb.plot()`` draws them over the data.
+            along the covariate and any `by`. ``.qb.plot()`` draws them over the data. If the
+            population's level is barely determined, there is a warning, the local average is added
+            as ``local_mean`` and so on, and the plot shows that.
 
         Examples
         --------
@@ -260,7 +264,7 @@ class Fit(Shown, Reporting):
         array([0.43, 0.36])
         """
         core, level = self.core, self.core.chosen_level(level)
-        return effect_curves(core.design, covariate, values, by, level, [core], kind)
+        return warned(effect_curves(core.design, covariate, values, by, level, [core], kind))
 
     def save(self, path: storage.PathLike) -> None:
         """Write the fit and its data as NetCDF, for `qb.load`.

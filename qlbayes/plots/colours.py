@@ -18,6 +18,8 @@ RARE = 0.2  # probabilities that all lie below this would be one dark blur on a 
 LEAST_FIELD = 1.0  # on the link's scale, so that a field that hardly matters looks pale
 LEAST_RATIO = 1.5  # the same for a relative risk
 OUTLYING = 3.0  # a Pearson residual beyond this many SDs gets a mark, and a logarithmic scale
+FEW_COUNTS = 5  # up to this, a linear scale already tells every count from the next
+MOST_COUNT_RATIO = 1e4  # smaller means than the largest over this share the lowest colour
 MOST_NAMED_LEVELS = 12  # more names than this overlap beside a map
 
 
@@ -73,6 +75,23 @@ def _logarithmic(values: np.ndarray) -> Colours:
     return Colours("viridis", LogNorm(positive.min(), positive.max(), clip=True))
 
 
+def _counts(values: np.ndarray) -> Colours:
+    """Logarithmic, over a factor of 10 at least. Zeros need a linear part, up to 1."""
+    top = values.max()
+    if values.min() > 0:
+        bottom = np.clip(values.min(), top / MOST_COUNT_RATIO, top / 10)
+        norm: Normalize = LogNorm(bottom, top, clip=True)
+    elif top > FEW_COUNTS:
+        bottom, norm = 0, SymLogNorm(1, linscale=0.3, vmin=0, vmax=top)
+    else:
+        return _from_zero(values)
+    least = bottom or 1
+    steps = (1, 2, 5) if top / least < 300 else (1,)
+    powers = 10.0 ** np.arange(np.floor(np.log10(least)), np.log10(top) + 1)
+    ticks = [tick for tick in [0, *np.outer(powers, steps).ravel()] if bottom <= tick <= top]
+    return Colours("viridis", norm, ticks, [f"{tick:,.10g}" for tick in ticks])
+
+
 def _field(values: np.ndarray) -> Colours:
     end = max(np.abs(values).max(), LEAST_FIELD)
     return Colours("RdBu_r", Normalize(-end, end))
@@ -107,6 +126,7 @@ SCALES = {
     "probability": _probability,
     "0 to 1": _whole_unit,
     "from zero": _from_zero,
+    "counts": _counts,
     "logarithmic": _logarithmic,
     "field": _field,
     "ratio": _ratio,

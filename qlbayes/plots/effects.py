@@ -26,9 +26,26 @@ MOST_TICKS = 30
 SPREAD = 0.5  # the share of the gap between a factor's levels over which its intervals are set
 
 
+def as_drawn(effects: xr.Dataset) -> xr.Dataset:
+    """The local average in place of the population's, if that is in doubt."""
+    if "local_mean" not in effects:
+        return effects
+    local = {name: effects[f"local_{name}"] for name in ("mean", "lower", "upper")}
+    return effects.assign(local).assign_attrs(average="local")
+
+
+def averaged_over(effects: xr.Dataset) -> str:
+    """Which average it is, in words."""
+    if effects.attrs.get("average") != "local":
+        return "population average"
+    why = " (the population's level is barely determined)" * ("doubt" in effects.attrs)
+    return f"local average, over this map{why}"
+
+
 @styled
 def plot_effects(effects: xr.Dataset, *, ax: Where = None) -> Figure:
     """One panel. Colours tell the fits apart, or with `by` its values, and then lines the fits."""
+    effects = as_drawn(effects)
     along = effects.attrs["along"]
     by = effects.attrs.get("by")
     for dim in (along, by, "estimator"):  # the user may have selected one value
@@ -111,10 +128,11 @@ def _label_axes(ax: Any, effects: xr.Dataset) -> None:
     top = ax.get_ylim()[1]
     if attrs["mean_name"] == "probability":
         top = min(1.03, 1.1 * top)
-    ax.set_ylim(-0.04 * top, top)  # from zero, so that a small effect looks small
+    if attrs["mean_name"] in ("probability", "expected count"):
+        ax.set_ylim(-0.04 * top, top)  # from zero, so that a small effect looks small
     ax.set_xlabel(with_units(attrs["along"], values.attrs.get("units")))
     ax.set_ylabel(f"{attrs['mean_name']}, {100 * attrs['level']:g}% interval")
-    ax.set_title(textwrap.fill(f"{attrs['event']}, averaged over the rows", 50))
+    ax.set_title(textwrap.fill(f"{attrs['event']}: {averaged_over(effects)}", 50))
 
 
 def _text(value: Any) -> str:

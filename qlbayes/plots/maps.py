@@ -80,10 +80,11 @@ def _draw_profile(ax: Any, layer: Layer, axis: int) -> None:
     position = layer.points[order, axis]
     values = layer.values[order]
     colours = layer.colours
-    joined = colours.ticks is None and not layer.residuals
+    logarithmic = isinstance(colours.norm, LogNorm)
+    joined = (colours.ticks is None or logarithmic) and not layer.residuals
     ax.plot(position, values, "o-" if joined else "o", color=BLUE, markersize=2.5, linewidth=0.8)
     low, high = colours.norm.vmin, colours.norm.vmax
-    if isinstance(colours.norm, LogNorm):
+    if logarithmic:
         ax.set_yscale("log")
     elif low is not None and high is not None and low < high:
         margin = 0.05 * (high - low)
@@ -181,18 +182,22 @@ def plot_leading(data: xr.Dataset, heading: str = "", *, ax: Where = None) -> Fi
 
 
 def plot_prediction(prediction: xr.Dataset, *, ax: Where = None) -> Figure:
-    """Maps of the predicted mean, its SD and any field."""
+    """Maps of the predicted mean, its SD, and any exceedance probability and field."""
+    mean_name = _mean_name(prediction)
+    of_mean = {"probability": "probability", "expected count": "counts"}.get(mean_name, "")
+    of_sd = "counts" if of_mean == "counts" else "from zero"
     shown: dict[str, xr.DataArray] = {}
     for name in map(str, prediction.data_vars):
         if name == "sd":
-            shown["its SD" if shown else "SD"] = prediction[name].assign_attrs(colours="from zero")
+            shown["its SD" if shown else "SD"] = prediction[name].assign_attrs(colours=of_sd)
+        elif name == "exceedance":
+            title = f"chance that the {mean_name} is above {prediction.attrs['exceeds']:g}"
+            shown[title] = prediction[name].assign_attrs(colours="exceedance")
         elif name == "field":
             title = f"field ({prediction.attrs.get('scale', 'log odds')})"
             shown[title] = prediction[name].assign_attrs(colours="field")
         elif not shown and name not in ("lower", "upper", "field_sd"):
-            mean_name = _mean_name(prediction)
-            colours = "probability" if mean_name == "probability" else "from zero"
-            shown[mean_name] = prediction[name].assign_attrs(colours=colours)
+            shown[mean_name] = prediction[name].assign_attrs(colours=of_mean)
     heading = f"{prediction.attrs['event']}: {prediction.attrs['description']}."
     maps = xr.Dataset(shown or prediction.data_vars, attrs=prediction.attrs)
     return plot_leading(maps, heading, ax=ax)
