@@ -3,7 +3,7 @@
 QL fits only means and covariances, and a local prediction needs a distribution. So the terms get
 normal priors on the link's scale, in the proportions and with the correlations that QL fitted,
 and expectation propagation (EP) gives their posterior. The conditional coefficients have a flat
-prior, as in universal kriging.
+prior, as in universal kriging, but for the curves of a smooth.
 """
 
 from collections.abc import Iterator
@@ -40,13 +40,17 @@ class LatentPosterior:
     approximation: ep.Approximation
 
     @classmethod
-    def at(cls, design: Design, family: Family, priors: Priors) -> "LatentPosterior":
-        """Under these very priors."""
-        approximation = _propagate(_problem(design, priors), family, priors, None)
+    def at(
+        cls, design: Design, family: Family, priors: Priors, penalty: np.ndarray
+    ) -> "LatentPosterior":
+        """Under these very priors. `penalty` is each coefficient's prior precision, or 0."""
+        approximation = _propagate(_problem(design, priors), family, priors, penalty, None)
         return cls(design, family, priors, _checked(approximation))
 
     @classmethod
-    def near(cls, design: Design, family: Family, priors: Priors) -> "LatentPosterior":
+    def near(
+        cls, design: Design, family: Family, priors: Priors, penalty: np.ndarray
+    ) -> "LatentPosterior":
         """Under these priors times one factor, which takes their log SD to its posterior mode.
 
         QL says little of that SD. Its estimate can be 0, and for yes/no outcomes infinite. The SD
@@ -57,11 +61,11 @@ class LatentPosterior:
         variance = sum(prior.row_variance(term.Z).mean() for term, prior in priors.items())
         approximation, before = None, None
         for _ in range(MOST_PASSES):
-            approximation = _propagate(problem, family, priors, approximation)
+            approximation = _propagate(problem, family, priors, penalty, approximation)
             posterior = cls(design, family, priors, approximation)
             # The log posterior's slope in the log SD is `rise - fall` (MacKay 1992).
             rise = approximation.weights @ approximation.means.latent + 1
-            fall = posterior.effective_levels + variance / family.latent_prior_sd**2
+            fall = _latent_df(approximation, penalty) + variance / family.latent_prior_sd**2
             here = np.log(variance) / 2, np.log(rise / fall)
             step = _secant_step(before, here)
             if abs(step) < CLOSE_ENOUGH:
@@ -71,13 +75,6 @@ class LatentPosterior:
             variance *= growth
         _checked(posterior.approximation)
         return posterior
-
-    @property
-    def effective_levels(self) -> float:
-        """The degrees of freedom that the terms use: the hat matrix's trace, less beta's part."""
-        approximation = self.approximation
-        leverages = approximation.posterior.variance / approximation.sites.variance
-        return max(float(leverages.sum()) - len(approximation.beta), 0)
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[LatentDraws]:
         """Joint draws, in batches."""
@@ -240,11 +237,23 @@ def _problem(design: Design, priors: Priors) -> ep.Problem:
 
 
 def _propagate(
-    problem: ep.Problem, family: Family, priors: Priors, before: ep.Approximation | None
+    problem: ep.Problem,
+    family: Family,
+    priors: Priors,
+    penalty: np.ndarray,
+    before: ep.Approximation | None,
 ) -> ep.Approximation:
     by_name = {term.name: prior for term, prior in priors.items()}
-    start = before and before.cavity
-    return ep.propagate(problem, family, by_name, start=start, tolerance=TOLERANCE)
+    of_beta = ep.NormalPrior(np.zeros(len(penalty)), np.diag(penalty))
+    start = None if before is None else before.cavity
+    return ep.propagate(problem, family, by_name, of_beta, start=start, tolerance=TOLERANCE)
+
+
+def _latent_df(approximation: ep.Approximation, penalty: np.ndarray) -> float:
+    """The degrees of freedom that the terms use: the hat matrix's trace, less beta's part."""
+    leverages = approximation.posterior.variance / approximation.sites.variance
+    of_beta = len(penalty) - penalty @ approximation.beta_covariance.diagonal()
+    return max(float(leverages.sum() - of_beta), 0)
 
 
 def _checked(approximation: ep.Approximation) -> ep.Approximation:

@@ -7,12 +7,13 @@ import numpy as np
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
-from qlbayes.model.terms.term import RandomEffect, Term
-from qlbayes.ql.latent_posterior import LatentPosterior
+from qlbayes.model.terms.term import FIELD, RandomEffect
+from qlbayes.ql.latent_posterior import LatentPosterior, Priors
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.variance_components import ROW_NOISE, Sizes
 
 SEARCHED_ROWS = 20_000  # more rows give QL the terms' size well enough, and make each pass dear
+STRAIGHT = 1e-5  # the SD of a smooth's curves that stands for 0
 START_SDS = (0.25, 1.5)  # the search starts within these multiples of the prior's scale
 
 
@@ -41,10 +42,19 @@ def matching_posterior(model: Model, estimate: Estimate, sizes: Sizes) -> Latent
     variances = {name: sd**2 * share for name, share in shares.items()}
 
     row_noise = RowNoise(ROW_NOISE, np.arange(design.n_obs), design)
-    terms: list[Term | None] = [model.field, model.site_noise, *model.effects, row_noise]
-    priors = {
-        term: term.prior(variances, estimate.field)
-        for term in terms
-        if term is not None and any(variances.get(name) for name in term.components)
-    }
-    return (LatentPosterior.near if searched else LatentPosterior.at)(design, family, priors)
+    fitted = estimate.parameters(model)
+    priors: Priors = {}
+    if model.field is not None and variances.get(FIELD):
+        priors[model.field] = model.field.prior(variances, estimate.field)
+    for effect in [model.site_noise, *model.effects, row_noise]:
+        if variances.get(effect.name):
+            priors[effect] = fitted.block(effect.name, variances[effect.name])
+
+    # A smooth is steeper given the latent terms than on average over them, as any effect is.
+    steeper = np.ptp(family.conditional(sizes.typical_eta + np.array([-0.5, 0.5]), sd))
+    penalty = np.zeros(len(design.terms))
+    for smooth in model.smooths:
+        variance = max(estimate.smooths[smooth.name], (STRAIGHT * family.unit) ** 2)
+        penalty[smooth.columns] = 1 / (steeper**2 * variance)
+    find = LatentPosterior.near if searched else LatentPosterior.at
+    return find(design, family, priors, penalty)

@@ -98,7 +98,8 @@ def test_the_latent_sd_is_at_its_posterior_mode(fit):
 
     def log_posterior(growth):
         priors = {term: scaled(prior, growth) for term, prior in found.priors.items()}
-        likelihood = LatentPosterior.at(found.design, found.family, priors).approximation
+        flat = np.zeros(2)
+        likelihood = LatentPosterior.at(found.design, found.family, priors, flat).approximation
         sd = np.sqrt(growth * variance)
         return likelihood.log_marginal_likelihood + stats.halfnorm.logpdf(sd, scale=2) + np.log(sd)
 
