@@ -10,11 +10,14 @@ import xarray as xr
 from qlbayes.data.crs import (
     DEGREE_UNITS,
     GPS,
+    MAPPING_KEYS,
     as_crs,
     axis_attributes,
     crs_name,
     crs_of,
     grid_mapping_crs,
+    in_unit,
+    is_placeholder,
     same_crs,
 )
 from qlbayes.data.values import find_name, fold
@@ -25,6 +28,9 @@ Coords = Sequence[str] | None
 PLANAR = "1"  # the CF unit of a plain number: the user has said that these are not degrees
 _LONGITUDE = {"lon", "long", "lng", "longitude", "longitud"}
 _LATITUDE = {"lat", "latitude", "latitud"}
+# The names, or CF's standard names, of a grid's axes.
+_ACROSS = _LONGITUDE | {"x", "col", "easting", "rlon", "grid_longitude", "projection_x_coordinate"}
+_UP = _LATITUDE | {"y", "row", "northing", "rlat", "grid_latitude", "projection_y_coordinate"}
 _METRES_IN = {
     **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0),
     **dict.fromkeys(["km", "kilometre", "kilometres", "kilometer", "kilometers"], 1000.0),
@@ -56,8 +62,9 @@ def find_coords(data: xr.Dataset, coords: Coords) -> tuple[str, ...]:
     if len(marked) == 2 or (marked and len(data.dims) != 2):
         return marked
     dims = [str(dim) for dim in data.dims if dim in data.coords]
-    across = [dim for dim in dims if fold(dim) in _LONGITUDE | {"x", "col", "easting"}]
-    up = [dim for dim in dims if fold(dim) in _LATITUDE | {"y", "row", "northing"}]
+    names = {dim: {fold(dim), data[dim].attrs.get("standard_name")} for dim in dims}
+    across = [dim for dim in dims if names[dim] & _ACROSS]
+    up = [dim for dim in dims if names[dim] & _UP]
     if len(across) == len(up) == 1:
         return across[0], up[0]
     if len(dims) == len(data.dims) == 2 and all(data[dim].dtype.kind in "iuf" for dim in dims):
@@ -89,7 +96,8 @@ def _stated_crs(data: xr.Dataset, names: Sequence[str]) -> Any:
     """The CRS of the whole Dataset, unless the coordinates `names` are plainly in another."""
     if len(names) != 2:
         return None
-    crs = grid_mapping_crs(data)
+    metres = metres_per_unit(data, names)
+    crs = grid_mapping_crs(data, metres or 1.0)
     marked = any("crs" in variable.attrs for variable in data.coords.variables.values())
     if crs is None and not marked and "crs" in data.attrs:
         try:
@@ -100,9 +108,17 @@ def _stated_crs(data: xr.Dataset, names: Sequence[str]) -> Any:
         return None
     if crs.is_geographic:
         return crs if _could_be_degrees(data, names) else None
+    if declared_degrees(data, names):
+        return None
+    scaled = _in_own_unit(crs, data, names)
+    are_axes = all(name in data.dims or "standard_name" in data[name].attrs for name in names)
+    return scaled if are_axes or scaled == crs else None
+
+
+def _in_own_unit(crs: Any, data: xr.Dataset, names: Sequence[str]) -> Any:
+    """A system in the unit that the coordinates state, such as km."""
     metres = metres_per_unit(data, names)
-    other_unit = metres and not np.isclose(metres, crs.axis_info[0].unit_conversion_factor)
-    return None if other_unit or declared_degrees(data, names) else crs
+    return in_unit(crs, metres, data[names[0]].attrs["units"]) if metres else as_crs(crs)
 
 
 def declare(data: xr.Dataset, names: Sequence[str], degrees: bool | None, crs: Any) -> None:
@@ -126,6 +142,10 @@ def _declare_crs(data: xr.Dataset, names: Sequence[str], crs: Any) -> None:
     if len(names) != 2:
         raise DataError("crs= needs two coordinates. For a transect, leave it out.")
     known = crs_of(data, names)
+    if known and is_only_assumed(known, _could_be_degrees(data, names)):
+        known = None
+    elif not known or data[names[0]].attrs.get("units", "").startswith("k"):
+        crs = _in_own_unit(crs, data, names)  # axes in km stay so
     if known and not same_crs(known, crs):
         raise DataError(
             f"The data say that they are in {crs_name(known)}, not {crs_name(crs)}. crs= states "
@@ -133,6 +153,15 @@ def _declare_crs(data: xr.Dataset, names: Sequence[str], crs: Any) -> None:
         )
     for axis, name in enumerate(names):
         data[name].attrs.update(axis_attributes(crs, axis))
+    for variable in data.variables.values():  # a grid mapping would overrule it at each use
+        if MAPPING_KEYS & set(variable.attrs):
+            wkt = as_crs(crs).to_wkt()
+            variable.attrs.update(crs_wkt=wkt, spatial_ref=wkt)
+
+
+def is_only_assumed(crs: Any, could_be_degrees: bool) -> bool:
+    """Whether a file's system is a placeholder, or a default that its coordinates rule out."""
+    return is_placeholder(crs) or (as_crs(crs).is_geographic and not could_be_degrees)
 
 
 def declared_degrees(data: xr.Dataset, names: Sequence[str]) -> bool:
@@ -148,7 +177,14 @@ def declared_degrees(data: xr.Dataset, names: Sequence[str]) -> bool:
 
 def system_of(data: xr.Dataset, names: Sequence[str]) -> str | None:
     """The CRS in which to reproject the coordinates: their own, or WGS 84 for plain degrees."""
-    return crs_of(data, names) or (GPS if declared_degrees(data, names) else None)
+    known = crs_of(data, names)
+    return known or (
+        GPS if declared_degrees(data, names) and not _is_rotated(data, names) else None
+    )
+
+
+def _is_rotated(data: xr.Dataset, names: Sequence[str]) -> bool:
+    return data[names[0]].attrs.get("standard_name") == "grid_longitude"
 
 
 def metres_per_unit(data: xr.Dataset, names: Sequence[str]) -> float | None:

@@ -18,7 +18,14 @@ from qlbayes.data.coordinates import (
     system_of,
     warn_if_named_like_degrees,
 )
-from qlbayes.data.geometry import Located, as_pandas, has_geometry, keep_polygons, without_geometry
+from qlbayes.data.geometry import (
+    Located,
+    as_pandas,
+    has_geometry,
+    keep_polygons,
+    without_assumed_crs,
+    without_geometry,
+)
 from qlbayes.data.lattice import Lattice, find_lattice
 from qlbayes.data.packing import decode
 from qlbayes.data.polygons import polygon_name
@@ -88,6 +95,8 @@ def as_rows(
 ) -> xr.Dataset:
     """A frame as a one-dimensional Dataset, in its own row order."""
     frame = as_pandas(frame)
+    if has_geometry(frame) and coords is None and crs is not None:
+        frame = without_assumed_crs(frame)
     located = without_geometry(frame, coords) if has_geometry(frame) else Located(frame, coords)
     if located.coords is None:
         raise DataError(

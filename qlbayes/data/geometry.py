@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.coordinates import Coords, as_names
+from qlbayes.data.coordinates import Coords, as_names, is_only_assumed
 from qlbayes.data.polygons import are_polygons, as_texts, with_polygons
 from qlbayes.data.values import fold
 from qlbayes.errors import DataError, warn
@@ -52,6 +52,14 @@ def _from_polars(column: Any) -> Any:
 
 def has_geometry(table: Any) -> bool:
     return hasattr(table, "set_geometry") and bool(getattr(table, "active_geometry_name", None))
+
+
+def without_assumed_crs(frame: Any) -> Any:
+    """A GeoDataFrame without a CRS that is only a placeholder or a default."""
+    could_be_degrees = not (np.abs(frame.total_bounds) > [360, 90, 360, 90]).any()
+    if frame.crs is not None and is_only_assumed(frame.crs, could_be_degrees):
+        return frame.set_crs(None, allow_override=True)
+    return frame
 
 
 def without_geometry(frame: Any, coords: Coords) -> Located:

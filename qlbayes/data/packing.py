@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes.data.codes import Missing, is_code, is_coded_cell, suspected_code
+from qlbayes.data.values import tidy
 from qlbayes.errors import DataError, warn
 
 FILL_VALUES = ("_FillValue", "missing_value", "nodata")  # attributes that name a missing value
@@ -34,8 +35,25 @@ def decode(data: xr.Dataset, missing: Missing = (), *, from_file: bool = False) 
         elif len(codes) and variable.dtype.kind in "OUS":
             coded = is_coded_cell(pd.Series(variable.values.ravel()), codes).to_numpy()
             result[name] = variable.where(~coded.reshape(variable.shape))
+        if "flag_meanings" in variable.attrs and not is_axis:
+            result[name] = _with_categories(result[name].variable)
     lost = set(data.coords) - set(result.coords)
     return result.set_coords(lost) if lost else result
+
+
+def _with_categories(variable: xr.Variable) -> xr.Variable:
+    """Codes as a factor, if CF's flags (section 3.5) give each of them a name."""
+    attrs = dict(variable.attrs)
+    codes = _numbers(attrs.pop("flag_values", []))
+    meanings = attrs.pop("flag_meanings")
+    names = [tidy(name) for name in (meanings.split() if isinstance(meanings, str) else meanings)]
+    if variable.dtype.kind not in "iuf" or not len(names) == len(codes) == len(set(codes)):
+        return variable
+    position = pd.Index(codes).get_indexer(variable.values.ravel()).reshape(variable.shape)
+    if "flag_masks" in attrs or ((position < 0) & variable.notnull().values).any():
+        return variable
+    cells = np.array([*names, np.nan], dtype=object)[position]
+    return xr.Variable(variable.dims, cells, attrs | {"levels": list(dict.fromkeys(names))})
 
 
 def is_packed(variable: xr.Variable) -> bool:
@@ -61,7 +79,7 @@ def _decode_numbers(variable: xr.Variable, missing: Missing) -> xr.Variable:
     real = _unpack(variable)
     values = real.values
     stored = _repack(values, real.encoding)
-    absent = _outside_limits(stored, values, variable.attrs)
+    absent = outside_limits(stored, values, variable.attrs)
     fills = [fill for key in FILL_VALUES for fill in _numbers(variable.attrs.get(key, []))]
     absent |= is_code(stored, fills)
     for code in missing:
@@ -110,7 +128,7 @@ def _repack(values: np.ndarray, encoding: dict) -> np.ndarray:
     return np.where(np.abs(stored - np.rint(stored)) <= slack, np.rint(stored), single)
 
 
-def _outside_limits(stored: np.ndarray, real: np.ndarray, attrs: dict) -> np.ndarray:
+def outside_limits(stored: np.ndarray, real: np.ndarray, attrs: dict) -> np.ndarray:
     """Which cells lie outside the valid range."""
     limits = _numbers(attrs.get("valid_range", []))
     if len(limits) != 2:
@@ -143,7 +161,7 @@ def _warn_if_attributes_may_be_stale(name: str, variable: xr.Variable) -> None:
         return
     values = variable.values
     scaled = is_packed(variable) and (np.nan_to_num(values) % 1).any()
-    if scaled or _outside_limits(values, values, variable.attrs).any():
+    if scaled or outside_limits(values, values, variable.attrs).any():
         applied = ", ".join(key for key in (*_SCALING, *_LIMITS) if key in variable.attrs)
         warn(
             f"The attributes of {name!r} were applied to its values: {applied}. If you have "

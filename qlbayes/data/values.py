@@ -28,6 +28,7 @@ UNREAD_CELLS = {
     "LibreOffice, recalculate, and save it.",
     MERGED: "merged cells. Unmerge them, and give each row its own value.",
 }
+UNREAD_CLASS = "#R "  # and the class: what fills a column of an R file that is not understood
 _ACCOUNTANTS_NEGATIVE = r"\( ?[\d.,' ]*\d ?\)|[\d.,' ]*\d ?[-−]"  # (1.17) or 1.17-
 _LIKE_A_NUMBER = rf"(?:[-+−]?[\d.,' ]*\d(?:e[-+]?\d+)? ?%?|{_ACCOUNTANTS_NEGATIVE})"
 
@@ -90,7 +91,16 @@ def _meanings(cells: pd.Index) -> np.ndarray:
 
 
 def refuse_unread_cells(column: pd.Series, name: str, locate: Locate) -> None:
-    """Refuse a column from a workbook in which some cells have no value of their own."""
+    """Refuse a column from a workbook in which some cells have no value of their own.
+
+    A column of an R class that is not understood has none at all.
+    """
+    first = next((cell for cell in column if pd.notna(cell)), "") if column.dtype == object else ""
+    if isinstance(first, str) and first.startswith(UNREAD_CLASS):
+        raise DataError(
+            f"Column {name!r} is an R {first.removeprefix(UNREAD_CLASS)}, which qlbayes does not "
+            f"read. In R, make it a plain vector of numbers or text, or a factor."
+        )
     for marker, cause in UNREAD_CELLS.items() if column.dtype == object else ():
         unread = (column == marker).to_numpy()
         if unread.any():

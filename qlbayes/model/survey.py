@@ -13,6 +13,7 @@ from qlbayes.data.coordinates import (
     refuse_latitude_first,
     warn_if_named_like_degrees,
 )
+from qlbayes.data.crs import crs_of, warn_if_distorted
 from qlbayes.data.dataset import Data, rows_of, select
 from qlbayes.data.dates import refuse_doubtful_year
 from qlbayes.data.packing import refuse_packed_codes
@@ -180,6 +181,8 @@ def _check_coordinates(formula: Formula, source: Rows, roles: Roles) -> None:
             )
     refuse_latitude_first(source.data, source.coords)
     warn_if_named_like_degrees(source.data, source.coords)
+    if roles.areas is None and (crs := crs_of(source.data, source.coords)):
+        warn_if_distorted(source.points[source.placed], crs)
     if roles.areas is None:
         source.warn_of_unplaced("are left out")
 

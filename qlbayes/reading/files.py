@@ -1,6 +1,7 @@
 """Read a file of any supported kind into a Dataset."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -37,6 +38,7 @@ from qlbayes.reading.workbooks import WORKBOOKS, read_sheet
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
+_EXTENSIONS = re.compile(r"(\.(?!(gz|bz2|xz|zip)$)[a-z][a-z\d]{1,6})?(\.(gz|bz2|xz|zip))*$", re.I)
 MAX_WRAPPINGS = 3  # such as a compressed R file in a zip archive
 # The formats that each option means anything for.
 _OPTION_FORMATS = {
@@ -55,6 +57,7 @@ class _Options:
     decimal: str | None
     encoding: str | None
     sheet: str | None
+    crs: Any
 
 
 def read(
@@ -109,15 +112,16 @@ def read(
     {'row': 2, 'col': 2}
     """
     coords = None if coords is None else as_names(coords)
-    options = _Options(coords, list(np.ravel(np.array(missing, object))), decimal, encoding, sheet)
+    codes = list(np.ravel(np.array(missing, object)))
+    options = _Options(coords, codes, decimal, encoding, sheet, crs)
     if isinstance(path, str | os.PathLike):
-        return _read_one(path, options, degrees, crs)
+        return _read_one(path, options, degrees)
     if not isinstance(path, Sequence | Mapping) or isinstance(path, bytes) or not path:
         raise DataError(
             f"qb.read takes the path of a file, or of several rasters; got a "
             f"{type(path).__name__}. For a table in memory, use qb.from_frame."
         )
-    return stack([(name, _read_one(file, options, degrees, crs)) for name, file in _named(path)])
+    return stack([(name, _read_one(file, options, degrees)) for name, file in _named(path)])
 
 
 def read_rasters(rasters: Paths | xr.Dataset | xr.DataArray) -> list[xr.Dataset]:
@@ -137,17 +141,17 @@ def _named(paths: Paths) -> list[tuple[str, PathLike]]:
         paths = [paths]
     if isinstance(paths, Mapping):
         return list(paths.items())
-    return [(Path(path).name.split(".")[0], path) for path in paths]
+    return [(_EXTENSIONS.sub("", Path(path).name), path) for path in paths]
 
 
-def _read_one(path: PathLike, options: _Options, degrees: bool | None, crs: Any) -> xr.Dataset:
+def _read_one(path: PathLike, options: _Options, degrees: bool | None) -> xr.Dataset:
     content = _unpack_and_read(Path(path).expanduser(), str(path), options)
     if isinstance(content, pd.DataFrame):
         frame = _without_codes(content, options.missing)
-        return from_frame(frame, coords=options.coords, degrees=degrees, crs=crs)
+        return from_frame(frame, coords=options.coords, degrees=degrees, crs=options.crs)
     names = find_coords(content, options.coords)
     data = mark_coords(decode(content, options.missing, from_file=True), names)
-    declare(data, names, degrees, crs)
+    declare(data, names, degrees, options.crs)
     warn_if_named_like_degrees(data, names)
     return data
 
@@ -181,14 +185,18 @@ def _read_content(
 ) -> pd.DataFrame | xr.Dataset:
     if kind == "NetCDF":
         return read_netcdf(path, shown)
+    axes = options.coords or ("x", "y")
     if kind in RASTERS:
-        return read_raster(path, shown, kind, options.coords or ("x", "y"))
+        return read_raster(path, shown, kind, axes)
     if kind in LAYERS:
-        return read_layer(path, shown, kind, options.sheet, options.encoding)
+        has_crs = options.crs is not None
+        return read_layer(
+            path, shown, kind, options.sheet, options.encoding, axes=axes, has_crs=has_crs
+        )
     if kind in COLUMNAR:
         return read_columnar(path, kind)
     if kind in ("rda", "rds"):
-        return read_r(path, shown, kind, options.sheet, options.encoding)
+        return read_r(path, shown, kind, options.sheet, options.encoding, options.missing)
     if kind in ("Stata", "SPSS"):
         return read_labelled(path, kind, options.encoding, options.missing)
     return _read_cells(path, shown, kind, options)

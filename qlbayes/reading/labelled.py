@@ -16,12 +16,12 @@ def read_labelled(path: Path, kind: str, encoding: str | None, missing: Missing)
     frame, about = reader(str(path), encoding=encoding)
     for name, labels in about.variable_value_labels.items():
         column = frame[name].mask(is_coded_cell(frame[name], missing))
-        frame[name] = _with_labels(column, labels)
+        frame[name] = with_labels(column, labels)
     frame.index += 1  # as both programs count rows
     return frame
 
 
-def _with_labels(column: pd.Series, labels: dict) -> pd.Series:
+def with_labels(column: pd.Series, labels: dict) -> pd.Series:
     """A factor in the order of the codes, if every code has a label; else the plain values."""
     codes = sorted(code for code in column.dropna().unique() if code != "")
     labelled = [code for code in codes if code in labels]

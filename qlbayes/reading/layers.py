@@ -9,12 +9,19 @@ import xarray as xr
 
 from qlbayes import storage
 from qlbayes.data.bands import with_band_attributes
-from qlbayes.data.coordinates import declared_degrees, find_coords, mark_coords, system_of
-from qlbayes.data.crs import crs_name, reproject, same_crs
+from qlbayes.data.coordinates import (
+    declared_degrees,
+    find_coords,
+    mark_coords,
+    metres_per_unit,
+    system_of,
+)
+from qlbayes.data.crs import DEGREE_UNITS, crs_name, reproject, same_crs
 from qlbayes.data.packing import decode
 from qlbayes.errors import DataError, need, warn
 
 ALIGNED = 0.01  # in cells: how far two spellings of one grid may differ
+HOLE = 1.5  # a gap this many times as wide as those beside it lacks a cell
 
 
 @dataclass(frozen=True)
@@ -51,17 +58,43 @@ class Raster:
         As in GDAL, a value on a border belongs to the cell to its right or below it.
         """
         order = np.argsort(self.centres(axis))
-        centres = self.centres(axis)[order]
-        outer = np.concatenate(
-            [[2 * centres[0] - centres[1]], centres, [2 * centres[-1] - centres[-2]]]
-        )
-        edges = (outer[:-1] + outer[1:]) / 2
+        low, high = self._edges(order, axis)
         if axis == 0 and declared_degrees(self.data, self.coords):
-            beyond = (values < edges[0]) | (values > edges[-1])
-            values = np.where(beyond, edges[0] + (values - edges[0]) % 360, values)
-        position = np.searchsorted(edges, values, side="left" if axis else "right") - 1
-        inside = (values >= edges[0]) & (values <= edges[-1])
-        return np.where(inside, order[np.clip(position, 0, len(order) - 1)], -1)
+            beyond = (values < low[0]) | (values > high[-1])
+            values = np.where(beyond, low[0] + (values - low[0]) % 360, values)
+        if axis:
+            position = np.minimum(np.searchsorted(high, values), len(order) - 1)
+        else:
+            position = np.maximum(np.searchsorted(low, values, side="right") - 1, 0)
+        inside = (values >= low[position]) & (values <= high[position])
+        return np.where(inside, order[position], -1)
+
+    def _edges(self, order: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where each cell begins and ends: at its CF bounds, or half way to the next cell.
+
+        Across a hole in the axis, such as absent rows, a cell keeps its usual width.
+        """
+        bounds = self.data[self.coords[axis]].attrs.get("bounds")
+        centres = self.centres(axis)[order]
+        if bounds in self.data.variables:
+            ends = self.data[bounds].transpose(self.coords[axis], ...).values[order]
+            if (np.abs(ends.mean(axis=1) - centres) <= np.ptp(ends, axis=1) / 2).all():
+                return ends.min(axis=1), ends.max(axis=1)
+        gaps = np.diff(centres)
+        padded = (
+            np.concatenate([gaps[1:2], gaps, gaps[-2:-1]]) if len(gaps) > 1 else np.tile(gaps, 3)
+        )
+        usual = np.maximum(padded[:-2], padded[2:])
+        least = gaps[gaps > 0].min()
+        multiples = gaps / least
+        if np.allclose(multiples, np.rint(multiples), rtol=ALIGNED):  # even, but for absent cells
+            usual = np.full(len(gaps), least)
+        is_hole = gaps > HOLE * usual
+        half = np.where(is_hole, usual, gaps) / 2
+        middles = (centres[:-1] + centres[1:]) / 2
+        low = np.append(centres[0] - half[0], np.where(is_hole, centres[1:] - half, middles))
+        high = np.append(np.where(is_hole, centres[:-1] + half, middles), centres[-1] + half[-1])
+        return low, high
 
     def matches(self, other: "Raster") -> bool:
         """Whether both have the same cells, in the same order."""
@@ -116,6 +149,8 @@ def sample(survey: xr.Dataset, rasters: xr.Dataset) -> xr.Dataset:
     crs = system_of(survey, coords)
     if crs and raster.crs:
         points = reproject(points, crs, raster.crs)
+    else:
+        _refuse_other_units(survey, coords, raster)
     cells = np.column_stack([raster.cell_of(points[:, axis], axis) for axis in (0, 1)])
     inside = (cells >= 0).all(axis=1)
     _report_outside(inside[np.isfinite(points).all(axis=1)], crs, raster)
@@ -130,12 +165,40 @@ def sample(survey: xr.Dataset, rasters: xr.Dataset) -> xr.Dataset:
                 f"Pick one slice with rasters.isel({extra[0]}=0)."
             )
         values = layer.squeeze(extra).transpose(*raster.coords).values[cells[:, 0], cells[:, 1]]
-        values = np.where(inside, values, np.nan).reshape(east.shape)
-        attrs = {key: layer.attrs[key] for key in ("units", "levels") if key in layer.attrs}
+        values = values.astype(object) if values.dtype.kind in "US" else values
+        gap = np.array("NaT", values.dtype) if values.dtype.kind in "mM" else np.nan
+        values = np.where(inside, values, gap).reshape(east.shape)
+        attrs = {
+            key: layer.attrs[key] for key in ("units", "levels", "ordered") if key in layer.attrs
+        }
         scaling = {k: v for k, v in layer.encoding.items() if k in ("scale_factor", "add_offset")}
         variable = xr.Variable(east.dims, values, attrs, scaling)
         survey[name] = variable.transpose(*coords[::-1], ..., missing_dims="ignore")
     return survey
+
+
+def _refuse_other_units(survey: xr.Dataset, coords: Sequence[str], raster: Raster) -> None:
+    """With a system unknown, both are taken to be in one, unless they plainly are not."""
+    ours, theirs = _unit(survey, coords), _unit(raster.data, raster.coords)
+    curvilinear = any(
+        variable.ndim == 2 and variable.attrs.get("units") in DEGREE_UNITS
+        for variable in raster.data.variables.values()
+    )
+    if ours == "degrees" and theirs is None and curvilinear:
+        theirs = "other coordinates, with a longitude and a latitude for each cell"
+    if ours and theirs and ours != theirs:
+        raise DataError(
+            f"The sites are in {ours}, but the raster's axes are in {theirs}, and the "
+            f"{'sites state' if raster.crs else 'raster states'} no coordinate system. Give crs= "
+            f"to qb.read or qb.from_frame."
+        )
+
+
+def _unit(data: xr.Dataset, coords: Sequence[str]) -> str | None:
+    if declared_degrees(data, coords):
+        return "degrees" if system_of(data, coords) else "degrees about a rotated pole"
+    metres = metres_per_unit(data, coords)
+    return None if metres is None else f"units of {metres:.4g} m"
 
 
 def _report_outside(inside: np.ndarray, crs: str | None, raster: Raster) -> None:

@@ -1,73 +1,100 @@
-"""R's .rds and .rda files: data frames, and the tables of the packages sf and sp."""
+"""R's .rds and .rda files: data frames, and the tables of the packages sf and sp.
+
+Only the chosen table is converted, so the functions and models beside it do no harm.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qlbayes.errors import DataError, need
+from qlbayes.data.codes import Missing
+from qlbayes.errors import DataError, FitWarning, need
 from qlbayes.reading.formats import choose
+from qlbayes.reading.r_columns import RObject, as_column
 
 Attributes = Mapping[str, Any]
 
+_SP_TABLES = {"SpatialPointsDataFrame", "SpatialPixelsDataFrame", "SpatialPolygonsDataFrame"}
+
+
+class _Table(NamedTuple):
+    name: str  # one inside a list is called ``list$item``
+    content: RObject
+    is_part: bool  # of an object with a class, as a model holds a copy of its data
+
 
 def read_r(
-    path: Path, shown: str, kind: str, table: str | None, encoding: str | None
+    path: Path, shown: str, kind: str, table: str | None, encoding: str | None, missing: Missing
 ) -> pd.DataFrame:
     """The data frame called `table`, or the only one in the file. No R code is run."""
     rdata = need("rdata", "stats", "Reading R files")
-    constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, **_CONSTRUCTORS}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # rdata reports each R class that it leaves as it is
+        warnings.filterwarnings("ignore", module="rdata")  # of each class that it leaves as it is
+        warnings.filterwarnings("ignore", "Wrong extension|Unknown file type")
         warnings.filterwarnings("error", "Exception while decoding")
-        parsed = rdata.parser.parse_data(path.read_bytes(), extension=f".{kind}")
         try:
-            content = rdata.conversion.convert(
-                parsed, constructors, default_encoding=encoding or parsed.extra.encoding or "utf-8"
-            )
-        except UserWarning:
+            parsed = rdata.parser.parse_data(path.read_bytes(), extension=f".{kind}")
+        except (NotImplementedError, KeyError, RecursionError) as error:
+            raise DataError(
+                f"{shown} holds an R object of a kind that cannot be read ({error}). In R, save "
+                f"the data frame alone, with saveRDS, or write it as CSV."
+            ) from error
+        try:
+            content = RObject(parsed.object, encoding or parsed.extra.encoding or "utf-8")
+            tables = list(_tables(content, "", is_part=False))
+            if not tables:
+                raise DataError(
+                    f"{shown} is an R file with no data frame. In R, save as.data.frame(...)."
+                )
+            if table is None:
+                tables = [each for each in tables if not each.is_part] or tables
+            by_name = {each.name: each.content for each in tables}
+            return _as_frame(by_name[choose(shown, "table", list(by_name), table)], missing)
+        except UserWarning as error:
+            if isinstance(error, FitWarning):
+                raise
             raise DataError(
                 f'The text in {shown} is not UTF-8. Give its encoding=, such as "cp1252".'
             ) from None
-    tables = dict(_tables(content, ""))
-    if not tables:
-        raise DataError(f"{shown} is an R file with no data frame. In R, save as.data.frame(...).")
-    frame = tables[choose(shown, "table", list(tables), table)]
-    return frame.rename(columns=str)
 
 
-def _tables(content: Any, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each data frame with its name; one inside a list is called ``list$item``."""
-    if isinstance(content, pd.DataFrame):
-        yield name or "data", content
-    elif isinstance(content, dict):
-        for key, item in content.items():
-            yield from _tables(item, f"{name}${key}" if name else str(key))
+def _tables(content: RObject, name: str, *, is_part: bool) -> Iterator[_Table]:
+    if {"data.frame", *_SP_TABLES} & set(content.classes):
+        yield _Table(name or "data", content, is_part)
+        return
+    for key, item in content.items():
+        inner = f"{name}${key}" if name else key
+        yield from _tables(item, inner, is_part=is_part or bool(content.classes))
 
 
-def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
-    """R numbers levels from 1. Anything else is NA, as is a level that is itself NA."""
-    levels = list(attributes["levels"])
-    numbers = np.nan_to_num(np.ma.filled(np.ma.asarray(codes, dtype=float), 0)).astype(int)
-    cells = np.array([None, *levels], dtype=object)[np.maximum(numbers, 0)]
-    return pd.Categorical(cells, [level for level in levels if level is not None])
+def _as_frame(table: RObject, missing: Missing) -> pd.DataFrame:
+    if _SP_TABLES & set(table.classes):
+        return _sp_table(table.attributes, missing)
+    index = _row_names(table.attributes["row.names"].plain())
+    items = table.items()
+    columns = [
+        column.converted(_SF_CLASSES)
+        if "sfc" in column.classes
+        else as_column(column, name, len(index), missing)
+        for name, column in items
+    ]
+    frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(index)))
+    frame = frame.set_axis([name for name, _ in items], axis=1).set_axis(index)
+    if "sf" in table.classes:
+        geometry = str(table.attributes["sf_column"].plain()[0])
+        return _geopandas().GeoDataFrame(frame, geometry=geometry)
+    return frame
 
 
-def _times(unit: str, values: Any) -> Any:
-    """R counts days or seconds from 1970."""
-    return pd.to_datetime(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan), unit=unit)
-
-
-def _date(values: Any, attributes: Attributes) -> Any:
-    return _times("D", values)
-
-
-def _date_and_time(values: Any, attributes: Attributes) -> Any:
-    zone = str(np.ravel(attributes.get("tzone", [""]))[0]) or "UTC"
-    return _times("s", values).tz_localize("UTC").tz_convert(zone).tz_localize(None)
+def _row_names(names: np.ndarray) -> pd.Index:
+    """R stores the usual ones, 1 to n, as NA and -n."""
+    if len(names) == 2 and np.ma.is_masked(names[0]):
+        return pd.RangeIndex(1, abs(names[1]) + 1)
+    return pd.Index(np.asarray(names))
 
 
 def _geopandas() -> Any:
@@ -96,22 +123,17 @@ def _nested_lists(parts: Any) -> list:
     return np.asarray(parts)[..., :2].tolist()
 
 
-def _sf_table(columns: dict, attributes: Attributes) -> pd.DataFrame:
-    from rdata.conversion import dataframe_constructor
-
-    frame = dataframe_constructor(columns, attributes)
-    return _geopandas().GeoDataFrame(frame, geometry=str(attributes["sf_column"][0]))
-
-
-def _sp_table(spatial: Any, attributes: Attributes) -> pd.DataFrame:
+def _sp_table(slots: Mapping[str, RObject], missing: Missing) -> pd.DataFrame:
     """Points, pixels or polygons of sp, with their data."""
     geopandas = _geopandas()
-    if hasattr(spatial, "polygons"):
-        shapes = [_sp_polygon(area.Polygons) for area in spatial.polygons]
+    if "polygons" in slots:
+        shapes = [_sp_polygon(area.Polygons) for area in slots["polygons"].converted({})]
     else:
-        shapes = geopandas.points_from_xy(*np.asarray(spatial.coords)[:, :2].T)
-    crs = _first_text(spatial.proj4string.projargs)
-    return geopandas.GeoDataFrame(spatial.data, geometry=shapes, crs=crs)
+        shapes = geopandas.points_from_xy(*np.asarray(slots["coords"].converted({}))[:, :2].T)
+    system = slots["proj4string"].attributes  # its comment has the datum, which PROJ text lacks
+    stated = (_first_text(system[key].plain()) for key in ("comment", "projargs") if key in system)
+    crs = next(filter(None, stated), None)
+    return geopandas.GeoDataFrame(_as_frame(slots["data"], missing), geometry=shapes, crs=crs)
 
 
 def _sp_polygon(rings: list) -> Any:
@@ -131,15 +153,4 @@ def _first_text(vector: Any) -> str | None:
 
 
 # By R class: how to convert it, from its content and its attributes.
-_CONSTRUCTORS = {
-    "factor": _factor,
-    "ordered": _factor,
-    "Date": _date,
-    "POSIXct": _date_and_time,
-    "sf": _sf_table,
-    "sfc": _sf_geometries,
-    "sfg": _sf_shape,
-    "SpatialPointsDataFrame": _sp_table,
-    "SpatialPixelsDataFrame": _sp_table,
-    "SpatialPolygonsDataFrame": _sp_table,
-}
+_SF_CLASSES = {"sfc": _sf_geometries, "sfg": _sf_shape}
