@@ -123,8 +123,8 @@ def solve(start: Solution) -> Solution:
         except FitError:
             problem, is_range = start.point.problem, start.point.problem.parameters.is_range
             upper = problem.upper - np.log(2) * is_range
-            spacing = problem.structure.design.sites.spacing
-            if not is_range.any() or upper[is_range][0] < np.log(spacing):
+            sites = problem.structure.design.sites
+            if not is_range.any() or upper[is_range][0] < np.log(sites.spacing):
                 raise
             theta = np.minimum(start.point.theta, upper)
             point = start.point.moved_to(theta, replace(problem, upper=upper))

@@ -18,7 +18,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize, special
 
-from qlbayes.model.terms.term import OWN
+from qlbayes.linalg.graph_prior import GraphKernel, GraphPrior
+from qlbayes.linalg.layout import indicators
+from qlbayes.model.terms.term import FIELD, OWN
 from qlbayes.ql.covariance import Variances, WorkingCovariance
 from qlbayes.ql.curves import threshold_curve
 from qlbayes.ql.inference import AS_GOOD_AS_NORMAL, Inference
@@ -30,6 +32,7 @@ SIZE = 0.05  # of the test that effects must pass before they count as large
 # As a share of the effect, at the critical value. A range far beyond the map can ask for more, but
 # a symmetric interval would then reach towards 0, where no change of scale can take an effect.
 MOST_SCALE_ERROR = 0.5
+SQUARING_DRAWS = 64  # they give a small added term to within about a tenth
 LEAST_MEAN = 1e-12  # keeps z finite; so sure an outcome has no loading anyway
 
 
@@ -69,13 +72,32 @@ def _added_covariance(covariance: WorkingCovariance, gamma: np.ndarray, step: St
 
     weights[design.n_obs :] = 0
     squared = _squared_correlation(covariance, mean)
-    product = covariance.at(squared).multiply(weights)
-    # The mean fixes a trial's own variance, so only pairs of different trials count.
+    product = np.zeros_like(weights)
     at_lag_0 = sum(value for name, value in squared.of.items() if name != OWN)
+    if isinstance(kernel := covariance.variances.kernel, GraphKernel):
+        of_field = squared.of[FIELD]
+        totals = indicators(design.visit).T @ (relative[:, None] * weights[: design.n_obs])
+        by_visit, own = _times_square(GraphPrior(1.0, kernel, design.visits), totals)
+        product[: design.n_obs] = of_field * relative[:, None] * by_visit[design.visit]
+        at_lag_0 += of_field * (own[design.visit] - 1)
+        squared = replace(squared, of={**squared.of, FIELD: 0.0})
+    product += covariance.at(squared).multiply(weights)
+    # The mean fixes a trial's own variance, so only pairs of different trials count.
     diagonal = (1 + at_lag_0 * relative**2) / design.trials
     product[: design.n_obs] -= diagonal[:, None] * weights[: design.n_obs]
     values, vectors = np.linalg.eigh(weights.T @ product / 2)
     return vectors * np.maximum(values, 0) @ vectors.T
+
+
+def _times_square(prior: GraphPrior, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """C^2 b and the diagonal of C^2, for a graph's C. Its square has no sparse precision.
+
+    For a draw u of the field, the expectation of ``u * (C (u * b))`` is C^2 b.
+    """
+    rng = np.random.default_rng(0)
+    draws = [prior.draw(len(b), rng) for _ in range(SQUARING_DRAWS)]
+    product = sum(u * prior.multiply(u * b) for u in draws) / SQUARING_DRAWS
+    return product, np.mean(np.hstack(draws) ** 2, axis=1) * prior.icar.variances[prior.area]
 
 
 def _squared_correlation(covariance: WorkingCovariance, mean: np.ndarray) -> Variances:
@@ -86,7 +108,9 @@ def _squared_correlation(covariance: WorkingCovariance, mean: np.ndarray) -> Var
     typical = total * mean_square(covariance.structure.design, covariance.loadings)
     to_latent = threshold_curve(mean).of_gaussians(typical) / total if total > 0 else 0.0
     squares = {name: (to_latent * value) ** 2 for name, value in shared.items()}
-    kernel = variances.kernel and _squared(variances.kernel)
+    kernel = variances.kernel
+    if isinstance(kernel, Kernel):
+        kernel = _squared(kernel)
     return replace(variances, kernel=kernel, of=squares | {OWN: 1.0})
 
 

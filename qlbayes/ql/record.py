@@ -13,6 +13,7 @@ from qlbayes.ql.covariance import Structure, Variances, WorkingCovariance, resid
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.reml import H, Point
 from qlbayes.ql.score import scaled_loadings
+from qlbayes.ql.spatial_share import area_figures
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ def standard_errors(point: Point, fitted: WorkingCovariance, scale: float) -> di
         typical = typical_variances(dict(variances.of), squared_loading)
         typical = {name: scale * value for name, value in typical.items()}
         described = describe(parameters.field_values(theta), typical)
+        described |= area_figures(fitted.structure.design, typical)
         for term, _ in parameters.slopes:
             described |= describe_slopes(term, variances.shapes[term.name], typical[term.name])
         return described

@@ -126,7 +126,8 @@ class QLFit(Fit, StatsmodelsNames):
             By parameter: ``estimate, se, lower, upper``. The last three are NaN for a value
             that was fixed or came from the semivariogram. A model that has them adds the
             ``angle``, the field's ``lasting`` share and ``carryover`` over time, and each random
-            intercept's ``share[name]`` of the variance.
+            intercept's ``share[name]`` of the variance. `BYM2` adds the ``spatial_share`` of the
+            variance between areas.
 
         Examples
         --------
@@ -244,7 +245,10 @@ class QLFit(Fit, StatsmodelsNames):
         design, how = self.core.design, "restricted pseudo-likelihood, with t tests"
         if self.method != "reml":
             how = "Lin and Clayton's recipe, whose tests reject true nulls too often"
-        units = f" (range in {design.units})" if design.units and self.core.kernel else ""
+        field = self.core.model.field
+        units = (
+            f" (range in {design.units})" if design.units and field and field.range_names else ""
+        )
         blocks: list[Block] = [
             f"Quasi-likelihood fit of {self.formula}",
             f"{describe(design)}\nMethod: {how}\nCorrelation: {self.correlation}{units}, "
@@ -252,6 +256,14 @@ class QLFit(Fit, StatsmodelsNames):
             f"Marginal {design.family.words.scale}, with {100 * self.core.level:g}% intervals:",
             self.summary(),
         ]
+        if design.sites.graph and "spatial_share" in (table := self.correlation_summary()).index:
+            share, _, lower, upper = table.loc["spatial_share"]
+            blocks.append(
+                "The areas differ no more than chance and the terms explain."
+                if np.isnan(share)
+                else f"Spatial share of the variance between areas: {share:.2f}"
+                + f" ({lower:.2f} to {upper:.2f})" * bool(np.isfinite(lower))
+            )
         if unlikely := design.family.count_capped(design.y, design.trials, self.core.eta()):
             blocks.append(
                 f"Outliers: {unlikely:,} outcomes are very unlikely under the fit. They count "

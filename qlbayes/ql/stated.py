@@ -16,7 +16,7 @@ from qlbayes.ql.inference import Inference
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.score import Root, Step, follows_mean, solve_score, working_columns
-from qlbayes.spatial.correlation import ranges_of
+from qlbayes.spatial.correlation import BYM2, ranges_of
 
 
 def as_the_paper_has_it(model: Model) -> Model:
@@ -31,6 +31,7 @@ def as_published(model: Model, plan: Plan) -> tuple[Estimate, Root]:
     """Lin and Clayton's: the range from the semivariogram, a dispersion of 1, chi-square tests."""
     design = model.design
     beyond = {
+        "qb.BYM2, which has no distances": isinstance(model.correlation, BYM2),
         "random intercepts or slopes": bool(design.labels),
         "smooths": bool(model.smooths),
         "time=": design.times is not None,

@@ -14,6 +14,7 @@ from qlbayes.ql.score import Step, working_columns
 def default_window(design: Design) -> float:
     """A side that grows as the fourth root of the number of sites, which is the best rate."""
     sites = design.sites
+    sites.require_positions("Subsampling in windows")
     side = np.sqrt(np.prod(sites.sides)) or sites.extent / 4  # a transect has no area
     largest_share = 0.4  # so that several windows fit side by side
     return float(side * min(2 * len(sites) ** -0.25, largest_share))

@@ -12,7 +12,8 @@ from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.covariance import Structure
 from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
-from qlbayes.spatial.correlation import Correlation, Independent, ranges_of
+from qlbayes.ql.spatial_share import area_figures, spatial_share
+from qlbayes.spatial.correlation import BYM2, Correlation, Independent, ranges_of
 
 ROW_NOISE = "row noise"  # of counts, where no effect has a level for each row
 SHARES = ("nugget", "site_share", "lasting", "carryover")
@@ -41,12 +42,14 @@ class Sizes:
         site_share = self.figures.get("site_share", request.site_share)
         if kernel is None:
             return request.replace(range=1.0) if request.site_share else Independent()
-        return request.replace(
-            range=kernel.ranges if len(kernel.ranges) == 2 else kernel.ranges[0],
-            angle=kernel.angle,
+        filled = request.replace(
             nugget=self.figures["nugget"] if request.nugget is None else request.nugget,
             site_share=site_share if request.site_share is None else request.site_share,
         )
+        if isinstance(filled, BYM2):
+            return filled
+        ranges = kernel.ranges if len(kernel.ranges) == 2 else kernel.ranges[0]
+        return filled.replace(range=ranges, angle=kernel.angle)
 
     @cached_property
     def row_noise_name(self) -> str | None:
@@ -128,6 +131,9 @@ class Sizes:
             for name, value in values.items()
             if value is not None
         }
+        if of_areas := area_figures(model.design, self.variances):
+            share = spatial_share(self.figures | of_areas, self._estimate.errors, level)
+            rows = {"spatial_share": share} | rows
         columns = ["estimate", "se", "lower", "upper"]
         return pd.DataFrame.from_dict(rows, "index", float, columns).rename_axis("parameter")
 

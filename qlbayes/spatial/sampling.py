@@ -1,6 +1,7 @@
 """Samples of sites that are spread evenly over a map, with no random numbers."""
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 from qlbayes.data.sites import Sites
 
@@ -18,6 +19,10 @@ def even_ranks(cells: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 def even_tiles(sites: Sites, count: int) -> np.ndarray:
     """A mask of about `count` sites in small tiles, which hold both short and long lags."""
+    if sites.graph is not None:  # the areas that are fewest steps from some centres
+        centres = sites.area[(np.arange(LEAST_TILES) * _STRIDES[2] % 1 * len(sites)).astype(int)]
+        steps = dijkstra(sites.graph.adjacency, indices=centres, min_only=True)[sites.area]
+        return np.isin(np.arange(len(sites)), np.lexsort((sites.area, steps))[:count])
     side = np.clip(np.floor(np.sqrt(count / LEAST_TILES)), 1, WIDEST_TILE)
     if sites.lattice is None:
         side *= 2  # at random sites the nearest neighbour is half as far as on a lattice

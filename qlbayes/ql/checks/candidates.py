@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from qlbayes.data.sites import find_sites
+from qlbayes.data.sites import Sites, area_sites, find_sites
 from qlbayes.data.values import clean, is_numeric
 from qlbayes.formula.quoting import backticked
 from qlbayes.linalg.layout import same_partition
@@ -94,12 +94,13 @@ def groups_as_times(design: Design) -> Design | None:
     sites = design.sites
     if design.times is not None or len(sites.blocks) < 2:
         return None
-    lows = np.array([sites.xy[block].min(axis=0) for block in sites.blocks])
-    highs = np.array([sites.xy[block].max(axis=0) for block in sites.blocks])
-    centre = np.median((lows + highs) / 2, axis=0)
-    if np.count_nonzero(((lows <= centre) & (centre <= highs)).all(axis=1)) < 2:
+    if not _groups_overlap(sites):
         return None
-    places, site = find_sites(sites.xy[design.site], np.zeros(design.n_obs, dtype=np.int64))
+    xy, one_group = sites.xy[design.site], np.zeros(design.n_obs, dtype=np.int64)
+    if sites.graph is None:
+        places, site = find_sites(xy, one_group)
+    else:
+        places, site = area_sites(sites.graph, sites.area[design.site], one_group, xy)
     time = sites.group[design.site]
     order = np.lexsort((time, site))
     arrays = {name: getattr(design, name)[order] for name in ("rows", "y", "trials", "offset", "X")}
@@ -112,6 +113,15 @@ def groups_as_times(design: Design) -> Design | None:
         times=Times.read(pd.Series(time[order]), str(design.roles.groups), design.locate),
         **arrays,
     )
+
+
+def _groups_overlap(sites: Sites) -> bool:
+    if sites.graph is not None:
+        return len(np.unique(sites.area)) < len(sites)
+    lows = np.array([sites.xy[block].min(axis=0) for block in sites.blocks])
+    highs = np.array([sites.xy[block].max(axis=0) for block in sites.blocks])
+    centre = np.median((lows + highs) / 2, axis=0)
+    return np.count_nonzero(((lows <= centre) & (centre <= highs)).all(axis=1)) >= 2
 
 
 def revisit_call(model: Model) -> str:

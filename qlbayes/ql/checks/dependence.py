@@ -239,6 +239,7 @@ class _Inquiry:
         """Whether the field is streaked, if the estimate's weights are."""
         request, field = self._model.correlation, self._model.field
         could_turn = request.range in (None, (None, None)) and request.angle == 0 and request.p == 2
+        could_turn &= self._model.design.sites.graph is None
         if field is None or not (self._estimated and could_turn and field.design.sites.sides.all()):
             return None
         streak = _streaking(*self._weights)

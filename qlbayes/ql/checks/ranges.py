@@ -30,6 +30,8 @@ def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> 
     field = model.field
     if field is None:
         return Check("range", True, "The model has no spatial part.")
+    if not field.range_names:
+        return Check("range", True, "A graph of neighbours has no range.")
     ranges = dict(zip(field.range_names, field.kernel(estimate.field).ranges))
     shown = " and ".join(f"{value:.4g}" for value in ranges.values())
     figure = f"The range is {shown}; the study area is {field.extent:.4g} across."

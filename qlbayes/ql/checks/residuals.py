@@ -7,14 +7,15 @@ import numpy as np
 from scipy import special
 
 from qlbayes.fitting.checks import Check
+from qlbayes.fitting.graph_pairs import pairs_of
+from qlbayes.linalg.icar import icar_of
 from qlbayes.linalg.layout import indicators
 from qlbayes.linalg.plan import Plan
 from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD
 from qlbayes.ql.covariance import Structure, WorkingCovariance
 from qlbayes.ql.record import Estimate
-from qlbayes.spatial.pairs import Pairs
-from qlbayes.spatial.sampling import even_ranks
+from qlbayes.spatial.sampling import even_ranks, even_tiles
 
 WHITENED_VISITS = 1_000  # in each of two samples of a large map
 FALSE_ALARM = 1e-3  # the chance of failing a sound fit, in each of the two tests
@@ -32,6 +33,8 @@ class Leftover(NamedTuple):
 def residual_check(model: Model, estimate: Estimate) -> Check:
     """Whitened means of visits should be uncorrelated, and of unit variance."""
     design = model.design
+    if not design.has_lags:
+        return Check("residual_correlation", True, "With no coordinates, it cannot be tested.")
     structure, loadings = Structure.of(model), estimate.loadings(design)
     eta = design.eta(estimate.gamma_on(design))
     residuals = design.family.pearson_residuals(design.y, design.trials, eta, capped=True).mean
@@ -51,13 +54,19 @@ def residual_check(model: Model, estimate: Estimate) -> Check:
         leftovers += _leftovers(part, white)
     clearest = max(leftovers, key=lambda left: left.z * (abs(left.correlation) > NEGLIGIBLE))
     limit = -special.ndtri(FALSE_ALARM / len(leftovers))
+    where = f"at distance {clearest.distance:.3g}"
+    remedy = (
+        "Estimate the range and nugget, try a range for each axis or qb.Matern(), or add a trend."
+    )
+    if design.sites.graph is not None:
+        where = f"between areas at a distance of {clearest.distance:g} on the graph"
+        remedy = "Check the neighbours, estimate the nugget, or add a term for the regions."
     return Check(
         "residual_correlation",
         bool(clearest.z <= limit or abs(clearest.correlation) <= NEGLIGIBLE),
         f"The clearest correlation left in the whitened residuals is {clearest.correlation:.2f}, "
-        f"at distance {clearest.distance:.3g} (z = {clearest.z:.2f}; at most {limit:.2f} wanted).",
-        "The correlation model misses part of the pattern. Estimate the range and nugget, try a "
-        "range for each axis or qb.Matern(), or add a trend.",
+        f"{where} (z = {clearest.z:.2f}; at most {limit:.2f} wanted).",
+        f"The correlation model misses part of the pattern. {remedy}",
     )
 
 
@@ -67,6 +76,8 @@ def _samples(model: Model) -> list[np.ndarray]:
     if len(visits) <= 1.5 * WHITENED_VISITS:
         return [np.ones(len(sites), dtype=bool)]
     count = max(WHITENED_VISITS * len(sites) // len(visits), 2)
+    if sites.graph is not None:  # an even sample would hold no neighbours
+        return [even_tiles(sites, count)]
     xy = sites.oriented()
     central_first = np.lexsort((np.hypot(*(xy - np.median(xy, axis=0)).T), sites.group))
     evenly = np.argsort(even_ranks(xy, sites.group))
@@ -96,7 +107,10 @@ def _whitened(covariance: WorkingCovariance, residuals: np.ndarray) -> np.ndarra
             matrix += (root[block] @ root[block].T).toarray()
         if variances.kernel is not None:
             site, steps = visits.site[block], visits.steps[visits.time[block]]
-            field = variances.kernel.matrix(visits.sites.xy[site], visits.sites.xy[site])
+            if visits.sites.graph is None:
+                field = variances.kernel.matrix(visits.sites.xy[site], visits.sites.xy[site])
+            else:
+                field = icar_of(visits.sites.graph).between(visits.sites.area[site])
             if visits.repeated:
                 field *= variances.kernel.over_time(steps[:, None] - steps)
             field *= visits.sites.group[site, None] == visits.sites.group[site]
@@ -120,9 +134,9 @@ def _leftovers(structure: Structure, white: np.ndarray) -> list[Leftover]:
     order = np.argsort(survey, kind="stable")
     group = np.unique(survey[order], return_inverse=True)[1]
     places = replace(visits.sites.take(visits.site[order]), group=group)
-    if places.extent == 0:
+    if places.graph is None and places.extent == 0:
         return [Leftover(0.0, 0.0, 0.0)]
-    pairs, white = Pairs(places, np.ones(len(white))), white[order]
+    pairs, white = pairs_of(places, np.ones(len(white))), white[order]
     count = np.maximum(pairs.count, 1)  # of ordered pairs
     correlation = pairs.total(white, white, white**2) / count / np.mean(white**2)
     z = np.abs(correlation) * np.sqrt(count / 2) * (count / 2 >= LEAST_PAIRS)
