@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -36,6 +36,7 @@ def fit_bayes(
     family: str = "binomial",
     link: str | None = None,
     priors: Mapping[str, Any] | None = None,
+    method: Literal["nuts", "ep", "pymc"] = "nuts",
     draws: int | None = None,
     tune: int = 400,
     chains: int = 4,
@@ -45,7 +46,7 @@ def fit_bayes(
     progress: bool = True,
     level: float = 0.95,
 ) -> "BayesFit":
-    """Fit ``link(mean) = X @ beta + a Gaussian field + random intercepts`` by NUTS.
+    """Fit the posterior of ``link(mean) = X @ beta + a Gaussian field + random effects``.
 
     Parameters
     ----------
@@ -57,8 +58,12 @@ def fit_bayes(
         For any term or parameter, such as ``"field_sd"``, ``"range"``, ``"nugget"`` or
         ``"sd[block]"``, in the data's units.
         Coefficients' priors are on the conditional scale. The defaults are printed with the fit.
+    method : {"nuts", "ep", "pymc"}
+        "nuts" is our own sampler. "ep" is expectation propagation: a close approximation in a
+        small part of the time, whose draws are independent, so that `tune` and `target_accept`
+        do nothing. "pymc" runs ``pm.sample`` on ``fit.model``, as a check on small maps.
     draws : int, optional
-        Kept in each chain. By default 1,000, and the chains are then run again if need be: up to
+        Kept in each chain. By default 1,000, and our sampler is then run again if need be: up to
         eight times as long if R-hat or ESS fall short, and with shorter steps if any diverged.
     tune, chains : int
         Warm-up draws in each chain, and the number of chains.
@@ -104,9 +109,11 @@ def fit_bayes(
         seed=as_seed(seed),
         target_accept=target_accept,
         field_draws=default_field_draws(design) if field_draws is None else field_draws,
+        method=method,
     )
+    persist = draws is None and method == "nuts"
     fit = fit_design(
-        design, correlation, priors, settings, level, progress=progress, persist=draws is None
+        design, correlation, priors, settings, level, progress=progress, persist=persist
     )
     fit.core.borrowed_checks = [
         _dependence_check(fit.core.model, spare_labels(design, data, coords))

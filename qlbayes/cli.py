@@ -16,6 +16,7 @@ import xarray as xr
 
 import qlbayes as qb
 from qlbayes import storage
+from qlbayes.bayes.settings import METHODS
 from qlbayes.display import as_text
 from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.describe import describe
@@ -29,6 +30,7 @@ _COMMANDS = {
     "datasets": "list the bundled data sets",
 }
 _CORRELATIONS = {name.lower(): family for name, family in FAMILIES.items()}
+_QL_METHODS = ("reml", "lin-clayton")
 _ESTIMATE = "estimate"
 _MODEL = ("coords", "trials", "offset", "groups", "time", "event", "link", "level")
 _READING = ("degrees", "crs", "missing", "decimal", "encoding", "sheet")
@@ -125,8 +127,9 @@ def _add_model(add: Callable[..., Any], command: str) -> None:
 def _add_fitting(add: Callable[..., Any], command: str) -> None:
     add("--level", type=float, default=0.95, help="of the intervals (0.95)")
     add("--seed", type=int, help="for the sampler or the bootstrap; QL itself is not random")
-    if command != "bayes":
-        add("--method", choices=["reml", "lin-clayton"], default="reml", help="for QL")
+    methods = [*_QL_METHODS] * (command != "bayes") + [*METHODS] * (command != "ql")
+    twice = "; give it twice for both fits" * (command == "compare")
+    add("--method", action="append", choices=methods, help=f"by default reml or nuts{twice}")
     if command == "ql":
         add("--bootstrap", type=int, metavar="N", help="add intervals from N replicates, as 199")
     else:
@@ -206,9 +209,9 @@ def _fit(args: argparse.Namespace) -> None:
 
     fits: list[Any] = []
     if args.command != "bayes":
-        fits.append(qb.fit_ql(formula, data, method=args.method, **options))
+        fits.append(qb.fit_ql(formula, data, method=_method(args, _QL_METHODS), **options))
     if args.command != "ql":
-        sampling = _given(args, _SAMPLING)
+        sampling = _given(args, _SAMPLING) | {"method": _method(args, METHODS)}
         fits.append(qb.fit_bayes(formula, data, progress=progress, **sampling, **options))
     result = qb.compare(*fits) if len(fits) == 2 else fits[0]
     bootstrap = None
@@ -238,6 +241,11 @@ def _family(args: argparse.Namespace, names: list[str], default: str) -> str:
     """The last ``--family`` that is among `names`."""
     given = [name for name in args.family or () if name in names]
     return given[-1] if given else default
+
+
+def _method(args: argparse.Namespace, names: Sequence[str]) -> Any:
+    """The last ``--method`` that is among `names`, whose first is the default."""
+    return [name for name in (names[0], *(args.method or ())) if name in names][-1]
 
 
 def _correlation(args: argparse.Namespace) -> Correlation:

@@ -4,12 +4,11 @@ A check fails only when a reported coefficient is in doubt, and it names those c
 What touches only a parameter of the field or of an effect is a note.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 from scipy import special
 
 from qlbayes.bayes.draws import Draws
@@ -27,6 +26,8 @@ LEAST_ESS = 400
 MOST_NUISANCE_R_HAT = 1.05
 LEAST_NUISANCE_ESS = 100
 LEAST_BFMI = 0.3  # Betancourt 2016
+MOST_SITE_ERROR = 0.1  # in posterior SDs: what another update of expectation propagation may change
+MOST_INTEGRATION_CHANGE = 0.15  # the share of the posterior that the last round of points moved
 MOST_FIELD_ERROR = 0.05  # in correlation; far less than any survey can estimate
 
 # The data inform a parameter if they narrow its prior to this share, or move it this many SDs.
@@ -42,7 +43,9 @@ NEARLY_ALL = 0.9  # of the rows; an effect with so many levels is already the no
 LEAST_GAP = 0.1  # as a share of the larger; a huge survey shows misfits that change nothing
 
 
-def summarise(draws: dict[str, np.ndarray], level: float) -> pd.DataFrame:
+def summarise(
+    draws: dict[str, np.ndarray], level: float, independent: bool = False
+) -> pd.DataFrame:
     """One row for each array of (chain, draw). Intervals have equal tails."""
     rows = {}
     for name, values in draws.items():
@@ -53,12 +56,21 @@ def summarise(draws: dict[str, np.ndarray], level: float) -> pd.DataFrame:
             "lower": lower,
             "upper": upper,
             "pd": max(np.mean(values > 0), np.mean(values < 0)),
-            "ess_bulk": float(array_stats.ess(values, method="bulk")),
-            "ess_tail": float(array_stats.ess(values, method="tail", prob=(0.05, 0.95))),
-            "r_hat": float(array_stats.rhat(values)) if len(values) > 1 else np.nan,
-        }
+        } | _mixing(values, independent)
     columns = ["mean", "sd", "lower", "upper", "pd", "ess_bulk", "ess_tail", "r_hat"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns, dtype=float)
+
+
+def _mixing(values: np.ndarray, independent: bool) -> dict[str, float]:
+    if independent:
+        return {"ess_bulk": values.size, "ess_tail": values.size, "r_hat": 1}
+    from arviz_stats.base import array_stats  # which takes a second to import
+
+    return {
+        "ess_bulk": float(array_stats.ess(values, method="bulk")),
+        "ess_tail": float(array_stats.ess(values, method="tail", prob=(0.05, 0.95))),
+        "r_hat": float(array_stats.rhat(values)) if len(values) > 1 else np.nan,
+    }
 
 
 class Summaries(NamedTuple):
@@ -130,6 +142,8 @@ def _mixing_check(
 
 def trajectory_checks(statistics: xr.Dataset) -> list[Check]:
     """Whether NUTS could follow the posterior everywhere."""
+    from arviz_stats.base import array_stats
+
     diverged = int(statistics["diverging"].sum())
     bfmi = float(np.min(array_stats.bfmi(statistics["energy"].values)))
     return [
@@ -147,6 +161,19 @@ def trajectory_checks(statistics: xr.Dataset) -> list[Check]:
             "see whether the answer holds.",
         ),
     ]
+
+
+def approximation_check(about: dict[str, Any]) -> Check:
+    """Whether expectation propagation, and the integration over its runs, have converged."""
+    error, change = about["site_error"], about["change"]
+    return Check(
+        "approximation",
+        bool(error <= MOST_SITE_ERROR and change <= MOST_INTEGRATION_CHANGE),
+        f"Expectation propagation settled to within {error:.2g} posterior SDs (at most "
+        f"{MOST_SITE_ERROR} wanted). The last of its {about['points']} points moved {change:.1%} "
+        f"of the hyperparameters' posterior (at most {MOST_INTEGRATION_CHANGE:.0%} wanted).",
+        'The approximation has not converged. Use NUTS, with method="nuts".',
+    )
 
 
 def informed_checks(draws: Draws, prior: Draws, marginal: np.ndarray) -> list[Check]:

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from qlbayes import storage
 from qlbayes.bayes import checks, inference_data, predictive
@@ -19,6 +20,8 @@ from qlbayes.bayes.inference_data import Record
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
+from qlbayes.ep import LeaveOneOut
+from qlbayes.errors import warn
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, summarise_curve
@@ -26,6 +29,7 @@ from qlbayes.fitting.latent import LatentDraws
 from qlbayes.fitting.multiplicity import Adjustment, posterior_table
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
+from qlbayes.running import one_thread
 from qlbayes.spatial.correlation import Correlation, with_ranges
 
 SCALES = {"marginal": "beta_marginal", "conditional": "beta"}  # their names in the record
@@ -62,6 +66,29 @@ class BayesCore(Core):
         """From a run of the sampler."""
         record = inference_data.assemble(model, priors, settings, sampled)
         return cls(model, level, priors, settings, record, sampled.solver, sampled.field_error)
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the draws are independent ones from expectation propagation, and not chains."""
+        return self.settings.method == "ep"
+
+    @cached_property
+    def approximation(self) -> xr.Dataset:
+        """What expectation propagation gives beside draws. For another method, it is run now."""
+        if self.is_approximate:
+            return self.record["approximation"]
+        from qlbayes.bayes.approximate import Integrated
+
+        with one_thread():
+            return Integrated(self.model, self.priors, self.settings.seed).summary()
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """From the cavities, with the coefficients and the hyperparameters integrated out."""
+        by_row, family = self.approximation, self.model.family
+        if not (self.is_approximate or checks.approximation_check(by_row.attrs).passed):
+            warn("Expectation propagation did not converge, so leaving rows out is only rough.")
+        mean = family.mean(family.marginal(by_row["eta"].values, by_row["eta_sd"].values))
+        return LeaveOneOut(by_row["log_density"].values, mean)
 
     @cached_property
     def draws(self) -> Draws:
@@ -138,14 +165,13 @@ class BayesCore(Core):
     def term_summary(self, scale: str, level: float) -> pd.DataFrame:
         """`checks.summarise` of each coefficient."""
         by_term = np.moveaxis(self.record["posterior"][SCALES[scale]].values, -1, 0)
-        return checks.summarise(dict(zip(self.design.terms, by_term)), level)
+        return checks.summarise(dict(zip(self.design.terms, by_term)), level, self.is_approximate)
 
     def parameter_summary(self, level: float) -> pd.DataFrame:
         """`checks.summarise` of each parameter of the field and the effects."""
         stored = self.record["posterior"]
-        return checks.summarise(
-            {name: stored[name].values for name in self.draws.parameters}, level
-        )
+        by_name = {name: stored[name].values for name in self.draws.parameters}
+        return checks.summarise(by_name, level, self.is_approximate)
 
     def parameter_table(self) -> pd.DataFrame:
         """A summary of everything that is reported."""
@@ -189,6 +215,8 @@ class BayesCore(Core):
 
     def sampler_checks(self) -> list[Check]:
         """Those checks that another run could pass."""
+        if self.is_approximate:
+            return [checks.approximation_check(self.approximation.attrs)]
         statistics = self.record["sample_stats"]
         return checks.mixing_checks(self._summaries) + checks.trajectory_checks(statistics)
 
@@ -220,9 +248,11 @@ class BayesCore(Core):
         return min(super().affordable_draws(rows), len(self.kept))
 
     def loo(self) -> Any:
-        """ArviZ's pointwise PSIS-LOO, without its warning of high Pareto k."""
+        """ArviZ's pointwise PSIS-LOO, without its warning of high Pareto k; or EP's own."""
         import arviz_stats
 
+        if self.is_approximate:
+            return self._loo_from_cavities()
         groups = {
             "posterior": self.record["posterior"][["beta"]].isel(draw=self.settings.kept),
             "log_likelihood": self.record["log_likelihood"].astype(float),
@@ -230,6 +260,26 @@ class BayesCore(Core):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter")
             return arviz_stats.loo(xr.DataTree.from_dict(groups), pointwise=True)
+
+    def _loo_from_cavities(self) -> Any:
+        from arviz_stats import utils
+
+        by_row = self.approximation["log_density"].rename("elpd_i")
+        fitted = self.record["log_likelihood"]["y"].values.reshape(-1, by_row.size).astype(float)
+        within_sample = np.sum(special.logsumexp(fitted, axis=0) - np.log(len(fitted)))
+        # Early releases have one class for every kind of estimate.
+        result = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
+        return result(
+            elpd=float(by_row.sum()),
+            se=float(np.sqrt(by_row.size * by_row.var())),
+            p=float(within_sample - by_row.sum()),
+            n_samples=len(fitted),
+            n_data_points=by_row.size,
+            scale="log",
+            warning=False,
+            good_k=None,
+            elpd_i=by_row,
+        )
 
     def stored(self) -> storage.Groups:
         about = {

@@ -11,7 +11,7 @@ from qlbayes.bayes import inference_data, predictive
 from qlbayes.bayes.core import SCALES, BayesCore
 from qlbayes.bayes.draws import Draws
 from qlbayes.display import Block
-from qlbayes.errors import as_seed, check_choice, check_count, warn
+from qlbayes.errors import DataError, as_seed, check_choice, check_count, warn
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
@@ -46,6 +46,20 @@ class BayesFit(Fit):
         return self.core.settings.seed
 
     @property
+    def method(self) -> str:
+        """How the posterior was found: "nuts", "ep" or "pymc"."""
+        return self.core.settings.method
+
+    @property
+    def log_marginal_likelihood(self) -> float:
+        """The log probability of the outcomes under the priors, by expectation propagation.
+
+        Differences between models are log Bayes factors. They depend on how wide the priors are,
+        far more than the posterior does.
+        """
+        return float(self.core.approximation.attrs["log_marginal_likelihood"])
+
+    @property
     def solver(self) -> str:
         """How the field was represented."""
         return self.core.solver
@@ -78,7 +92,7 @@ class BayesFit(Fit):
         -------
         pandas.DataFrame
             By term: ``mean, sd, lower, upper``, the probability of direction ``pd``, and
-            ``ess_bulk, ess_tail, r_hat``.
+            ``ess_bulk, ess_tail, r_hat``; for EP's independent draws, those are their number and 1.
 
         Examples
         --------
@@ -141,8 +155,30 @@ class BayesFit(Fit):
         tree = self.core.idata if draws == "kept" else self.core.whole_idata
         return inference_data.for_installed_arviz(tree)
 
+    def leave_one_out(self) -> xr.Dataset:
+        """Predict each row from all the others, with no refit.
+
+        The predictions are the cavities of expectation propagation, averaged over the
+        hyperparameters. For a fit by another method, that is run once, with the same priors.
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``obs``: the ``log_density`` of the row's outcome, and the ``mean`` of one trial.
+
+        Examples
+        --------
+        >>> int(bayes.leave_one_out()["log_density"].sum().round(-2))
+        -300
+        """
+        by_row = self.core.leave_one_out()._asdict()
+        columns = {name: ("obs", values) for name, values in by_row.items()}
+        return xr.Dataset(columns, {"obs": self.core.design.rows})
+
     def loo(self) -> Any:
-        """Leave-one-row-out predictive accuracy, by Pareto-smoothed importance sampling.
+        """Leave-one-row-out predictive accuracy, as ArviZ reports it.
+
+        It is by Pareto-smoothed importance sampling, or with ``method="ep"`` from `leave_one_out`.
 
         A left-out row keeps its neighbours, so this measures interpolation. For prediction
         into unsurveyed ground use `qb.cross_validate`.
@@ -163,11 +199,15 @@ class BayesFit(Fit):
         (576,)
         """
         result = self.core.loo()
+        if self.core.is_approximate:
+            return result
         high = int((~(result.pareto_k <= result.good_k)).sum())  # NaN counts as high
         if high:
             warn(
                 f"{high} of {self.n_obs} rows have a Pareto k above {result.good_k:.2f}, so this "
-                f"estimate is unreliable and probably too hopeful. Use qb.cross_validate."
+                f"estimate is unreliable and probably too hopeful. Use fit.leave_one_out(), or "
+                f'loo() of a fit with method="ep": they need no importance weights. For new '
+                f"ground, use qb.cross_validate."
             )
         return result
 
@@ -230,6 +270,8 @@ class BayesFit(Fit):
         from qlbayes.bayes import figures
 
         check_choice("kind of plot", kind, figures.KINDS)
+        if kind in ("energy", "loo") and self.core.is_approximate:
+            raise DataError(f'The plot {kind!r} is about a sampler\'s draws. Use method="nuts".')
         if kind == "prediction":
             return self.predict().qb.plot(terms=terms, ax=ax)
         return figures.draw(self.core, kind, terms=terms, ax=ax)
@@ -244,8 +286,7 @@ class BayesFit(Fit):
         blocks: list[Block] = [
             f"Bayesian latent-Gaussian fit of {self.formula}",
             f"{describe(core.design)}\nField: {core.latent}; {self.solver}\n"
-            f"NUTS: {core.settings.chains} chains of {core.settings.draws:,} draws, "
-            f"seed {self.seed}",
+            f"{core.settings.in_words}, seed {self.seed}",
             f"Marginal {scale} (averaged over {random}), with {100 * core.level:g}% intervals:",
             self.summary(),
             f"Conditional {scale} (with {random} held fixed):",
@@ -257,4 +298,12 @@ class BayesFit(Fit):
             of_field += [p.name for p in model.field.parameters] if model.field else []
             blocks += ["The field:" if others.index.isin(of_field).all() else "Parameters:", others]
         blocks += self._component_blocks()
+        if core.is_approximate:  # its draws are independent, so there is no mixing to show
+            mixing = ["ess_bulk", "ess_tail", "r_hat"]
+            blocks = [
+                block.drop(columns=mixing, errors="ignore")
+                if isinstance(block, pd.DataFrame)
+                else block
+                for block in blocks
+            ]
         return [*blocks, "Priors:", self.priors, check_lines(core.checks())]

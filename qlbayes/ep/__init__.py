@@ -1,6 +1,6 @@
 """Expectation propagation (EP) at known hyperparameters; `propagate` has the algorithm."""
 
 from qlbayes.ep.gaussian import NormalPrior, Normals
-from qlbayes.ep.propagate import Approximation, Problem, propagate
+from qlbayes.ep.propagate import Approximation, LeaveOneOut, Problem, propagate
 
-__all__ = ["Approximation", "NormalPrior", "Normals", "Problem", "propagate"]
+__all__ = ["Approximation", "LeaveOneOut", "NormalPrior", "Normals", "Problem", "propagate"]

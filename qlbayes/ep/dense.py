@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from qlbayes.ep.latent import Conditioning, Designs, TermPriors
 from qlbayes.errors import FitError
 from qlbayes.linalg.dense import Dense
+from qlbayes.linalg.graph_prior import GraphPrior
 from qlbayes.linalg.priors import BlockPrior, KernelPrior, TermDesign, TermPrior
 from qlbayes.spatial.fields import JITTER
 
@@ -26,7 +27,7 @@ class DenseSolver:
         self._kernels = {
             name: Dense(prior.visits, prior.kernel)
             for name, prior in like.items()
-            if isinstance(prior, KernelPrior)
+            if isinstance(prior, KernelPrior | GraphPrior)
         }
         self._sharing = {  # the pairs of cells that share a level
             name: np.nonzero(Z.codes[:, None] == Z.codes)
@@ -46,8 +47,11 @@ class DenseSolver:
             terms[name].add_to(K)
         return partial(_Posterior, terms, K)
 
+    def error(self, priors: TermPriors) -> float:
+        return 0.0
+
     def _covariance(self, name: str, prior: TermPrior) -> np.ndarray:
-        if isinstance(prior, KernelPrior):
+        if isinstance(prior, KernelPrior | GraphPrior):
             groups = self._kernels[name].correlations(prior.kernel)
             return prior.variance * (linalg.block_diag(*groups) if groups[1:] else groups[0])
         raise FitError(f"Expectation propagation cannot use a {type(prior).__name__}.")

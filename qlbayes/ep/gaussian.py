@@ -83,6 +83,12 @@ class GaussianModel:
         """How far beta would move, in posterior SDs, if the rows' shifts changed by `score`."""
         return self.beta_root.T @ (self._adjusted.T @ score)
 
+    def whole_step(self, score: np.ndarray) -> float:
+        """The same for all unknowns together, as a squared distance: Newton's decrement."""
+        by_cell = self.rows.totals @ score
+        of_latent = by_cell @ self.latent.means(by_cell[:, None])[:, 0]
+        return float(of_latent + np.sum(self.beta_step(score) ** 2))
+
     def shifts(self, observed: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """What the pseudo-observations say of the latent terms, for each row of `beta`."""
         residuals = (observed - self.rows.offset)[:, None] - self.rows.X @ beta.T

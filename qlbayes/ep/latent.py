@@ -46,6 +46,9 @@ class LatentSolver(Protocol):
 
     def at(self, priors: TermPriors) -> Conditioning: ...
 
+    def error(self, priors: TermPriors) -> float:
+        """The largest difference between a correlation that it uses and the stated one."""
+
 
 def find_cells(designs: Designs, rows: int) -> tuple[np.ndarray, dict[str, TermDesign]]:
     """Each row's cell, and each term's design for the cells."""

@@ -8,6 +8,7 @@ times likelihood, the *tilted* distribution.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,13 @@ LEAST_STEP = 0.1
 # are positive for a log-concave likelihood, but for rounding.
 LEAST_SHARE = 1e-9
 LEAST_SD = 1e-3  # of eta, in the family's unit: where nothing is unknown, a site still needs one
+
+
+class LeaveOneOut(NamedTuple):
+    """Each row as the others predict it."""
+
+    log_density: np.ndarray  # of its outcome
+    mean: np.ndarray  # of one trial
 
 
 class Problem:
@@ -61,6 +69,7 @@ class Problem:
 class Approximation:
     """EP's Gaussian posterior. All that is by row is on the scale of eta, offset included."""
 
+    family: Family
     gaussian: GaussianModel
     means: Means
     sites: Normals  # the pseudo-observations, and their variances
@@ -115,10 +124,12 @@ def propagate(
     *,
     start: Normals | None = None,
     tolerance: float = TOLERANCE,
+    log_tolerance: float = np.inf,
 ) -> Approximation:
     """Iterate until the sites settle. `start` has the cavities of a similar problem.
 
     The family has its own parameters set. With no `beta_prior`, the coefficients' prior is flat.
+    `tolerance` is in posterior SDs, and `log_tolerance` is for the log marginal likelihood.
     """
     if beta_prior is None:
         count = problem.rows.X.shape[1]
@@ -138,12 +149,16 @@ def propagate(
         cavity = _cavity(posterior, sites)
         tilted = tilt(cavity, posterior)
         error = _mismatch(gaussian, posterior, tilted)
+        if error < tolerance and log_tolerance < np.inf:
+            decrement = gaussian.whole_step((tilted.mean - posterior.mean) / tilted.variance)
+            error = max(error, tolerance * np.sqrt(max(decrement, 0) / (2 * log_tolerance)))
         if error < tolerance or iteration == MOST_ITERATIONS:
             break
         if error > 0.7 * last_error:  # simultaneous updates can overshoot, and are then damped
             step = max(0.7 * step, LEAST_STEP)
         sites, last_error = _blend(sites, _matching_sites(tilted, cavity), step), error
     return Approximation(
+        family=family,
         gaussian=gaussian,
         means=means,
         sites=sites,
@@ -154,6 +169,32 @@ def propagate(
         error=error,
         converged=error < tolerance,
     )
+
+
+def log_likelihood_near(
+    fit: Approximation,
+    problem: Problem,
+    family: Family,
+    priors: TermPriors,
+    beta_prior: NormalPrior,
+) -> float:
+    """The log marginal likelihood at nearby hyperparameters, with the sites left as they are.
+
+    It is stationary in the sites, so this has the right slope (Seeger 2005).
+    """
+    sites = fit.sites
+    gaussian = GaussianModel(
+        problem.rows, beta_prior, problem.solver(priors).at(priors), sites.variance
+    )
+    means = gaussian.means(sites.mean)
+    moved = means.eta - fit.means.eta
+    of_sites = moved @ (fit.weights - moved / (2 * sites.variance))
+    change = gaussian.log_integral(sites.mean, means) + of_sites
+    change -= fit.gaussian.log_integral(sites.mean, fit.means)
+    if family.values != fit.family.values:
+        tilted = tilted_moments(partial(problem.log_likelihood, family), fit.cavity, fit.posterior)
+        change += np.sum(tilted.log_normaliser - fit.log_predictive)
+    return fit.log_marginal_likelihood + change
 
 
 def _working_response(problem: Problem, family: Family) -> Normals:

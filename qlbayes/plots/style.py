@@ -36,6 +36,7 @@ _METHODS = {
     "ql": {"color": BLUE, "marker": "o"},
     "lin-clayton": {"color": GREEN, "marker": "^"},
     "bayes": {"color": RED, "marker": "D"},
+    "bayes-ep": {"color": "#CC79A7", "marker": "P"},
     "bayes, conditional": {"color": ORANGE, "marker": "v"},
 }
 _STYLE: Any = {

@@ -66,7 +66,8 @@ def cross_validate(
         As in `fit_ql`.
     methods : sequence of str
         From "glm" (the family's plain regression, also called "logistic"), "lin-clayton", "ql"
-        and "bayes". Under a link other than the logit, the default calls its baseline "glm".
+        and "bayes"; "bayes-ep" is far quicker than that.
+        Under a link other than the logit, the default calls its baseline "glm".
     kind : {"local", "population"}
         The kind of prediction, as in ``fit.predict``.
     folds : int

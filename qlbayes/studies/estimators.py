@@ -1,7 +1,7 @@
 """The one table of estimators, for studies, cross-validation and sensitivity analyses."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -105,14 +105,14 @@ def _by_ql(method: str, design: Design, request: Request) -> Estimated:
     return SpatialFit(QLFit(QLCore.fit(model, method, request.level, checked=request.checked)))
 
 
-def _by_bayes(design: Design, request: Request) -> Estimated:
+def _by_bayes(method: str, design: Design, request: Request) -> Estimated:
     if request.settings is None:
         raise ValueError("A Bayesian fit needs the sampler's settings.")
     fit = bayesian.fit_design(
         design,
         request.correlation,
         request.priors,
-        request.settings,
+        replace(request.settings, method=method),
         request.level,
         cores=request.cores,
     )
@@ -124,8 +124,11 @@ ESTIMATORS: dict[str, Callable[[Design, Request], Estimated]] = {
     "logistic": _plain,  # its name under the logit link
     "lin-clayton": partial(_by_ql, "lin-clayton"),
     "ql": partial(_by_ql, "reml"),
-    "bayes": _by_bayes,
+    "bayes": partial(_by_bayes, "nuts"),
+    "bayes-ep": partial(_by_bayes, "ep"),
+    "bayes-pymc": partial(_by_bayes, "pymc"),
 }
+BAYESIAN = {"nuts": "bayes", "ep": "bayes-ep", "pymc": "bayes-pymc"}  # by `fit_bayes`'s method
 
 
 def suited(defaults: Sequence[str], *, logit: bool, one_field: bool = True) -> list[str]:

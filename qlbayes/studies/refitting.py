@@ -15,7 +15,7 @@ from qlbayes.model.design import Design, make_design
 from qlbayes.model.families import find_family
 from qlbayes.reading.points import from_points
 from qlbayes.spatial.correlation import BYM2, FAMILIES, Correlation, Exponential, Independent
-from qlbayes.studies.estimators import ESTIMATORS, FEW_FIELD_DRAWS, Estimated, Request
+from qlbayes.studies.estimators import BAYESIAN, ESTIMATORS, FEW_FIELD_DRAWS, Estimated, Request
 
 CONTINUOUS = ("range", "nugget", "p", "angle")  # of QL's correlation
 OF_DESIGN = ("shape", "link", "formula")
@@ -58,7 +58,7 @@ class Refitter:
         if core.kind == "ql":
             estimator = ESTIMATOR_OF_METHOD[core.method]
         else:
-            estimator = "bayes"
+            estimator = BAYESIAN[core.settings.method]
             settings = replace(core.settings, field_draws=FEW_FIELD_DRAWS)
             request = replace(request, priors=core.priors.given, settings=settings)
         if "shape" in varied and points is None:
@@ -100,7 +100,7 @@ class Refitter:
                 find_family(self.design.family.name, value)
             elif name == "formula":
                 self.design_with({name: value})
-        elif self.estimator == "bayes":
+        elif self.estimator in BAYESIAN.values():
             from qlbayes.bayes.priors import make_priors
 
             make_priors(core.model, core.priors.given | {name: value})
@@ -120,9 +120,9 @@ class Refitter:
         of_design = {name: value for name, value in cell.items() if _changes_design(name, value)}
         others = {name: value for name, value in cell.items() if name not in of_design}
         design = self.design_with(of_design)
-        if self.estimator == "bayes":
+        if self.estimator in BAYESIAN.values():
             priors = {**(self.request.priors or {}), **others}
-            return ESTIMATORS["bayes"](design, replace(self.request, priors=priors))
+            return ESTIMATORS[self.estimator](design, replace(self.request, priors=priors))
         estimator = ESTIMATOR_OF_METHOD[cell["method"]] if "method" in cell else self.estimator
         request = replace(self.request, correlation=self._correlation(others))
         if "family" in others and (design.roles.areas or isinstance(request.correlation, BYM2)):

@@ -92,8 +92,8 @@ def sensitivity(
         return _finish(scaled, fit, level, [])
     varied = varied or _around_estimate(fit)
     refitter = Refitter.of(fit, varied, points, level)
-    if not is_ql and client is None and workers is None:
-        # One Bayesian refit already spreads its chains over the local cores.
+    if refitter.estimator == "bayes" and client is None and workers is None:
+        # One refit by NUTS already spreads its chains over the local cores.
         refitter = replace(refitter, request=replace(refitter.request, cores=None))
         workers = 1
     runner = Runner(client, workers, progress)

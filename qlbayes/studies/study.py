@@ -72,7 +72,8 @@ def study(
         ``angle`` and (for Bayes) ``field_sd`` and ``random_sd`` can be set, on its own scale.
     methods : sequence, or dict by name
         "glm" (the family's plain regression, also called "logistic"), "lin-clayton", "ql",
-        "bayes", or a function of the simulated Dataset. That may return a fit, or a dict with
+        "bayes", "bayes-ep" (by expectation propagation, and far quicker),
+        or a function of the simulated Dataset. That may return a fit, or a dict with
         ``estimate, se, p, lower, upper`` on the marginal scale. The named methods are told the
         true family, random intercepts and times, and estimate an angle if there is one. Where
         the paper's method cannot fit those, the default leaves it out; under a link other than

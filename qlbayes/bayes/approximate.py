@@ -1,0 +1,273 @@
+"""The posterior by expectation propagation (EP), integrated over the hyperparameters.
+
+EP gives, at one value of the hyperparameters, their likelihood and a normal posterior of all else.
+`ep.integrate` chooses those values. Each draw then takes its hyperparameters from their posterior,
+its coefficients from the normal that is kriged to that point, and its latent terms given those.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from qlbayes._version import __version__
+from qlbayes.bayes.normal_prior import CoefficientSites
+from qlbayes.bayes.priors import Priors
+from qlbayes.bayes.sampled import Sampled
+from qlbayes.bayes.settings import Settings
+from qlbayes.bayes.standard import Uniform
+from qlbayes.bayes.unconstrained import Unconstrained
+from qlbayes.ep import Approximation, Normals, Problem, propagate
+from qlbayes.ep.integrate import integrate
+from qlbayes.ep.mode import Evaluation, Mode, find_mode
+from qlbayes.ep.propagate import log_likelihood_near
+from qlbayes.errors import FitError
+from qlbayes.model.model import Model
+from qlbayes.model.parameters import Values
+from qlbayes.model.terms.term import FIELD
+
+TOLERANCE = 0.04  # of each run of EP, in posterior SDs
+LOG_TOLERANCE = 0.05  # and in its log marginal likelihood
+SITE_ROUNDS = 5  # of matching the stand-ins for priors that are not normal
+METROPOLIS_STEPS = 40  # by which those priors are put back
+MOST_SETS = 16  # of kept draws, whose latent terms share one value of the hyperparameters
+LEAST_IN_SET = 25
+LEFT_OUT_DRAWS = 200  # of the hyperparameters, over which leaving a row out is averaged
+VALUES_AT_ONCE = 4_000_000  # draws times rows
+
+
+class _Run(NamedTuple):
+    """What is kept of EP at one value of the hyperparameters. All of it can be kriged."""
+
+    beta: np.ndarray
+    beta_root: np.ndarray  # triangular, so that it changes smoothly
+    cavity_mean: np.ndarray
+    cavity_log_variance: np.ndarray
+    log_predictive: np.ndarray
+
+
+class Search:
+    """EP at any value of the hyperparameters, and their posterior mode."""
+
+    def __init__(self, model: Model, priors: Priors) -> None:
+        self.model = model
+        self.problem = Problem.of(model)
+        self.coefficients = CoefficientSites.of(model, priors)
+        self.scale = Unconstrained(priors.parameters)
+        self._cavity: Normals | None = None  # where the next run starts
+        self._start = np.zeros(len(priors.parameters))
+        if priors.any_direction:
+            self._centre_angle(priors)
+
+    def run(self, values: Values, start: Normals | None = None) -> Approximation:
+        return propagate(
+            self.problem,
+            self.model.family.at(values),
+            self.model.priors(values),
+            self.coefficients.at(values),
+            start=start or self._cavity,
+            tolerance=TOLERANCE,
+            log_tolerance=LOG_TOLERANCE,
+        )
+
+    @cached_property
+    def mode(self) -> Mode:
+        """On the unconstrained `scale`."""
+        self._match_coefficients(self._start)
+        mode = find_mode(self._evaluate, self.scale.log_prior, self._start)
+        self._match_coefficients(mode.point)
+        return mode
+
+    def _evaluate(self, point: np.ndarray) -> Evaluation:
+        fit = self.run(self.scale.values(point))
+        self._cavity = fit.cavity
+        value = fit.log_marginal_likelihood
+        return Evaluation(value, lambda p: value if (p == point).all() else self._near(fit, p))
+
+    def _near(self, fit: Approximation, point: np.ndarray) -> float:
+        values, model = self.scale.values(point), self.model
+        changed = model.family.at(values), model.priors(values), self.coefficients.at(values)
+        return log_likelihood_near(fit, self.problem, *changed)
+
+    def _match_coefficients(self, point: np.ndarray) -> None:
+        for _ in range(SITE_ROUNDS if self.coefficients.own else 0):
+            fit = self.run(self.scale.values(point))
+            self._cavity = fit.cavity
+            self.coefficients = self.coefficients.matched_to(fit.beta, fit.beta_covariance)
+
+    def _centre_angle(self, priors: Priors) -> None:
+        """Give a periodic angle the one period that is centred on the likeliest direction.
+
+        If the ranges can be swapped, a quarter turn holds every field once.
+        """
+        middle = self.scale.values(self._start)
+        if priors.longer_range_first:
+            first, second = priors.ranges
+            middle |= {first: middle[first] * 1.5, second: middle[second] / 1.5}
+        angles = np.arange(0, 180, 45)
+        heights = []
+        for angle in angles:
+            fit = self.run(middle | {"angle": angle})
+            self._cavity = fit.cavity
+            heights.append(fit.log_marginal_likelihood)
+        likeliest = np.angle(heights @ np.exp(2j * np.radians(angles)), deg=True) / 2
+        half = 45 if priors.longer_range_first else 90
+        window = Uniform(likeliest - half, likeliest + half)
+        self.scale = Unconstrained(priors.parameters | {"angle": window})
+
+
+class Integrated:
+    """The whole posterior."""
+
+    def __init__(self, model: Model, priors: Priors, seed: int) -> None:
+        self._model = model
+        self._search = search = Search(model, priors)
+        self._rng = np.random.default_rng([seed, 2])
+        self._runs: list[_Run] = []
+        self._errors: list[float] = []
+        self._hyperparameters = None
+        if priors.parameters:
+            mode = search.mode
+            self._hyperparameters = integrate(self._keep, search.scale.log_prior, mode, self._rng)
+        else:
+            self._log_likelihood = self._keep(search.mode.point, None)
+
+    def sample(self, settings: Settings) -> Sampled:
+        """Independent draws, laid out as chains."""
+        shape = settings.chains, settings.draws
+        points, log_evidence = self._draw_points(settings.chains * settings.draws)
+        beta = self._draw_beta(self._weights(points))
+        kept = np.arange(len(points)).reshape(shape)[:, settings.kept]
+        latent = self._draw_terms(points[kept.ravel()], beta[kept.ravel()])
+        by_chain = {
+            name: u.reshape(*kept.shape, *(u.shape[1:] if u.shape[2] > 1 else u.shape[1:2]))
+            for name, u in latent.items()
+        }
+        values = self._search.scale.values(points)
+        solver = self._search.problem.solver(self._model.priors(self._typical(points)))
+        return Sampled(
+            beta=beta.reshape(*shape, -1),
+            parameters={name: draws.reshape(shape) for name, draws in values.items()},
+            field=by_chain.pop(FIELD, None),
+            effects=by_chain,
+            statistics=None,
+            solver=solver.name if self._model.field else "no spatial field",
+            field_error=solver.error(self._model.priors(self._typical(points))),
+            sampler="qlbayes (expectation propagation)",
+            sampler_version=__version__,
+            approximation=self._summary(points, log_evidence),
+        )
+
+    def summary(self) -> xr.Dataset:
+        """Each row's prediction from all the others, the marginal likelihood, and the errors."""
+        return self._summary(*self._draw_points(LEFT_OUT_DRAWS))
+
+    def _keep(self, point: np.ndarray, weights: np.ndarray | None) -> float:
+        """Run EP at a point of the integration, and return its log likelihood."""
+        fit = self._run(point, weights)
+        by_row = fit.cavity.mean, np.log(fit.cavity.variance), fit.log_predictive
+        self._runs.append(_Run(fit.beta, fit.gaussian.beta_root, *by_row))
+        correction = self._search.coefficients.log_correction(fit.beta, fit.beta_covariance)
+        return fit.log_marginal_likelihood + correction
+
+    def _run(self, point: np.ndarray, weights: np.ndarray | None) -> Approximation:
+        start = None if weights is None else self._cavities(weights)
+        fit = self._search.run(self._search.scale.values(point), start)
+        self._errors.append(fit.error)
+        return fit
+
+    def _kriged(self, name: str, weights: np.ndarray) -> np.ndarray:
+        return weights @ np.array([getattr(run, name) for run in self._runs[: weights.shape[-1]]])
+
+    def _cavities(self, weights: np.ndarray) -> Normals:
+        log_variance = self._kriged("cavity_log_variance", weights)
+        return Normals(self._kriged("cavity_mean", weights), np.exp(log_variance))
+
+    def _weights(self, points: np.ndarray) -> np.ndarray:
+        if self._hyperparameters is None:
+            return np.ones((len(points), 1))
+        return self._hyperparameters.emulator.weights(points)
+
+    def _typical(self, points: np.ndarray) -> Values:
+        return self._search.scale.values(points.mean(axis=0))
+
+    def _draw_points(self, count: int) -> tuple[np.ndarray, float]:
+        if self._hyperparameters is None:
+            return np.empty((count, 0)), self._log_likelihood
+        return self._hyperparameters.sample(count, self._rng)
+
+    def _draw_beta(self, weights: np.ndarray) -> np.ndarray:
+        """From the kriged normals. Metropolis steps then put back any prior that is not normal."""
+        rng, coefficients = self._rng, self._search.coefficients
+        mean = self._kriged("beta", weights)
+
+        def propose() -> np.ndarray:
+            z = rng.normal(size=mean.shape)
+            parts = (w[:, None] * (z @ run.beta_root.T) for w, run in zip(weights.T, self._runs))
+            return mean + sum(parts)
+
+        beta = propose()
+        if not coefficients.own:
+            return beta
+        log_ratio = coefficients.log_ratio(beta)
+        for _ in range(METROPOLIS_STEPS):
+            log_proposed = coefficients.log_ratio(proposed := propose())
+            moves = log_proposed > log_ratio + np.log(rng.random(len(beta)))
+            beta[moves], log_ratio[moves] = proposed[moves], log_proposed[moves]
+        if np.isinf(log_ratio).any():
+            raise FitError(
+                "So many coefficients lie at the bounds of their priors that expectation "
+                'propagation cannot draw them. Use method="nuts".'
+            )
+        return beta
+
+    def _draw_terms(self, points: np.ndarray, beta: np.ndarray) -> dict[str, np.ndarray]:
+        """Given each draw's coefficients, and hyperparameters that are typical of its set."""
+        terms = self._model.terms
+        latent = {t.name: np.empty((len(beta), t.count, t.Z.width), np.float32) for t in terms}
+        for some in _alike(points) if terms else []:
+            centre = points[some].mean(axis=0)
+            fit = self._run(centre, self._weights(centre[None])[0])
+            pieces = len(some) * self._model.design.n_obs // VALUES_AT_ONCE + 1
+            for part in np.array_split(some, min(pieces, len(some))):
+                for name, u in fit.draw_terms(beta[part], self._rng).items():
+                    latent[name][part] = u
+        return latent
+
+    def _summary(self, points: np.ndarray, log_evidence: float) -> xr.Dataset:
+        """Leaving a row out divides the hyperparameters' posterior by its predictive density."""
+        design, weights = self._model.design, self._weights(points[:LEFT_OUT_DRAWS])
+        inverse, first, second = np.zeros((3, design.n_obs))
+        usual = self._kriged("log_predictive", weights.mean(axis=0))
+        for some in np.array_split(weights, len(weights) * design.n_obs // VALUES_AT_ONCE + 1):
+            ratio = np.exp(usual - self._kriged("log_predictive", some))
+            cavity = self._cavities(some)
+            inverse += ratio.sum(axis=0)
+            first += np.sum(ratio * cavity.mean, axis=0)
+            second += np.sum(ratio * (cavity.variance + cavity.mean**2), axis=0)
+        eta = first / inverse
+        by_row = {
+            "log_density": usual - np.log(inverse / len(weights)),
+            "eta": eta,
+            "eta_sd": np.sqrt(np.maximum(second / inverse - eta**2, 0)),
+        }
+        about = {
+            "log_marginal_likelihood": log_evidence,
+            "points": len(self._runs),
+            "site_error": max(self._errors),
+            "change": 0.0 if self._hyperparameters is None else self._hyperparameters.change,
+        }
+        return xr.Dataset({k: ("obs", v) for k, v in by_row.items()}, {"obs": design.rows}, about)
+
+
+def _alike(points: np.ndarray) -> list[np.ndarray]:
+    """Sets of neighbouring points. Each is halved along the parameter that varies most in it."""
+    sets = [np.arange(len(points))]
+    while points.size and len(sets) < MOST_SETS and len(sets[0]) >= 2 * LEAST_IN_SET:
+        halves = []
+        for some in sets:
+            widest = points[some, points[some].std(axis=0).argmax()]
+            halves += np.array_split(some[widest.argsort()], 2)
+        sets = halves
+    return sets
