@@ -6,6 +6,7 @@ from qlbayes.fitting.pairing import residual_sums
 from qlbayes.fitting.semivariogram import Dependence, Shared, semivariogram
 from qlbayes.model.terms.term import FIELD, SITE_NOISE
 from qlbayes.ql.core import QLCore
+from qlbayes.spatial.kernel import Kernel
 
 
 def dependence(core: QLCore) -> Dependence:
@@ -27,7 +28,7 @@ def residual_variogram(core: QLCore) -> xr.Dataset:
     fitted = dependence(core)
     kernel = fitted.kernel
     directions = None
-    if kernel is not None and len(kernel.ranges) == 2:
+    if isinstance(kernel, Kernel) and len(kernel.ranges) == 2:
         directions = [round(kernel.angle + turn, 1) % 180 for turn in (0, 90)]
     return semivariogram(
         core.design,
