@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from qlbayes.data.rows import with_a_dimension
 from qlbayes.errors import DataError
 from qlbayes.reading import layers
 from qlbayes.reading.files import PathLike, Paths, read_rasters
@@ -123,6 +124,9 @@ class Accessor:
             names = [name for name in names if name.startswith(scores)]
         else:
             names = [name for name in names if not name.startswith("tipping_")]
+        if not names:
+            raise DataError("The Dataset has no variable to show.")
+        data = with_a_dimension(data[names])
         dims = max((data[name].dims for name in names), key=len)
         table = data[names].to_dataframe(dim_order=dims)
         if (area := data.attrs.get("area")) in table.columns:  # it says more than a row's number
@@ -190,6 +194,8 @@ class Accessor:
             raise DataError("This plot is not drawn by term. Leave out terms.")
         if not data.data_vars:
             raise DataError("The Dataset has no variable to draw.")
+        if "lag" in data.coords and not data["lag"].ndim:  # the user has selected one
+            data = data.expand_dims("lag")
         plots: dict[str, Any] = {
             "variogram": variograms.plot_variogram,
             "correlogram": variograms.plot_correlogram,

@@ -172,6 +172,13 @@ class Rows:
         return result
 
 
+def with_a_dimension(data: xr.Dataset) -> xr.Dataset:
+    """A selected row, which has no dimension left, as a table of one row under its coordinates."""
+    if data.dims:
+        return data
+    return data.expand_dims([name for name in data.coords if name != polygon_name(data)] or "row_")
+
+
 def writable(name: str) -> str:
     """A name that NetCDF accepts: no slash or control character, and no sign in front."""
     name = re.sub(r"[/\x00-\x1f\x7f]", "_", name).strip()

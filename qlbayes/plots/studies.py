@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from qlbayes.errors import DataError
 from qlbayes.plots.layers import layers
 from qlbayes.plots.maps import draw_map
 from qlbayes.plots.style import (
@@ -60,6 +61,8 @@ class _Option:
     def of(cls, result: xr.Dataset) -> "_Option":
         """The numeric option with most values, or failing that any with most."""
         dims = [str(dim) for dim in result["estimate"].dims if dim != "term"]
+        if not dims:
+            raise DataError("One setting has no curve to draw. Use .qb.summary(), or select less.")
         numeric = [d for d in dims if result[d].dtype.kind in "if" and np.isfinite(result[d]).all()]
         name = max(numeric or dims, key=lambda dim: result.sizes[dim])
         values = np.sort(result[name].values) if numeric else result[name].values

@@ -13,6 +13,7 @@ from qlbayes import storage
 from qlbayes.data.coordinates import find_coords, system_of
 from qlbayes.data.dataset import has_positions
 from qlbayes.data.polygons import as_shapes, polygon_crs, polygon_name
+from qlbayes.data.rows import with_a_dimension
 from qlbayes.errors import DataError, need
 
 
@@ -27,7 +28,7 @@ def write_geopackage(data: xr.Dataset, path: storage.PathLike) -> None:
         )
     if not data.data_vars:
         raise DataError("The Dataset has no variable to write.")
-    table = data.to_dataframe()
+    table = with_a_dimension(data).to_dataframe()
     if len(data.dims) > 1:  # a lattice has cells that hold nothing
         table = table.dropna(how="all", subset=list(data.data_vars))
     table = table.reset_index()

@@ -76,7 +76,7 @@ def as_column(column: RObject, name: str, rows: int, missing: Missing) -> Any:
     classes = column.classes
     if "POSIXlt" in classes:
         return _from_clock_parts(dict(column.items()))
-    what = f"object of the class {classes[0]}" if classes else "list or complex vector"
+    what = f"object of the class {classes[0]}" if classes else "list, raw vector or complex vector"
     if column.type in _VECTORS:
         values = column.plain()
         if len(values) != rows:
@@ -125,7 +125,8 @@ def _from_clock_parts(parts: Mapping[str, RObject]) -> pd.Series:
     )
     firsts = pd.DataFrame({"year": 1900 + year + month // 12, "month": month % 12 + 1, "day": 1})
     seconds = 60 * (60 * (24 * (day - 1) + hour) + minute) + second
-    return pd.to_datetime(firsts, errors="coerce") + pd.to_timedelta(seconds, unit="s")
+    with np.errstate(invalid="ignore"):  # of NA
+        return pd.to_datetime(firsts, errors="coerce") + pd.to_timedelta(seconds, unit="s")
 
 
 def _from_haven(values: pd.Series, column: RObject, missing: Missing) -> pd.Series:

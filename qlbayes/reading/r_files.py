@@ -31,13 +31,14 @@ def read_r(
     path: Path, shown: str, kind: str, table: str | None, encoding: str | None, missing: Missing
 ) -> pd.DataFrame:
     """The data frame called `table`, or the only one in the file. No R code is run."""
-    rdata = need("rdata", "stats", "Reading R files")
+    need("rdata", "stats", "Reading R files")
+    from qlbayes.reading.r_parser import parse
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="rdata")  # of each class that it leaves as it is
-        warnings.filterwarnings("ignore", "Wrong extension|Unknown file type")
         warnings.filterwarnings("error", "Exception while decoding")
         try:
-            parsed = rdata.parser.parse_data(path.read_bytes(), extension=f".{kind}")
+            parsed = parse(path.read_bytes(), kind)
         except (NotImplementedError, KeyError, RecursionError) as error:
             raise DataError(
                 f"{shown} holds an R object of a kind that cannot be read ({error}). In R, save "
