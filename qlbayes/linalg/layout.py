@@ -1,8 +1,8 @@
 """Which rows share each latent term, and so how their covariance is solved.
 
 Rows are reduced to *nodes*: the visits if there is a field, or else the levels of the largest
-random intercept. An intercept whose levels are the nodes, or their sites, joins the nodes' own
-matrix. Any other effect is added by Woodbury's identity, as a term of low rank.
+random intercept. An intercept whose levels are the nodes joins the nodes' own matrix, and so may
+one for their sites or times. Any other effect is added by Woodbury's identity, with low rank.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ class Layout:
     visit: np.ndarray  # of each row; the rows of a visit lie together
     has_field: bool
     effects: dict[str, TermDesign]
-    joins_sites: bool = True  # whether the nodes' solver can take an intercept for each site
+    joined: tuple[str, ...] = ("site",)  # the nodes' solver takes an intercept for each of these
 
     @cached_property
     def intercepts(self) -> dict[str, np.ndarray]:
@@ -50,21 +50,36 @@ class Layout:
     @cached_property
     def at_site(self) -> list[str]:
         """With a field over time, the intercepts with a level for each site."""
-        if not (self.has_field and self.visits.repeated and self.joins_sites):
-            return []
-        site = self.visits.site[self.visit]
-        others = (name for name in self.intercepts if name not in self.at_node)
-        return [name for name in others if same_partition(self.intercepts[name], site)]
+        return self._sharing(self.visits.site) if "site" in self.joined else []
 
     @cached_property
-    def sites_apart(self) -> Self:
-        """The same, with any intercept for each site among the terms of low rank."""
-        return replace(self, joins_sites=False) if self.at_site else self
+    def at_time(self) -> list[str]:
+        """Those with a level for each time."""
+        return self._sharing(self.visits.time) if "time" in self.joined else []
+
+    def _sharing(self, by_visit: np.ndarray) -> list[str]:
+        if not (self.has_field and self.visits.repeated):
+            return []
+        codes = np.unique(by_visit, return_inverse=True)[1][self.visit]
+        others = (name for name in self.intercepts if name not in self.at_node)
+        return [name for name in others if same_partition(self.intercepts[name], codes)]
+
+    def joining(self, joined: tuple[str, ...]) -> Self:
+        """The same, for a solver that takes other intercepts."""
+        if joined == self.joined or not self.visits.repeated:
+            return self
+        if joined not in self._variants:
+            self._variants[joined] = replace(self, joined=joined)
+        return self._variants[joined]
+
+    @cached_property
+    def _variants(self) -> dict[tuple[str, ...], Self]:
+        return {}
 
     @cached_property
     def low_rank(self) -> dict[str, int]:
         """Every other effect, with its number of values."""
-        joined = self.at_node + self.at_site
+        joined = self.at_node + self.at_site + self.at_time
         return {name: Z.count * Z.width for name, Z in self.effects.items() if name not in joined}
 
     @property

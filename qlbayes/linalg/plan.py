@@ -15,6 +15,7 @@ from qlbayes.linalg.dense import Dense
 from qlbayes.linalg.fft import Fourier
 from qlbayes.linalg.graph_solver import GraphSolver
 from qlbayes.linalg.iterative import Iterated, Lanczos
+from qlbayes.linalg.kalman import Kalman
 from qlbayes.linalg.kronecker import Kronecker
 from qlbayes.linalg.layout import Layout
 from qlbayes.linalg.limits import fills_a_lattice, grid_cells
@@ -28,7 +29,7 @@ class RowSolver(NamedTuple):
 
     nodes: Solver
     effects: type[Woodbury] = Woodbury
-    joins_sites: bool = True  # see `Layout`
+    joined: tuple[str, ...] = ("site",)  # see `Layout`
 
     @property
     def name(self) -> str:
@@ -41,8 +42,7 @@ class RowSolver(NamedTuple):
     def at(
         self, layout: Layout, latent: Latent, loadings: np.ndarray, noise: np.ndarray
     ) -> Woodbury:
-        layout = layout if self.joins_sites else layout.sites_apart
-        return self.effects(layout, self.nodes, latent, loadings, noise)
+        return self.effects(layout.joining(self.joined), self.nodes, latent, loadings, noise)
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ class Plan:
     final_neighbours: int = 30
     refining_neighbours: int = 50
     smooth_neighbours: int = 60  # in the factor that adds the noise; smooth kernels need so many
+    spare_over_time: int = 25  # more in that factor; with none, its log det can be 20 too low
     search_tolerance: float = 1e-5  # of its conjugate gradients: far below its own error
 
     # On a map that is few ranges across the likelihood is flat, and the search's small errors
@@ -78,7 +79,12 @@ class Plan:
     likelihood_visits: int = 60_000  # on larger maps, the variances come from tiles with so many
     likelihood_solves: int = 1_200_000  # and with fewer, if their product with the levels is more
 
-    # Products over time pass through a table of sites by times, and a matrix of times by times.
+    # The Kalman filter costs the cube of the sites at each time.
+    kalman_sites: int = 150  # up to which it is as quick as Vecchia's approximation
+    kalman_visits: int = 500  # from which it beats the dense solver
+    kalman_values: int = 20_000_000  # visits times sites; it keeps three arrays of that size
+
+    # Otherwise, products over time pass through a table of sites by times, and a matrix of times by times.
     least_fill: float = 0.5  # of that table; on an emptier one, Vecchia's approximation is quicker
     most_times: int = 1_000
 
@@ -86,7 +92,9 @@ class Plan:
         """How many visits the likelihood is computed on; None for all."""
         if not (layout.has_field and self.approximates) or layout.visits.sites.graph is not None:
             return None
-        solves = np.clip(layout.sites_apart.rank, 1, self.few_levels)
+        if self._suits_kalman(layout.visits):
+            return None
+        solves = np.clip(layout.joining(()).rank, 1, self.few_levels)
         most = int(min(self.likelihood_visits, self.likelihood_solves // solves))
         return most if most < len(layout.visits) else None
 
@@ -103,6 +111,8 @@ class Plan:
         visits = layout.visits
         if visits.sites.graph is not None:
             return self._on_a_graph(layout, like)
+        if self._suits_kalman(visits):
+            return self._kalman(layout)
         if even and self._is_kronecker(visits, like) and layout.rank <= self.few_levels:
             return RowSolver(Kronecker(visits.sites))
         if dense_size(visits) <= self.dense_search:
@@ -146,6 +156,8 @@ class Plan:
         visits, sites = layout.visits, layout.visits.sites
         if sites.graph is not None:
             return self._on_a_graph(layout, kernel)
+        if self._suits_kalman(visits):
+            return self._kalman(layout)
         if not (visits.repeated or layout.low_rank):
             return RowSolver(self._in_space(sites, kernel, noise, estimated))
         if dense_size(visits) <= (self.dense_search if estimated else self.dense_cheap):
@@ -159,8 +171,19 @@ class Plan:
     def _on_a_graph(self, layout: Layout, kernel: Kernel) -> RowSolver:
         if dense_size(layout.visits) <= self.dense_graph:
             return RowSolver(Dense(layout.visits, kernel))
-        many_levels = self.approximates and layout.rank > self.few_levels
-        return RowSolver(GraphSolver(layout.visits), Lanczos if many_levels else Woodbury)
+        return self._with_effects(layout, GraphSolver(layout.visits), ("site",))
+
+    def _suits_kalman(self, visits: Visits) -> bool:
+        sites = len(visits.sites)
+        is_large = len(visits) >= self.kalman_visits and visits.repeated
+        return is_large and sites <= self.kalman_sites and sites * len(visits) <= self.kalman_values
+
+    def _kalman(self, layout: Layout) -> RowSolver:
+        return self._with_effects(layout, Kalman(layout.visits), ("site", "time"))
+
+    def _with_effects(self, layout: Layout, nodes: Solver, joined: tuple[str, ...]) -> RowSolver:
+        many_levels = self.approximates and layout.joining(joined).rank > self.few_levels
+        return RowSolver(nodes, Lanczos if many_levels else Woodbury, joined)
 
     def _in_space(self, sites: Sites, kernel: Kernel, noise: np.ndarray, estimated: bool) -> Solver:
         once = Visits.once(sites)
@@ -190,9 +213,10 @@ class Plan:
         self, layout: Layout, like: Kernel, neighbours: int, tolerance: float = TOLERANCE
     ) -> RowSolver:
         spare = max(self.smooth_neighbours - neighbours, 0) if like.form.smooth else 0
+        if layout.visits.repeated:
+            spare = max(spare, self.spare_over_time)
         nodes = self._vecchia(layout.visits, like, neighbours, spare, tolerance)
-        effects = Lanczos if layout.sites_apart.rank > self.few_levels else Woodbury
-        return RowSolver(nodes, effects, joins_sites=False)
+        return self._with_effects(layout, nodes, ())
 
     def _vecchia(
         self,
@@ -228,7 +252,13 @@ PLANS = {
         "exact", False, dense_search=MOST_EXACT, dense_cheap=MOST_EXACT, dense_once=MOST_EXACT
     ),
     "approximate": Plan(
-        "approximate", dense_search=0, dense_cheap=0, dense_once=0, kronecker_side=0, band_entries=0
+        "approximate",
+        dense_search=0,
+        dense_cheap=0,
+        dense_once=0,
+        kronecker_side=0,
+        kalman_sites=0,
+        band_entries=0,
     ),
 }
 

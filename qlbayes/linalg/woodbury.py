@@ -132,7 +132,9 @@ class Woodbury:
     @cached_property
     def _node_arguments(self) -> tuple[Any, ...]:
         arguments = (self.latent.kernel, self.latent.field_variance, self.node_noise)
-        at_site = self.layout.at_site
+        at_site, at_time = self.layout.at_site, self.layout.at_time
+        if at_time:
+            return (*arguments, self._variance_of(at_site), self._variance_of(at_time))
         return (*arguments, self._variance_of(at_site)) if at_site else arguments
 
     def _variance_of(self, intercepts: list[str]) -> float:

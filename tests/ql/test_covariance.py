@@ -13,6 +13,7 @@ from qlbayes.linalg.base import Diagonal
 from qlbayes.linalg.dense import Dense
 from qlbayes.linalg.fft import Fourier
 from qlbayes.linalg.iterative import Iterated, Lanczos
+from qlbayes.linalg.kalman import Kalman
 from qlbayes.linalg.over_time import OverTime
 from qlbayes.linalg.plan import RowSolver
 from qlbayes.linalg.vecchia import Vecchia
@@ -31,9 +32,11 @@ SOLVERS = {
     "dense": Dense,
     "FFT": lambda sites, _: Fourier(sites),
     "Vecchia": lambda sites, kernel: Vecchia(sites, kernel, len(sites)),
+    "Kalman": lambda visits, _: Kalman(visits),
     "banded": lambda sites, kernel: Banded(sites, kernel, 10**6),
 }
 VALUES = {"lasting": 0.4, "carryover": 0.6}
+JOINED = {Vecchia: (), Kalman: ("site", "time")}
 SLOPES = np.array([[0.8, 0], [-0.3, 0.5]])  # a Cholesky factor
 ALONG, ACROSS, ANGLE = 6, 2, 30
 
@@ -86,10 +89,11 @@ def compare(formula, family, solver, repeats, most_trials, time=None, kind=Woodb
     names = [*layout.effects, OWN, *[FIELD] * bool(family)]
     variances = dict(zip(names, rng.uniform(0.1, 0.9, len(names))))
     loadings = rng.uniform(0.05, 1, design.n_obs)
-    made = solver(design.sites, kernel) if family else Diagonal()
-    if time and family:
-        made = OverTime(design.visits, made) if kind is Iterated else solver(design.visits, kernel)
-    solver = RowSolver(made, kind, joins_sites=not isinstance(made, Vecchia))
+    if time and kind is Iterated:
+        made = OverTime(design.visits, solver(design.sites, kernel))
+    else:
+        made = solver(design.visits if time else design.sites, kernel) if family else Diagonal()
+    solver = RowSolver(made, kind, JOINED.get(type(made), ("site",)))
     shapes = {"1 + t|a": SLOPES}
     covariance = WorkingCovariance(layout, solver, loadings, Variances(kernel, variances, shapes))
 
@@ -140,9 +144,9 @@ def test_a_turned_field_and_random_intercepts(family, solver, formula, repeats, 
 
 @pytest.mark.parametrize("most_trials", [1, 3])
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1|a)"])
-@pytest.mark.parametrize("solver", ["dense", "FFT", "Vecchia"])
+@pytest.mark.parametrize("solver", ["dense", "Kalman", "FFT", "Vecchia"])
 def test_a_field_over_uneven_times(solver, formula, most_trials):
-    kind = Woodbury if solver == "dense" else Iterated
+    kind = Woodbury if solver in ("dense", "Kalman") else Iterated
     compare(formula, qb.Exponential, SOLVERS[solver], 4, most_trials, "year", kind)
 
 

@@ -60,7 +60,7 @@ class Neighbours:
         self._like = like
         if visits.repeated or anisotropic:
             self.order = np.lexsort((visits.time, np.argsort(order_sites(sites))[visits.site]))
-            best = self._best_under(like, count + spare)
+            best = self._best_under(like, count, spare)
         else:
             self.order, best = find_neighbours(sites, count + spare)
         self.conditioning = np.sort(best[:, :count], axis=1)
@@ -103,16 +103,17 @@ class Neighbours:
             regressions.append(regress(packed, np.full((members, packed.shape[1]), 1 + JITTER)))
         return Conditionals(*(np.concatenate(parts) for parts in zip(*regressions)))
 
-    def _best_under(self, kernel: Kernel, count: int) -> np.ndarray:
+    def _best_under(self, kernel: Kernel, count: int, spare: int) -> np.ndarray:
         """Each point's best earlier neighbours, from the best on."""
         visits = self._visits
-        count = max(1, min(count, np.bincount(self.group).max() - 1))
+        most = max(1, min(count + spare, np.bincount(self.group).max() - 1))
+        count = min(count, most)
         x, y = ((self.points[:, :2] - self.points[0, :2]) / visits.sites.spacing).T
         along, across = kernel.turned(x, y)
         stretch = np.sqrt(kernel.ranges[0] / kernel.ranges[-1])
         isotropic = np.column_stack([along / stretch, across * stretch])
         group_and_time = self.group * len(visits.steps) + visits.time[self.order]
-        at_same_time = nearest_earlier(isotropic, group_and_time, count)
+        at_same_time = nearest_earlier(isotropic, group_and_time, most)
         if not visits.repeated or kernel.lasting == kernel.carryover == 0:
             return at_same_time
         pools = [at_same_time]
@@ -121,7 +122,9 @@ class Neighbours:
             pools.append(nearest_earlier(with_time, self.group, 2 * count))
         pool = np.column_stack(pools)
         chunks = np.array_split(np.arange(len(pool)), math.ceil(len(pool) / SELECTED_TOGETHER))
-        return np.vstack([_select(self.points, c, pool[c], count, kernel) for c in chunks])
+        return np.vstack(
+            [_select(self.points, c, pool[c], count, kernel)[:, :most] for c in chunks]
+        )
 
     def _distinct_regressions(self) -> tuple[np.ndarray, np.ndarray]:
         """A point for each distinct regression, and each point's regression."""
@@ -165,8 +168,12 @@ def _select(
 
     Nearness alone cannot rank visits at different times. This is the greedy conditional selection
     of Huan, Guinness, Katzfuss, Owhadi and Schäfer (2023): a pivoted Cholesky factor of the pool.
+    After those `count` comes the rest of the pool, the most correlated first. An incomplete
+    Cholesky factor needs those, as they are the neighbours that the chosen ones have in common.
     """
     padding = len(points)
+    pool = np.sort(pool, axis=1)
+    pool[:, 1:][pool[:, 1:] == pool[:, :-1]] = padding  # a candidate may be there twice
     places = points[np.minimum(pool, padding - 1)]
     each = np.arange(len(pool))
 
@@ -176,6 +183,7 @@ def _select(
 
     # Of each candidate, given those chosen so far: its covariance with the point, and its variance.
     covariance = correlations(points[chosen_for])
+    remoteness = -covariance.astype(np.float32)  # rounding must not break ties
     variance = np.ones(pool.shape)
     factor = np.zeros((len(pool), count, pool.shape[1]))
     is_open = pool < padding
@@ -191,4 +199,5 @@ def _select(
         factor[:, k] *= is_open
         covariance -= factor[:, k] * covariance[each, best][:, None] / sd
         variance = np.maximum(variance - factor[:, k] ** 2, JITTER)
-    return chosen
+    rest = np.argsort(np.where(is_open, remoteness, np.inf), axis=1, kind="stable")
+    return np.hstack([chosen, np.take_along_axis(np.where(is_open, pool, padding), rest, axis=1)])
