@@ -84,9 +84,9 @@ class Plan:
     kalman_visits: int = 500  # from which it beats the dense solver
     kalman_values: int = 20_000_000  # visits times sites; it keeps three arrays of that size
 
-    # Otherwise, products over time pass through a table of sites by times, and a matrix of times by times.
+    # Otherwise, products over time pass through a table of sites by times.
     least_fill: float = 0.5  # of that table; on an emptier one, Vecchia's approximation is quicker
-    most_times: int = 1_000
+    most_times: int = 1_000  # as they also use a dense matrix of times by times
 
     def sample_size(self, layout: Layout) -> int | None:
         """How many visits the likelihood is computed on; None for all."""
