@@ -76,6 +76,9 @@ class Search:
         """On the unconstrained `scale`."""
         self._match_coefficients(self._start)
         mode = find_mode(self._evaluate, self.scale.log_prior, self._start)
+        if self.model.field and len(self.model.field.parameters) > 1:  # so its shape has changed
+            self.problem.forget_solver()
+            self.problem.solver(self.model.priors(self.scale.values(mode.point)))
         self._match_coefficients(mode.point)
         return mode
 

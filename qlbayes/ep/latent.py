@@ -61,10 +61,3 @@ def find_cells(designs: Designs, rows: int) -> tuple[np.ndarray, dict[str, TermD
     return cell, {
         name: TermDesign(Z.codes[first], Z.columns[first], Z.count) for name, Z in designs.items()
     }
-
-
-def choose_solver(designs: Designs, like: TermPriors) -> LatentSolver:
-    """The cheaper way for these cells, under priors of these kinds."""
-    from qlbayes.ep.dense import DenseSolver
-
-    return DenseSolver(designs, like)

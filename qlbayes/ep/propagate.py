@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbayes.ep.gaussian import GaussianModel, Means, NormalPrior, Normals, Rows
-from qlbayes.ep.latent import Designs, LatentSolver, TermPriors, choose_solver, find_cells
+from qlbayes.ep.latent import Designs, LatentSolver, TermPriors, find_cells
+from qlbayes.ep.plan import Plan
 from qlbayes.ep.tilted import Tilted, tilted_moments
 from qlbayes.model.families import Family
 from qlbayes.model.model import Model
@@ -37,6 +38,8 @@ class LeaveOneOut(NamedTuple):
 class Problem:
     """The outcomes and the designs: all that stays the same as the hyperparameters change."""
 
+    plan = Plan()
+
     def __init__(
         self, y: np.ndarray, trials: np.ndarray, X: np.ndarray, offset: np.ndarray, terms: Designs
     ) -> None:
@@ -58,8 +61,12 @@ class Problem:
     def solver(self, like: TermPriors) -> LatentSolver:
         """It is chosen for the first priors, and then kept."""
         if self._solver is None:
-            self._solver = choose_solver(self._designs, like)
+            self._solver = self.plan.solver(self._designs, like)
         return self._solver
+
+    def forget_solver(self) -> None:
+        """So that it is prepared again, as neighbours depend on a kernel's shape."""
+        self._solver = None
 
     def log_likelihood(self, family: Family, eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return family.log_density(self.y[rows], self.trials[rows], eta)

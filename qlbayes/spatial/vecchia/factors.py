@@ -33,15 +33,22 @@ class Pattern:
         self._slots = np.full((n, m * (m - 1) // 2), m, np.uint8)
         _locate(conditioning, self.conditioning, self._place, self._slots)
 
-    def absorb(self, weights: np.ndarray, variance: np.ndarray, precision: np.ndarray) -> Absorbed:
+    def absorb(
+        self,
+        weights: np.ndarray,
+        variance: np.ndarray,
+        precision: np.ndarray,
+        cross: np.ndarray | None = None,
+    ) -> Absorbed:
         """Fold noisy observations of each site into the conditionals, from fine to coarse.
 
         This is the incomplete Cholesky factor of ``inv(K) + diag(precision)`` (Schäfer, Katzfuss
-        and Owhadi 2021).
+        and Owhadi 2021). Data that link sites also give `cross`, which is overwritten.
         """
         n, m = self.conditioning.shape
         diagonal = np.append(precision, 0.0)
-        cross = np.zeros((n, m + 1))  # the last column takes the entries that are dropped
+        if cross is None:
+            cross = np.zeros((n, m + 1))  # the last column takes the entries that are dropped
         _absorb(self.conditioning, self._place, self._slots, weights, variance, diagonal, cross)
         return Absorbed(diagonal[:n], cross[:, :m])
 
@@ -53,6 +60,17 @@ class Pattern:
         new_weights = np.empty(cross.shape)
         _reweigh(self._place, weights, variance, shrink, cross, new_weights)
         return new_weights, variance * shrink
+
+    def covariances(self, weights: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Under a `posterior`: each site's variance, and its covariances with its set, and a 0.
+
+        These are Takahashi's equations without the entries that the factor drops. They are the
+        exact slopes of the incomplete factor's log determinant.
+        """
+        n, m = self.conditioning.shape
+        total, covariance = np.append(variance, 0.0), np.zeros((n, m + 1))
+        _select(self.conditioning, self._slots, weights, total, covariance)
+        return total[:n], covariance
 
 
 @compiled()
@@ -140,6 +158,34 @@ def _reweigh(
             result[i, j] = -variance[i] * shrink[i] * cross[i, j]
         for j in range(place.shape[1]):
             result[i, place[i, j]] += shrink[i] * weights[i, j]
+
+
+@compiled(fastmath={"contract", "reassoc"})
+def _select(
+    conditioning: np.ndarray,
+    slots: np.ndarray,
+    weights: np.ndarray,
+    variance: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    """From the first site on. `variance` starts as that of the innovations."""
+    n, m = conditioning.shape
+    for i in range(n):
+        for j in range(m):
+            neighbour = conditioning[i, j]
+            if neighbour < n:
+                w_j = weights[i, j]
+                total = variance[neighbour] * w_j
+                first = np.uint64(j * (j - 1) // 2)
+                for k in range(np.uint64(j)):
+                    between = covariance[neighbour, slots[i, first + k]]
+                    total += between * weights[i, k]
+                    covariance[i, k] += between * w_j
+                covariance[i, j] = total
+        explained = 0.0
+        for j in range(m):
+            explained += weights[i, j] * covariance[i, j]
+        variance[i] += max(explained, 0.0)  # the dropped entries can leave it below 0
 
 
 def sweep(
