@@ -79,17 +79,25 @@ def latent_sd_for(family: Family, eta: float, covariance: float) -> float:
     `eta` is their marginal linear predictor, and the residuals are Pearson's. If no SD is
     enough, the result is the family's `largest_latent_sd`.
     """
-    # The squared mean of a count grows as exp(2 sd z), which moves the peak up to z = 2 sd.
-    z = np.linspace(-8, 16, 481)
-    probabilities = np.exp(-(z**2) / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
-    at = np.array([eta])
+    at = np.array(eta)
 
     def excess(sd: float) -> float:
-        means = family.mean(family.conditional(at, sd) + sd * z)
+        etas, probabilities = local_etas(family, eta, sd)
+        means = family.mean(etas)
         spread = probabilities @ (means - probabilities @ means) ** 2
-        return float(spread / family.sd(at)[0] ** 2 - covariance)
+        return float(spread / family.sd(at) ** 2 - covariance)
 
+    if family.is_linear:
+        return float(np.sqrt(max(covariance, 0)) * family.sd(at))
     largest = family.largest_latent_sd
     if covariance <= 0 or excess(largest) <= 0:
         return largest * (covariance > 0)
-    return float(optimize.brentq(excess, 0, largest, xtol=1e-5 * family.unit))
+    return float(optimize.brentq(excess, 0, largest, xtol=1e-5))
+
+
+def local_etas(family: Family, eta: float, sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """Quadrature points and weights, for latent noise of this SD about a marginal `eta`."""
+    # The squared mean of a count grows as exp(2 sd z), which moves the peak up to z = 2 sd.
+    z = np.linspace(-8, 16, 481)
+    probabilities = np.exp(-(z**2) / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
+    return family.conditional(np.array([eta]), sd) + sd * z, probabilities

@@ -6,7 +6,7 @@ Bayes and the simulator take that literally. QL takes the same terms as parts of
 covariance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -57,6 +57,12 @@ class Model:
     @property
     def family(self) -> Family:
         return self.design.family
+
+    def with_family(self, family: Family) -> "Model":
+        """The same model, with its family set in another way."""
+        if vars(family) == vars(self.family):
+            return self
+        return replace(self, design=replace(self.design, family=family))
 
     @cached_property
     def terms(self) -> list[Term]:

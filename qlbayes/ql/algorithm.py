@@ -5,6 +5,7 @@ of the working covariance R maximise the restricted likelihood of the Pearson re
 Each depends on the other, so `alternate` takes one step in each, in turn.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from qlbayes.ql.modes import best_mode
 from qlbayes.ql.record import Estimate, standard_errors
 from qlbayes.ql.reml import AverageInformation, Point, Solution
 from qlbayes.ql.score import (
+    NoRootError,
     Root,
     Step,
     follows_mean,
@@ -38,8 +40,9 @@ from qlbayes.ql.start import starting_point
 
 MOST_TURNS = 100
 PATIENCE = 15  # turns, after which the two updates are taken to be chasing each other
-# In standard errors. The looser is still below an approximate solver's own error.
-TOLERANCE = {"exact": 0.01, "approximate": 0.02}
+# In standard errors. The loosest is still below an approximate solver's own error. A linear model
+# has an exact answer, which users compare with other programs'.
+TOLERANCE = {"linear": 0.001, "exact": 0.01, "approximate": 0.02}
 USUAL_RATE = 0.3  # of a step to the one before it; the search is never assumed to be quicker
 FRESH_LOADINGS = 0.002  # a relative change in them that is not worth a new factor of R
 
@@ -51,19 +54,41 @@ class Fitted(NamedTuple):
 
 
 def estimate(model: Model, method: str, plan: Plan) -> Fitted:
-    """From a model to numbers."""
-    structure = Structure.of(model)
-    refuse_oversize(structure, len(model.design.terms))
+    """From a model to numbers.
+
+    A family's own parameters are held at those of the plain regression. They only scale the
+    residuals, since R's residual variance is free; `family_parameters` reports the two together.
+    """
+    refuse_oversize(Structure.of(model), len(model.design.terms))
     if method == "lin-clayton":
-        return Fitted(*stated.as_published(model, plan), None)
+        model = stated.as_the_paper_has_it(model)
+        stated.refuse_beyond_the_paper(model)
     stated.refuse_impossible(model)
-    gamma = fit_glm(model.design).gamma
-    if stated.leaves_only_dispersion(model, structure):
-        return Fitted(*stated.with_known_correlation(model, structure, plan, gamma), None)
+    plain = fit_glm(model.design)
+    model = model.with_family(plain.family.with_link_loadings(False))
+    try:
+        if method == "lin-clayton":
+            return Fitted(*stated.as_published(model, plan, plain.gamma), None)
+        if stated.leaves_only_dispersion(model):
+            return Fitted(*stated.with_known_correlation(model, plan, plain.gamma), None)
+        if not follows_mean(model):
+            return by_reml(model, plan, plain.gamma)
+        with suppress(FitError):
+            return by_reml(model, plan, plain.gamma)
+        # If the loadings are the working weights, a change of level is one with the shared terms,
+        # and the link's curvature cannot drive it away (marginal quasi-likelihood).
+        return by_reml(model.with_family(model.family.with_link_loadings(True)), plan, plain.gamma)
+    except NoRootError:
+        raise not_converged(model) from None
+
+
+def by_reml(model: Model, plan: Plan, gamma: np.ndarray) -> Fitted:
+    """The default estimator, from the plain regression's coefficients."""
+    structure = Structure.of(model)
 
     # theta comes from a sample of a very large map, and from ever better solvers while they matter.
     sample, to_sample = structure.sample(plan.sample_size(structure))
-    solution = solve(starting_point(model, sample, plan, to_sample @ gamma))
+    solution = alternate(starting_point(model, sample, plan, to_sample @ gamma))
     solution = _longer_range_first(_refined(solution, plan))
     gamma = gamma + to_sample.T @ (solution.gamma - to_sample @ gamma)
 
@@ -73,7 +98,7 @@ def estimate(model: Model, method: str, plan: Plan) -> Fitted:
         w = scaled_loadings(model.design, model.design.eta(gamma), solution.peak)
         R = WorkingCovariance.solved_best(structure, plan, w, R.variances, estimated=True)
         tolerance = 1e-4  # an iterative solver's own error would hide a smaller step
-    root = solve_score(R, gamma, tolerance)
+    root = solve_score(R, gamma, tolerance, solution.peak if model.family.link_loadings else None)
     return Fitted(_summarised(model, plan, solution, root), root, solution)
 
 
@@ -82,6 +107,8 @@ def alternate(start: Solution) -> Solution:
     point, gamma, peak = start.point, start.gamma, start.peak
     problem, design = point.problem, point.problem.structure.design
     tolerance = TOLERANCE["exact" if problem.solver.exact else "approximate"]
+    if design.family.is_linear and problem.solver.exact:
+        tolerance = TOLERANCE["linear"]
     reml = AverageInformation(tolerance)
     damping, last_size = 1.0, np.inf
     for turn in range(1, MOST_TURNS + 1):
@@ -96,7 +123,7 @@ def alternate(start: Solution) -> Solution:
         if turn % PATIENCE == 0:
             damping /= 2
 
-        gamma = gamma + damping * shortened(scoring.change)
+        gamma = gamma + damping * shortened(design, scoring.change)
         if has_run_away(design, gamma):
             break
         w, columns, new_peak = working_data(design, gamma, follows_mean=peak is not None)
@@ -115,24 +142,6 @@ def _scoring_step(point: Point, gamma: np.ndarray, is_capped: bool) -> Step:
     return point.step
 
 
-def solve(start: Solution) -> Solution:
-    """`alternate`. As a last resort the longest range is halved until there is a root."""
-    while True:
-        try:
-            return alternate(start)
-        except FitError:
-            problem, is_range = start.point.problem, start.point.problem.parameters.is_range
-            upper = problem.upper - np.log(2) * is_range
-            sites = problem.structure.design.sites
-            if not is_range.any() or upper[is_range][0] < np.log(sites.spacing):
-                raise
-            theta = np.minimum(start.point.theta, upper)
-            point = start.point.moved_to(theta, replace(problem, upper=upper))
-            if point is None:
-                raise
-            start = replace(start, point=point, cut_short=True)
-
-
 def _refined(solution: Solution, plan: Plan) -> Solution:
     """Go on to better solvers, for as long as the SEs could depend on it."""
     problem, kernel = solution.point.problem, solution.point.covariance.variances.kernel
@@ -140,7 +149,7 @@ def _refined(solution: Solution, plan: Plan) -> Solution:
         return solution
     structure = problem.structure
     if problem.parameters.is_range.any() and kernel.form.compact:  # then there are many modes
-        return best_mode(solution, plan, solve)
+        return best_mode(solution, plan, alternate)
     if problem.solver.nodes.exact:
         return solution
     if kernel.form.compact and plan.can_refine(structure):  # which Vecchia's solver suits poorly
@@ -157,7 +166,9 @@ def _finished_by(solver: RowSolver, solution: Solution) -> Solution:
     point = solution.point
     moved = point.moved_to(point.theta, replace(point.problem, solver=solver))
     first_solver = solution.first_solver or point.problem.solver
-    return solve(replace(solution, point=moved, first_solver=first_solver)) if moved else solution
+    if moved is None:
+        return solution
+    return alternate(replace(solution, point=moved, first_solver=first_solver))
 
 
 def _longer_range_first(solution: Solution) -> Solution:
@@ -193,11 +204,10 @@ def _summarised(model: Model, plan: Plan, solution: Solution, root: Root) -> Est
         inference = Inference.corrected(root.gamma, final, searched.information, df, scale)
 
     solver = R.solver.name
-    if R is not searched.covariance:
+    if R.solver is not searched.covariance.solver:
         solver += f"; correlation estimated by {problem.solver.name}"
     if problem.structure is not R.structure:
         solver += f" on {len(problem.structure.design.sites):,} of the sites"
-    at_bound = (theta > problem.upper - 0.05)[problem.parameters.is_range].any()
     return Estimate(
         inference=inference,
         field=problem.parameters.field_values(theta),
@@ -206,10 +216,11 @@ def _summarised(model: Model, plan: Plan, solution: Solution, root: Root) -> Est
         errors=standard_errors(searched, R, scale),
         solver=solver,
         steps=root.count,
-        cut_short=bool(solution.cut_short and at_bound),
         shapes={name: factor.tolist() for name, factor in R.variances.shapes.items()},
         smooths=dict(R.variances.smooths),
         edf=root.effective_df(),
         plan=plan.name,
         approximate=not (R.solver.exact and problem.solver.exact),
+        family_values=design.family.values,
+        link_loadings=design.family.link_loadings,
     )

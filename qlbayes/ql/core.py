@@ -16,9 +16,10 @@ from qlbayes.fitting.effects import Setting, delta_method_curve
 from qlbayes.fitting.latent import LatentDraws
 from qlbayes.fitting.multiplicity import Adjustment, t_table
 from qlbayes.linalg.plan import Plan, find_plan
+from qlbayes.model.families import Family
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
-from qlbayes.ql import predict, stored
+from qlbayes.ql import family_parameters, predict, stored
 from qlbayes.ql.algorithm import Fitted, estimate
 from qlbayes.ql.checks import run as checks
 from qlbayes.ql.checks.dependence import dependence_check
@@ -67,6 +68,7 @@ class QLCore(Core):
         check_choice("method", method, METHODS)
         with one_thread():  # the matrices are too small to gain from threads
             fitted = estimate(model, method, find_plan(solver))
+            model = fitted.estimate.working_model(model)
             searched = _searched_checks(model, fitted.estimate, fitted, spare) if checked else []
         return cls(model, level, method, fitted.estimate, searched)
 
@@ -83,6 +85,11 @@ class QLCore(Core):
     @cached_property
     def components(self) -> Sizes:
         return Sizes(self.fitted_model, self.estimate)
+
+    @cached_property
+    def conditional_family(self) -> Family:
+        """With its own parameters as they are given the latent terms."""
+        return family_parameters.conditional_family(self.fitted_model, self.components)
 
     @property
     def correlation(self) -> Correlation:
@@ -194,7 +201,7 @@ class QLCore(Core):
     def restore(cls, groups: storage.Groups) -> Self:
         model, level = restore_call(groups)
         result, method, searched = stored.unpack(groups["estimate"], model)
-        return cls(model, level, method, result, searched)
+        return cls(result.working_model(model), level, method, result, searched)
 
 
 def _searched_checks(

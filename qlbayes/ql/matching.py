@@ -8,6 +8,7 @@ from qlbayes.model.design import Design
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.term import FIELD, RandomEffect
+from qlbayes.ql.family_parameters import conditional_family
 from qlbayes.ql.latent_posterior import LatentPosterior, Priors
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.variance_components import ROW_NOISE, Sizes
@@ -31,12 +32,11 @@ class RowNoise(RandomEffect):
 
 def matching_posterior(model: Model, estimate: Estimate, sizes: Sizes) -> LatentPosterior:
     """Their posterior. The latent variance is divided among the terms as the covariance is."""
-    design, family = model.design, model.family
+    design, family = model.design, conditional_family(model, sizes)
     shared = sizes.shared
     total = sum(shared.values())
     sd = sizes.latent_sd(total)
-    is_exact = family.link == "identity"  # QL's variances are then the latent model's own
-    if searched := not is_exact and (design.n_obs <= SEARCHED_ROWS or total == 0):
+    if searched := not family.is_linear and (design.n_obs <= SEARCHED_ROWS or total == 0):
         sd = np.clip(sd, *np.multiply(START_SDS, family.latent_prior_sd))
     shares = {name: v / total if total > 0 else 1 / len(shared) for name, v in shared.items()}
     variances = {name: sd**2 * share for name, share in shares.items()}

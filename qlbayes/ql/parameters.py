@@ -22,7 +22,7 @@ from qlbayes.ql.covariance import Structure, Variances
 
 LEAST_RESIDUAL = 1e-5  # keeps the covariance invertible where the data show no nugget
 LEAST_SMOOTH = 0.01  # of a smooth's floor: its curves then have a hundredth of a degree of freedom
-LARGEST_VARIANCE = 1e12
+LARGEST_VARIANCE = 1e12  # or so many floors, since a smooth's variance has the response's units
 LARGEST_REGRESSION = 100.0  # of one random coefficient on another; the other is then as good as 0
 LONGEST_STEP = 2.0  # of one Newton step in any coordinate, as the quadratic model is only local
 LONGEST_TURN = 0.5  # the same for an angle, in radians
@@ -182,7 +182,9 @@ class Parameters:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest theta."""
         shape = [_scale(p).unconstrain(np.array(p.bounds)) for p in self.of_correlation]
-        variances = [np.log([v.floor + v.least, LARGEST_VARIANCE]) for v in self.variances]
+        variances = [
+            np.log([v.floor + v.least, LARGEST_VARIANCE * max(v.floor, 1)]) for v in self.variances
+        ]
         lower, upper = np.transpose([*shape, *variances])
         if self.is_range.any() and (shortest := _shortest_range(self.field)):
             lower[self.is_range] = np.minimum(np.log(shortest), upper[self.is_range] - 1)

@@ -27,12 +27,20 @@ class Estimate:
     errors: dict[str, float]  # the standard error of each figure of `describe` that has one
     solver: str
     steps: int
-    cut_short: bool = False  # the range ended at a bound that was lowered to find a root
+    cut_short: bool = False  # in an old saved fit, the range was shortened to find a root
     shapes: dict[str, list] = dataclasses.field(default_factory=dict)  # as in `Variances`
     smooths: dict[str, float] = dataclasses.field(default_factory=dict)  # likewise
     edf: dict[str, float] = dataclasses.field(default_factory=dict)  # of each smooth
     plan: str = "auto"  # the user's solver=
     approximate: bool = False  # whether a solver that had a part in it was
+    # The family's parameters in the plain regression, which scale the Pearson residuals.
+    family_values: dict[str, float] = dataclasses.field(default_factory=dict)
+    link_loadings: bool = False  # whether the loadings were the working weights, to find a root
+
+    def working_model(self, model: Model) -> Model:
+        """With the family whose residuals and loadings these variances belong to."""
+        family = model.family.at(self.family_values)
+        return model.with_family(family.with_link_loadings(self.link_loadings))
 
     def gamma_on(self, design: Design) -> np.ndarray:
         """The coefficients on the design's basis; a loaded fit may have been made on another."""

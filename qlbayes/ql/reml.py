@@ -164,7 +164,6 @@ class Solution:
     point: Point
     gamma: np.ndarray
     peak: float | None  # the largest loading, if the correlation follows the mean
-    cut_short: bool = False  # whether the longest range was lowered to find a root
     first_solver: RowSolver | None = None  # a cheaper one that came near, if another finished
 
 

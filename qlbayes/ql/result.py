@@ -12,7 +12,7 @@ from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
 from qlbayes.model.hypotheses import Hypothesis, parse_hypothesis
-from qlbayes.ql import bootstrap, subsampling
+from qlbayes.ql import bootstrap, family_parameters, subsampling
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.statsmodels_names import StatsmodelsNames
 from qlbayes.running import Runner
@@ -40,8 +40,8 @@ class QLFit(Fit, StatsmodelsNames):
 
     @property
     def dispersion(self) -> float:
-        """The factor on the family's variance, for a typical row."""
-        return self.core.variance()
+        """The factor on the family's variance for a typical row; of a measurement, its variance."""
+        return family_parameters.dispersion(self.core.fitted_model, self.core.components)
 
     @property
     def solver(self) -> str:
@@ -127,14 +127,18 @@ class QLFit(Fit, StatsmodelsNames):
             that was fixed or came from the semivariogram. A model that has them adds the
             ``angle``, the field's ``lasting`` share and ``carryover`` over time, and each random
             intercept's ``share[name]`` of the variance. `BYM2` adds the ``spatial_share`` of the
-            variance between areas.
+            variance between areas, and a family its ``shape`` or ``sigma``.
 
         Examples
         --------
         >>> list(ql.correlation_summary().index)
         ['range', 'nugget', 'dispersion']
         """
-        return self.core.components.parameter_table(self.core.chosen_level(level))
+        core = self.core
+        level = core.chosen_level(level)
+        return family_parameters.parameter_table(
+            core.fitted_model, core.estimate, core.components, level
+        )
 
     def bootstrap(
         self,
@@ -249,10 +253,12 @@ class QLFit(Fit, StatsmodelsNames):
         units = (
             f" (range in {design.units})" if design.units and field and field.range_names else ""
         )
+        values = self.core.conditional_family.values
+        of_family = "".join(f", {name} {value:.3g}" for name, value in values.items())
         blocks: list[Block] = [
             f"Quasi-likelihood fit of {self.formula}",
             f"{describe(design)}\nMethod: {how}\nCorrelation: {self.correlation}{units}, "
-            f"dispersion {self.dispersion:.3g}\nSolver: {self.solver}",
+            f"dispersion {self.dispersion:.3g}{of_family}\nSolver: {self.solver}",
             f"Marginal {design.family.words.scale}, with {100 * self.core.level:g}% intervals:",
             self.summary(),
         ]

@@ -16,6 +16,7 @@ from qlbayes.ql.covariance import WorkingCovariance
 
 LARGEST_ETA = 300  # beyond it the squares of the means or odds overflow
 LEAST_LOADING = 1e-3  # of the largest: such a row is independent to a part in a thousand
+LEAST_INFORMATION = 1e-13  # in any direction; below it the means have run off to a limit
 SPURIOUS = 1.5  # a root is no estimate if its log loss is this many times that of a constant
 MOST_STEPS = 200
 REMEMBERED_STEPS = 4  # by Anderson acceleration
@@ -24,7 +25,7 @@ REMEMBERED_STEPS = 4  # by Anderson acceleration
 def working_columns(design: Design, gamma: np.ndarray, *, capped: bool = False) -> np.ndarray:
     """D, and r as the last column, in the layout of a `WorkingCovariance`'s vectors."""
     eta = design.eta(gamma)
-    if not np.abs(eta).max() < LARGEST_ETA:
+    if not (design.family.is_linear or np.abs(eta).max() < LARGEST_ETA):
         raise not_converged()
     weights = design.family.working_weights(eta)
     residuals = design.family.pearson_residuals(design.y, design.trials, eta, capped=capped)
@@ -77,7 +78,8 @@ class Step:
         solved = covariance.solve(columns)
         products = D.T @ solved
         information = (products[:, :-1] + products[:, :-1].T) / 2
-        if not (np.isfinite(products).all() and np.linalg.eigvalsh(information)[0] > 1e-13):
+        least = LEAST_INFORMATION / covariance.structure.design.family.unit**2
+        if not (np.isfinite(products).all() and np.linalg.eigvalsh(information)[0] > least):
             raise not_converged()
         inverse = np.linalg.inv(information)
         change = inverse @ (solved[:, :-1].T @ r)
@@ -102,18 +104,18 @@ class Anderson:
         self._last_size = np.inf
 
     def move(self, gamma: np.ndarray, step: Step) -> np.ndarray:
-        """How far to move from `gamma`."""
+        """How far to move from `gamma`, before any shortening."""
         if step.size > 2 * self._last_size:  # the history misleads, so start afresh
             self._points, self._steps = [], []
         self._last_size = step.size
         self._points = [*self._points, gamma][-REMEMBERED_STEPS:]
         self._steps = [*self._steps, step.change][-REMEMBERED_STEPS:]
         if len(self._points) < 2:
-            return shortened(step.change)
+            return step.change
         moves = np.diff(self._points, axis=0).T
         differences = np.diff(self._steps, axis=0).T
         mixture = np.linalg.lstsq(differences, step.change, 1e-8)[0]
-        return shortened(step.change - (moves + differences) @ mixture)
+        return step.change - (moves + differences) @ mixture
 
 
 @dataclass(frozen=True)
@@ -134,39 +136,73 @@ class Root:
         return df
 
 
-def solve_score(covariance: WorkingCovariance, gamma: np.ndarray, tolerance: float = 1e-7) -> Root:
-    """Solve the quasi-score equation from `gamma`, to within `tolerance` standard errors."""
-    design, accelerator = covariance.structure.design, Anderson()
+def solve_score(
+    covariance: WorkingCovariance,
+    gamma: np.ndarray,
+    tolerance: float = 1e-7,
+    peak: float | None = None,
+) -> Root:
+    """Solve the quasi-score equation from `gamma`, to within `tolerance` standard errors.
+
+    Given their `peak`, the loadings follow the coefficients. Otherwise they are held.
+    """
+    structure, accelerator = covariance.structure, Anderson()
+    design = structure.design
+    rounding = 1e-14 * abs(design.family.origin)  # of a measurement whose level is far from 0
     for count in range(1, MOST_STEPS + 1):
-        step = Step.at(covariance, working_columns(design, gamma))
-        if step.size < tolerance:
+        columns = working_columns(design, gamma)
+        if peak is not None:
+            w = scaled_loadings(design, design.eta(gamma), peak)
+            covariance = WorkingCovariance(structure, covariance.solver, w, covariance.variances)
+        step = Step.at(covariance, columns)
+        if step.size < tolerance or np.abs(step.change).max() < rounding:
             if has_run_away(design, gamma):
                 break
             return Root(gamma + step.change, step, count, covariance)
-        gamma = gamma + (accelerator.move(gamma, step) if count > 1 else shortened(step.change))
+        change = accelerator.move(gamma, step) if count > 1 else step.change
+        gamma = gamma + shortened(design, change)
     raise not_converged()
 
 
-def shortened(change: np.ndarray) -> np.ndarray:
-    """A step that moves the linear predictor by at most 1, as a root mean square."""
-    return change / max(1.0, float(np.linalg.norm(change)))
+def shortened(design: Design, change: np.ndarray) -> np.ndarray:
+    """A step that moves the linear predictor by at most one unit, as a root mean square."""
+    return change / max(1.0, float(np.linalg.norm(change)) / design.family.unit)
 
 
 def has_run_away(design: Design, gamma: np.ndarray) -> bool:
     """Whether the fitted means explain the data far worse than a constant does.
 
-    Under a long range the quasi-score can have such roots; they are not estimates.
+    Under a long range the quasi-score can have such roots. They are no estimates, unless R is the
+    covariance of terms on the link's scale: then the map may just lie far from the population mean.
     """
     family, y, trials = design.family, design.y, design.trials
+    if family.link_loadings or family.is_linear:
+        return False
     with np.errstate(over="ignore"):
         fitted = family.log_loss(y, trials, design.eta(gamma))
     constant = family.log_loss(y, trials, family.flat_eta(y, trials, design.offset))
     return bool(fitted > SPURIOUS * constant)
 
 
-def not_converged() -> FitError:
-    return FitError(
-        "The quasi-score iteration did not converge, so there is no estimate. This happens with "
-        "rare events or extreme covariate values under a strong correlation. Allow a nugget, fix "
-        "a shorter range, look for outliers, or use qb.fit_bayes."
+class NoRootError(FitError):
+    """The iteration found no root of the quasi-score."""
+
+
+def not_converged(model: Model | None = None) -> NoRootError:
+    """Given the model, the error also says why, and what to do."""
+    fault = "The quasi-score iteration did not converge, so there is no estimate."
+    by_ep = 'use qb.fit_bayes(..., method="ep"), which is quick and needs no root'
+    if model is None:
+        return NoRootError(fault)
+    if not follows_mean(model):
+        return NoRootError(
+            f"{fault} A stated nugget gives all rows one correlation, and outcomes with very "
+            f"unequal means cannot be so strongly correlated. Leave the nugget to be estimated by "
+            f'method="reml", or {by_ep}.'
+        )
+    shared = "patches of the field" if model.field else "levels of the random effects"
+    shorter = "fix a shorter range, " if model.field and model.field.range_names else ""
+    return NoRootError(
+        f"{fault} The {shared} differ so much that the data do not settle the population mean, "
+        f"as when a few rows hold most of the events. Look for outliers, {shorter}or {by_ep}."
     )

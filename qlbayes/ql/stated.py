@@ -6,7 +6,6 @@ import numpy as np
 
 from qlbayes.errors import DataError
 from qlbayes.fitting import variogram
-from qlbayes.fitting.glm import fit_glm
 from qlbayes.linalg.plan import Plan
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
@@ -27,8 +26,7 @@ def as_the_paper_has_it(model: Model) -> Model:
     return replace(model, correlation=request.replace(nugget=0))
 
 
-def as_published(model: Model, plan: Plan) -> tuple[Estimate, Root]:
-    """Lin and Clayton's: the range from the semivariogram, a dispersion of 1, chi-square tests."""
+def refuse_beyond_the_paper(model: Model) -> None:
     design = model.design
     beyond = {
         "qb.BYM2, which has no distances": isinstance(model.correlation, BYM2),
@@ -42,9 +40,11 @@ def as_published(model: Model, plan: Plan) -> tuple[Estimate, Root]:
             f"The paper's method (lin-clayton) fits one field from its semivariogram, so it cannot "
             f'take {" or ".join(asked)}. Use the default, method="reml".'
         )
-    model = as_the_paper_has_it(model)
-    refuse_impossible(model)
-    gamma = fit_glm(design).gamma
+
+
+def as_published(model: Model, plan: Plan, gamma: np.ndarray) -> tuple[Estimate, Root]:
+    """Lin and Clayton's: the range from the semivariogram, a dispersion of 1, chi-square tests."""
+    design = model.design
     field = {}
     if model.field is not None and model.field.parameters:
         fitted = variogram.fit_model(design, variogram.site_sums(design), model.correlation)[0]
@@ -56,17 +56,15 @@ def as_published(model: Model, plan: Plan) -> tuple[Estimate, Root]:
     return _record(root, plan, inference, field, dispersion=1.0, errors={}), root
 
 
-def leaves_only_dispersion(model: Model, structure: Structure) -> bool:
+def leaves_only_dispersion(model: Model) -> bool:
     """Whether the user has stated all the rest of the working covariance."""
-    has_unknowns = set(structure.effects) - {SITE_NOISE} or model.smooths
+    has_unknowns = set(Structure.of(model).effects) - {SITE_NOISE} or model.smooths
     return not (has_unknowns or follows_mean(model) or (model.field and model.field.parameters))
 
 
-def with_known_correlation(
-    model: Model, structure: Structure, plan: Plan, gamma: np.ndarray
-) -> tuple[Estimate, Root]:
+def with_known_correlation(model: Model, plan: Plan, gamma: np.ndarray) -> tuple[Estimate, Root]:
     """The dispersion is the residuals' generalised mean square."""
-    design = model.design
+    design, structure = model.design, Structure.of(model)
     R = _correlation(model, structure, plan, {})
     root = solve_score(R, gamma)
     outcomes = design.y, design.trials, design.eta(root.gamma)
@@ -75,6 +73,8 @@ def with_known_correlation(
         step = Step.at(R, working_columns(design, root.gamma, capped=True))
     df = residual_df(design)
     dispersion = step.squares / df * design.family.dispersion_factor(*outcomes)
+    if design.family.parameters and not (structure.has_field or structure.effects):
+        dispersion = 1.0  # this is the plain regression, whose own parameters have done that work
     covariance = dispersion * step.covariance
     inference = Inference.with_dispersion(root.gamma, design.basis.back, covariance, df)
     errors = {"dispersion": dispersion * np.sqrt(2 / df)}
@@ -109,6 +109,7 @@ def _record(
         steps=root.count,
         plan=plan.name,
         approximate=not R.solver.exact,
+        family_values=R.structure.design.family.values,
     )
 
 

@@ -100,7 +100,7 @@ class Sizes:
         total = sum(self.shared.values())
         rows = {}
         for name, covariance in self.shared.items():
-            values = [covariance, *_variance_interval(name, covariance, self.error(name), level)]
+            values = [covariance, *variance_interval(name, covariance, self.error(name), level)]
             # The latent variance of all components together, divided as the covariance is.
             others = total - covariance
             sds = [self._part_sd(v, others + v) if v > 0 else v for v in values]
@@ -151,7 +151,7 @@ def _error_and_ends(name: str, value: float, error: float | None, level: float) 
     return [error, value / factor, value * factor]
 
 
-def _variance_interval(name: str, value: float, error: float, level: float) -> list[float]:
+def variance_interval(name: str, value: float, error: float, level: float) -> list[float]:
     """Satterthwaite's, which is skewed as a variance is; Wald's, from 0, if 0 is within reach."""
     half = special.ndtri((1 + level) / 2) * error
     # A field can trade its variance for the nugget's, so for it 0 is sooner within reach.

@@ -9,7 +9,6 @@ from helpers import XY, table
 from scipy import special
 
 import qlbayes as qb
-from qlbayes.ql import algorithm
 from qlbayes.ql.checks import dependence
 from qlbayes.ql.checks import ranges as range_check
 
@@ -118,19 +117,6 @@ def test_a_range_that_moves_the_answer_fails_and_its_remedy_shows_it(monkeypatch
     assert other.summary().loc["x", "se"] > 1.2 * fit.summary().loc["x", "se"]
 
 
-def test_a_range_cut_short_names_the_true_cause(woods, monkeypatch):
-    alternate = algorithm.alternate
-
-    def no_root_at_long_ranges(start):
-        if start.point.problem.upper[0] > np.log(4):
-            raise qb.FitError("no root")
-        return alternate(start)
-
-    monkeypatch.setattr(algorithm, "alternate", no_root_at_long_ranges)
-    detail = qb.fit_ql("maple ~ hickory", woods).check().loc["range", "detail"]
-    assert "has no root" in detail and "SEs may be too small" in detail
-
-
 def test_many_trials_are_never_told_to_ignore_their_sites():
     data = qb.simulate(size=11, trials=5000, intercept=-5.5, field_sd=0.6, seed=1)
     fit = qb.fit_ql("y ~ x", data, trials="n")
@@ -144,7 +130,7 @@ def test_a_strong_skewed_effect_under_a_strong_field_has_a_root():
     rough = qb.simulate(size=20, correlation=qb.Exponential(range=6), field_sd=1, seed=6)
     x = np.exp(0.7 * special.logit(rough["probability"].values))
     data = qb.simulate(covariate=x, intercept=-4, effect=3, field_sd=4, seed=7)
-    assert not qb.fit_ql("y ~ x", data).core.estimate.cut_short
+    assert not qb.fit_ql("y ~ x", data).core.estimate.link_loadings
 
 
 @pytest.mark.parametrize("covariate", ["gradient", "block"])

@@ -84,6 +84,7 @@ class Family(ABC):
     negligible: float = 0.1  # an effect that is practically null
     simulated_field_sd: float = 1.0  # the simulator's default
     words: Words
+    link_loadings: bool = False  # whether QL's `loadings` must be the working weights
 
     def __init__(self, link: str) -> None:
         self.link = link
@@ -245,6 +246,11 @@ class Family(ABC):
         return self._link.collapsible
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the link is the identity, so that QL's variances are the latent model's own."""
+        return self._link.has_units
+
+    @property
     def glm_method(self) -> str:
         """The name of its plain regression, among a study's methods and in result columns."""
         return "glm"
@@ -283,6 +289,14 @@ class Family(ABC):
     def working_weights(self, eta: np.ndarray) -> np.ndarray:
         """(d mean / d eta) / SD, so that the paper's P is ``SD * weights * X``."""
         return self.slope(eta) / self.sd(eta)
+
+    def with_link_loadings(self, wanted: bool) -> Self:
+        """With `link_loadings` set."""
+        if wanted == self.link_loadings:
+            return self
+        family = copy.copy(self)
+        family.link_loadings = wanted
+        return family
 
     def loadings(self, eta: np.ndarray) -> np.ndarray:
         """How far a Pearson residual moves with a latent field, up to a common factor.

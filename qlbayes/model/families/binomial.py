@@ -106,6 +106,8 @@ class Binomial(Family):
 
         The constant of the normal density phi is left out, as only ratios of loadings are used.
         """
+        if self.link_loadings:
+            return self.working_weights(eta)
         log_odds = np.abs(self._link.log_odds(eta))
         log_rarer = special.log_expit(-log_odds)
         z = special.ndtri_exp(log_rarer)

@@ -43,12 +43,13 @@ class Gaussian(Family):
     def read(
         self, response: pd.Series, trials: pd.Series | None, event: object, locate: Locate
     ) -> Outcome:
-        if pd.api.types.is_bool_dtype(response):
+        outcome = super().read(response, trials, event, locate)
+        if np.isin(outcome.y, (0, 1)).all():
             raise DataError(
-                f"{response.name!r} is true or false, and the gaussian family is for measurements. "
+                f"{response.name!r} is only 0 or 1, and the gaussian family is for measurements. "
                 f"For a yes/no outcome, leave out family=."
             )
-        return super().read(response, trials, event, locate)
+        return outcome
 
     def fitted_to(
         self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray, df: float
@@ -60,7 +61,7 @@ class Gaussian(Family):
                 "The terms give the response exactly, so there is no noise to judge them against. "
                 "Remove any term that was computed from the response."
             )
-        return self.at({"sigma": sigma})
+        return self.at({"sigma": float(sigma)})
 
     def sd(self, eta: np.ndarray) -> np.ndarray:
         return self.sigma * np.ones(np.shape(eta))
