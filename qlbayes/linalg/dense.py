@@ -123,8 +123,10 @@ class _Matrix:
     def _trace_with(self, kernel: Kernel) -> float:
         """tr(inv(C) K), for a kernel's matrix K."""
         if kernel not in self.traces:
-            triangles = sum(map(np.vdot, self._inverses, self.matrices_of(kernel)))
-            self.traces[kernel] = 2 * triangles - self._inverse_diagonal.sum()
+            matrices = self.matrices_of(kernel)
+            triangles = sum(map(np.vdot, self._inverses, matrices))
+            diagonal = np.concatenate([matrix.diagonal() for matrix in matrices])
+            self.traces[kernel] = 2 * triangles - self._inverse_diagonal @ diagonal
         return self.traces[kernel]
 
 

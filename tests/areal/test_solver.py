@@ -42,6 +42,10 @@ def test_solves_and_determinants(pairs, visits, dense, signal, lasting):
     assert_allclose(covariance.multiply(np.eye(len(visits))), expected, atol=1e-10)
     assert_allclose(covariance.solve(expected), np.eye(len(visits)), atol=1e-8)
     assert covariance.logdet() == pytest.approx(np.linalg.slogdet(expected)[1])
+    if covariance.logdet_near is not None:  # the kernel's diagonal is not 1
+        nearby = kernel, signal + 1e-6, noise, 0.2
+        change = solver.at(*nearby).logdet() - covariance.logdet()
+        assert covariance.logdet_near(*nearby) - covariance.logdet() == pytest.approx(change, 1e-3)
 
 
 @pytest.mark.parametrize("noise", [0.3, 0])
