@@ -9,9 +9,9 @@ from scipy import optimize, special
 from qlbayes.fitting.core import SIZES
 from qlbayes.model.marginal import latent_sd_for
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE, RandomEffect
 from qlbayes.ql.covariance import Structure
-from qlbayes.ql.record import Estimate, describe, mean_square, typical_variances
+from qlbayes.ql.record import Estimate, describe, describe_slopes, mean_square, typical_variances
 from qlbayes.ql.spatial_share import area_figures, spatial_share
 from qlbayes.spatial.correlation import BYM2, Correlation, Independent, ranges_of
 
@@ -100,12 +100,42 @@ class Sizes:
         total = sum(self.shared.values())
         rows = {}
         for name, covariance in self.shared.items():
+            if name in self._slopes:
+                rows |= self._slope_rows(self._slopes[name], level)
+                continue
             values = [covariance, *variance_interval(name, covariance, self.error(name), level)]
             # The latent variance of all components together, divided as the covariance is.
             others = total - covariance
             sds = [self._part_sd(v, others + v) if v > 0 else v for v in values]
             rows[name] = [*sds, covariance / self.dispersion]
         return pd.DataFrame.from_dict(rows, "index", float, SIZES).rename_axis("component")
+
+    @cached_property
+    def _slopes(self) -> dict[str, RandomEffect]:
+        return {
+            term.name: term for term in self._model.effects if term.name in self._estimate.shapes
+        }
+
+    def _slope_figures(self, term: RandomEffect) -> dict[str, float]:
+        factor = np.array(self._estimate.shapes[term.name])
+        return describe_slopes(term, factor, self.variances[term.name])
+
+    def _slope_rows(self, term: RandomEffect, level: float) -> dict[str, list[float]]:
+        """The SD of each coefficient. The term's share is divided as their variances are."""
+        figures, total = self._slope_figures(term), sum(self.shared.values())
+        variances = {name: figures[f"variance[{name}]"] for name in term.components}
+        squares = (
+            pd.Series(np.mean(term.Z.columns**2, axis=0)).groupby(term.column_components).sum()
+        )
+        alone = sum(variances[name] * squares[name] for name in variances) or np.inf
+        rows = {}
+        for name, variance in variances.items():
+            values = [variance, *variance_interval(name, variance, self.error(name), level)]
+            totals = [total + max(value - variance, 0) * squares[name] for value in values]
+            sds = [self._part_sd(v, whole) if v > 0 else v for v, whole in zip(values, totals)]
+            share = variance * squares[name] / alone * self.shared[term.name] / self.dispersion
+            rows[name] = [*sds, share]
+        return rows
 
     def _part_sd(self, part: float, total: float) -> float:
         """It is infinite if no latent SD could give so large a covariance."""
@@ -125,6 +155,8 @@ class Sizes:
         others = self.variances.keys() - {FIELD, OWN, SITE_NOISE}
         for name in sorted(f"share[{other}]" for other in others):
             values[name] = self.figures[name]
+        for term in self._slopes.values():
+            values |= {name: self._slope_figures(term)[name] for name in term.correlation_names}
         values["dispersion"] = self.dispersion
         rows = {
             name: [value, *_error_and_ends(name, value, self._estimate.errors.get(name), level)]
@@ -145,6 +177,10 @@ def _error_and_ends(name: str, value: float, error: float | None, level: float) 
     half = special.ndtri((1 + level) / 2) * error
     if name == "angle":
         return [error, value - min(half, 90), value + min(half, 90)]
+    if name.startswith("correlation["):
+        if not abs(value) < 1 - 1e-9:  # a singular fit, which says little of the correlation
+            return [np.nan, -1, 1]
+        return [error, *np.tanh(np.arctanh(value) + np.array([-half, half]) / (1 - value**2))]
     if name in SHARES or name.startswith("share["):  # on its own scale, as it may be at a bound
         return [error, max(value - half, 0), min(value + half, 1)]
     factor = np.exp(half / value) if half / value < ENDLESS else np.inf  # on the log scale

@@ -185,4 +185,6 @@ def test_moose_as_glm_nb_has_them():
 def test_sleep_as_lmer_has_it():
     fit, lmer = as_in_r("slopes", "sleepstudy", 0.01, **PLAIN)
     assert_allclose(fit.core.sizes(0.95)["sd"], lmer["sd"], rtol=0.01)
+    correlation = parameter(fit, "correlation[Intercept, Days|Subject]")
+    assert correlation == pytest.approx(lmer["correlation"], rel=0.01)
     assert parameter(fit, "sigma") == pytest.approx(lmer["residual_sd"], rel=0.01)
