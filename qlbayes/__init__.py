@@ -6,6 +6,7 @@ from qlbayes._version import __version__
 from qlbayes.bayesian import fit_bayes
 from qlbayes.comparison.association import association
 from qlbayes.comparison.compare import compare
+from qlbayes.comparison.models import compare_models
 from qlbayes.comparison.variogram import variogram
 from qlbayes.data.dataset import from_frame
 from qlbayes.errors import DataError, FitError, FitWarning
@@ -31,6 +32,7 @@ __all__ = [
     "__version__",
     "association",
     "compare",
+    "compare_models",
     "cross_validate",
     "datasets",
     "fit_bayes",

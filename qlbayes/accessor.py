@@ -209,6 +209,16 @@ class Accessor:
         return plots.get(kind, maps.plot_maps)(data, ax=ax)
 
 
+@xr.register_dataarray_accessor("qb")
+class ArrayAccessor(Accessor):
+    """The same on a DataArray, such as a fit's residuals."""
+
+    def __init__(self, array: xr.DataArray) -> None:
+        data = array.to_dataset(name=array.name or "value")
+        of_maps = {key: array.attrs[key] for key in ("groups", "time", "crs") if key in array.attrs}
+        super().__init__(data.assign_attrs(of_maps))
+
+
 @pd.api.extensions.register_dataframe_accessor("qb")
 class TableAccessor:
     """Available as ``.qb`` on a table of contrasts or of models, and on any choice of its rows."""

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 from qlbayes import storage
-from qlbayes.bayes import checks, inference_data, predictive
+from qlbayes.bayes import checks, inference_data, methods, predictive
 from qlbayes.bayes import predict as posterior
 from qlbayes.bayes.checks import Summaries
 from qlbayes.bayes.draws import Draws
@@ -21,12 +21,14 @@ from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
 from qlbayes.ep import LeaveOneOut
+from qlbayes.ep.skewed_draw import draw_eta
 from qlbayes.errors import warn
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, summarise_curve
 from qlbayes.fitting.latent import LatentDraws
 from qlbayes.fitting.multiplicity import Adjustment, posterior_table
+from qlbayes.model.families import Family
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.running import one_thread
@@ -279,6 +281,31 @@ class BayesCore(Core):
             warning=False,
             good_k=None,
             elpd_i=by_row,
+        )
+
+    @property
+    def conditional_family(self) -> Family:
+        return self.model.family.at(self.draws.values(slice(None)))
+
+    def draw_eta(self, rng: np.random.Generator) -> tuple[Family, np.ndarray]:
+        kept = self.kept
+        draw = int(rng.integers(len(kept)))
+        family = kept.family(draw)
+        if not self.is_approximate:
+            return family, kept.eta(draw)
+        # EP's stored draws are Gaussian, and residuals need each row's skewness.
+        from qlbayes.bayes.approximate import Search
+
+        with one_thread():
+            approximation = Search(self.model, self.priors).run(kept.values(draw))
+            terms = {term.name: term.Z for term in self.model.terms}
+            return family, draw_eta(self.design, terms, family, approximation, rng)
+
+    def methods(self) -> Iterator[str]:
+        sampling = None if self.is_approximate else self.record["sample_stats"]
+        solver = self.solver if self.field_error > 0 else None
+        return methods.sentences(
+            self.model, self.priors, self.settings, solver, self.parameter_table(), sampling
         )
 
     def stored(self) -> storage.Groups:

@@ -15,6 +15,7 @@ from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.contrasts import Contrasts
 from qlbayes.fitting.effects import By, Values, warned
 from qlbayes.fitting.fit import Fit
+from qlbayes.fitting.methods import methods_text
 from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.model.hypotheses import Hypothesis
 from qlbayes.ql.core import QLCore
@@ -58,7 +59,7 @@ def compare(
     -------
     Comparison
         With `summary`, `check`, `wald`, `contrasts`, `effects`, `risk_differences`,
-        `correlogram`, `plot`, `to_html` and `save`.
+        `correlogram`, `plot`, `methods_text`, `to_html` and `save`.
 
     Examples
     --------
@@ -280,6 +281,21 @@ class Comparison(Shown):
         from qlbayes.comparison import figures
 
         return figures.draw(self._pair, kind, terms=terms, ax=ax)
+
+    def methods_text(self) -> str:
+        """A methods section for a paper that reports both fits.
+
+        Returns
+        -------
+        str
+            As from ``ql.methods_text()``, with a paragraph for each fit.
+
+        Examples
+        --------
+        >>> "Lin and Clayton 2005" in both.methods_text()
+        True
+        """
+        return methods_text([self.ql.core, self.bayes.core], self._pair.level)
 
     def to_html(self, path: storage.PathLike | None = None) -> str | None:
         """Make the report: one HTML file that needs no other.

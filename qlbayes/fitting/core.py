@@ -13,12 +13,14 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes import storage
+from qlbayes.ep import LeaveOneOut
 from qlbayes.errors import check_level
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.effects import Setting, doubt_of_population
 from qlbayes.fitting.latent import LatentDraws, joint_draws
 from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.model.design import Design, Roles, restore_design
+from qlbayes.model.families import Family
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.spatial import correlation as correlations
@@ -126,6 +128,23 @@ class Core(ABC):
     def doubt_of_population(self) -> str:
         """What to say if the population's level is barely determined; else an empty string."""
         return doubt_of_population(self.design, self) if self.has_latent_terms else ""
+
+    @property
+    @abstractmethod
+    def conditional_family(self) -> Family:
+        """With its own parameters at their estimates, given the latent terms."""
+
+    @abstractmethod
+    def draw_eta(self, rng: np.random.Generator) -> tuple[Family, np.ndarray]:
+        """One joint posterior draw: the family at its parameters, and each row's whole eta."""
+
+    @abstractmethod
+    def leave_one_out(self) -> LeaveOneOut:
+        """Each fitted row as all the others predict it."""
+
+    @abstractmethod
+    def methods(self) -> Iterator[str]:
+        """How it was fitted, in sentences for a paper."""
 
     def stored(self) -> storage.Groups:
         """What is saved. The design is rebuilt from the data, so nothing need be pickled."""

@@ -1,6 +1,6 @@
 """Intervals and p-values for several linear combinations of the coefficients at once."""
 
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -116,7 +116,7 @@ def posterior_table(draws: np.ndarray, adjust: Adjustment, level: float) -> pd.D
             )
     lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
     if adjust == "simultaneous" and count > 1:
-        lower, upper, joint_p = _simultaneous_band(draws, lower, upper, level)
+        lower, upper, joint_p = simultaneous_band(draws, level)
         p = np.maximum(p, joint_p)
     columns = {"estimate": draws.mean(axis=0), "se": draws.std(axis=0, ddof=1)}
     columns |= {"lower": lower, "upper": upper, "p": p}
@@ -125,22 +125,26 @@ def posterior_table(draws: np.ndarray, adjust: Adjustment, level: float) -> pd.D
     )
 
 
-def _simultaneous_band(
-    draws: np.ndarray, lower: np.ndarray, upper: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class Band(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+    p: np.ndarray  # the share of draws that need more stretching than each zero does
+
+
+def simultaneous_band(draws: np.ndarray, level: float) -> Band:
     """Pointwise intervals, stretched about the medians until `level` of the draws lie in all.
 
     This is the directional quantile envelope (Myllymäki et al. 2017), which keeps any skewness.
-    The third result is the share of draws that need more stretching than each zero does.
     """
-    median = np.median(draws, axis=0)
+    lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    least = 1e-12 * np.abs(draws).max()  # for a column that does not vary
+    above = np.maximum(upper - median, least)
+    below = np.maximum(median - lower, least)
 
     def stretch(values: np.ndarray) -> np.ndarray:
-        return np.maximum(
-            (values - median) / (upper - median), (values - median) / (lower - median)
-        )
+        return np.maximum((values - median) / above, (median - values) / below)
 
     needed = stretch(draws).max(axis=1)
     factor = np.quantile(needed, level)
     p = np.mean(needed[:, None] >= stretch(np.zeros_like(median)), axis=0)
-    return median + factor * (lower - median), median + factor * (upper - median), p
+    return Band(median - factor * below, median + factor * above, p)

@@ -79,6 +79,12 @@ class PairsWithin:
         values = np.bincount(self._unit, sums.values)
         return self.pairs.semivariance(values, np.bincount(self._unit, sums.squares))
 
+    def mean_product(self, values: np.ndarray) -> np.ndarray:
+        """By class, the mean product of two rows' values, if each row is one trial."""
+        sums = np.bincount(self._unit, values)
+        total = self.pairs.total(sums, sums, np.bincount(self._unit, values**2))
+        return total / np.maximum(self.pairs.count, 1)
+
     def average(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
         """By class, the mean of a function of the lag."""
         return self.pairs.average(function)

@@ -1,15 +1,21 @@
 """The verbs of both fits that lead from the coefficients to a paper."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from qlbayes.errors import DataError
+from qlbayes.data.dataset import Data
+from qlbayes.errors import DataError, as_seed
 from qlbayes.fitting.contrasts import Contrasts
 from qlbayes.fitting.core import Core
 from qlbayes.fitting.effects import By
+from qlbayes.fitting.methods import methods_text
 from qlbayes.fitting.multiplicity import Adjustment
+from qlbayes.fitting.residual_checks import ResidualChecks, columns_to_check
+from qlbayes.fitting.residuals import residuals
 
 
 class Reporting:
@@ -109,6 +115,90 @@ class Reporting:
         0.8
         """
         return self._ratios("rate_ratio", level)
+
+    def residuals(
+        self,
+        kind: Literal["quantile", "pearson", "response"] = "quantile",
+        *,
+        seed: int | None = None,
+    ) -> xr.DataArray:
+        """A residual for each fitted row.
+
+        Parameters
+        ----------
+        kind : {"quantile", "pearson", "response"}
+            Under the model, "quantile" residuals are independent and standard normal. They are
+            randomised, and are taken about one joint draw of the coefficients and the latent terms.
+            The others are about the population mean, so they keep the field and are correlated:
+            "response" is the outcome (with trials, the share) less that mean, and "pearson"
+            divides it by the family's SD.
+        seed : int, optional
+            For "quantile". By default a fresh one, which is kept as an attribute.
+
+        Returns
+        -------
+        xarray.DataArray
+            Laid out like ``predict()``, with NaN where a row was not fitted. ``.qb.plot()`` maps
+            it, and `check_residuals` tests it.
+
+        Examples
+        --------
+        >>> residuals = ql.residuals(seed=1)
+        >>> residuals.shape, bool(0.9 < residuals.std() < 1.1)
+        ((24, 24), True)
+        """
+        return residuals(self.core, kind, seed)
+
+    def check_residuals(
+        self,
+        *,
+        against: str | Sequence[str] | None = None,
+        data: Data | None = None,
+        seed: int | None = None,
+        level: float | None = None,
+    ) -> ResidualChecks:
+        """Test and draw the quantile residuals, to look for a wrong family, curve or correlation.
+
+        Parameters
+        ----------
+        against : str or list of str, optional
+            Columns in which to look for a trend, beside the formula's covariates.
+        data : xarray.Dataset or pandas.DataFrame, optional
+            The fitted data, if `against` names a column that the fit did not use.
+        seed : int, optional
+            As in `residuals`.
+        level : float, optional
+            Of the envelopes; the tests are at ``1 - level``. By default the fit's.
+
+        Returns
+        -------
+        ResidualChecks
+            With ``summary()``, ``plot(kind)`` and the ``residuals``.
+
+        Examples
+        --------
+        >>> checks = ql.check_residuals(against="misc", data=woods, seed=1)
+        >>> figure = checks.plot()
+        """
+        core = self.core
+        columns = columns_to_check(core.design, against, data)
+        return ResidualChecks(core, columns, as_seed(seed), core.chosen_level(level))
+
+    def methods_text(self) -> str:
+        """A methods section for a paper, filled in from the fit.
+
+        Returns
+        -------
+        str
+            Paragraphs on the data, the model and the fitting, and the references that they cite.
+            A failed check leaves a sentence in square brackets for you to finish.
+
+        Examples
+        --------
+        >>> print(ql.methods_text()[:77])
+        We modelled maple = 1 (576 observations on a grid of 24 x 24 cells) as a func
+        """
+        return methods_text([self.core], self.core.level)
 
     def _ratios(self, wanted: str, level: float | None) -> pd.DataFrame:
         family = self.core.design.family

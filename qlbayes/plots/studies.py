@@ -217,7 +217,7 @@ def plot_cross_validation(result: xr.Dataset, *, ax: Where = None) -> Figure:
         panel.locator_params(axis="x", nbins=4)
         reference = methods[0] if differences[0] == 0 else "the first method"
         reference = "the first formula" if several else reference
-        panel.set_xlabel(f"paired difference from {reference}, ± 2 SE")
+        panel.set_xlabel(f"paired difference from\n{reference}, ± 2 SE")
         panel.set_title(f"{SCORE_NAMES.get(score, score.replace('_', ' '))} (lower is better)")
     return figure
 

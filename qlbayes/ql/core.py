@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from qlbayes import storage
+from qlbayes.ep import LeaveOneOut
+from qlbayes.ep.skewed_draw import draw_eta
 from qlbayes.errors import check_choice
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.core import Core, Prediction, restore_call
@@ -19,7 +21,7 @@ from qlbayes.linalg.plan import Plan, find_plan
 from qlbayes.model.families import Family
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
-from qlbayes.ql import family_parameters, predict, stored
+from qlbayes.ql import family_parameters, methods, predict, stored
 from qlbayes.ql.algorithm import Fitted, estimate
 from qlbayes.ql.checks import run as checks
 from qlbayes.ql.checks.dependence import dependence_check
@@ -190,6 +192,20 @@ class QLCore(Core):
         self, targets: Targets, count: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
         return predict.population_draws(self.model.family, self.inference, targets, count, rng)
+
+    def draw_eta(self, rng: np.random.Generator) -> tuple[Family, np.ndarray]:
+        posterior = self.latent_posterior
+        terms = {term.name: term.Z for term in posterior.priors}
+        family = posterior.family
+        return family, draw_eta(self.design, terms, family, posterior.approximation, rng)
+
+    def leave_one_out(self) -> LeaveOneOut:
+        family, approximation = self.latent_posterior.family, self.latent_posterior.approximation
+        eta = family.marginal(approximation.cavity.mean, np.sqrt(approximation.cavity.variance))
+        return LeaveOneOut(approximation.log_predictive, family.mean(eta))
+
+    def methods(self) -> Iterator[str]:
+        return methods.sentences(self.fitted_model, self.estimate, self.method)
 
     def stored(self) -> storage.Groups:
         self.quick_checks()

@@ -33,10 +33,11 @@ class RowNoise(RandomEffect):
 def matching_posterior(model: Model, estimate: Estimate, sizes: Sizes) -> LatentPosterior:
     """Their posterior. The latent variance is divided among the terms as the covariance is."""
     design, family = model.design, conditional_family(model, sizes)
-    shared = sizes.shared
+    shared = sizes.shared if model.field or model.effects else {}  # else it is a plain GLM
     total = sum(shared.values())
     sd = sizes.latent_sd(total)
-    if searched := not family.is_linear and (design.n_obs <= SEARCHED_ROWS or total == 0):
+    is_exact = family.is_linear or not shared
+    if searched := not is_exact and (design.n_obs <= SEARCHED_ROWS or total == 0):
         sd = np.clip(sd, *np.multiply(START_SDS, family.latent_prior_sd))
     shares = {name: v / total if total > 0 else 1 / len(shared) for name, v in shared.items()}
     variances = {name: sd**2 * share for name, share in shares.items()}

@@ -1,0 +1,44 @@
+"""How a QL fit was made, in sentences for a paper."""
+
+from collections.abc import Iterator
+
+from qlbayes.fitting.methods import on_solver
+from qlbayes.model.model import Model
+from qlbayes.ql.record import Estimate
+
+
+def sentences(model: Model, estimate: Estimate, method: str) -> Iterator[str]:
+    yield "We solved quasi-likelihood estimating equations (Lin and Clayton 2005)."
+    if method == "lin-clayton":
+        if estimate.field:
+            yield "The range was fitted to the outcome's semivariogram by weighted least squares."
+        yield "Wald χ² tests took the correlation as known and the dispersion as 1."
+    else:
+        yield from _of_reml(model, estimate)
+    if estimate.approximate:
+        yield on_solver(estimate.solver)
+
+
+def _of_reml(model: Model, estimate: Estimate) -> Iterator[str]:
+    design = model.design
+    if estimate.peak is not None and model.family.link == "log":
+        yield "The covariance was that of counts with latent multiplicative effects (Zeger 1988)."
+    if model.field is not None and model.correlation.nugget is None:
+        yield "The correlation had a nugget."
+    if len(estimate.inference.spread) > 1:  # more than the dispersion was estimated
+        likelihood = "maximum likelihood" if model.family.is_linear else "pseudo-likelihood"
+        yield (
+            f"Variance parameters were estimated by restricted {likelihood}, and standard errors "
+            f"were adjusted for that estimation (Kackar and Harville 1984). We used t tests with "
+            f"approximate degrees of freedom (Satterthwaite 1946)."
+        )
+        smooths = [smooth.name for smooth in model.smooths]
+        if any(len(k) > 1 and term not in smooths for term, k in design.term_columns.items()):
+            yield "Terms with several coefficients had F tests (Fai and Cornelius 1996)."
+    else:
+        yield "The dispersion was estimated from the Pearson residuals, and we used t tests."
+    if estimate.inference.of_size is not None:
+        yield (
+            "Since the effects were large, their variance included the second-order term in the "
+            "covariance of thresholded normal variables, as the qlbayes manual describes."
+        )
