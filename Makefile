@@ -41,6 +41,7 @@ calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/structured.py
 	$(BIN)/python benchmarks/families.py
 	$(BIN)/python benchmarks/bootstrap.py
+	$(BIN)/python benchmarks/reporting.py
 	$(BIN)/python benchmarks/sbc.py
 	$(BIN)/python benchmarks/bayes_checks.py
 	$(BIN)/python benchmarks/ql_against_bayes.py

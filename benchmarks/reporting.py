@@ -129,12 +129,7 @@ def models(key: tuple[int, int]) -> dict[str, Any]:
     table = qb.compare_models(dict(zip(["truth", "rival"], fits)))
     worse = table["verdict"] == "worse"
     gap = table.loc["truth", "elpd"] - table.loc["rival", "elpd"]
-    return {
-        "truth": bool(worse["truth"]),
-        "rival": bool(worse["rival"]),
-        "gap": gap,
-        "se": table["se"].max(),
-    }
+    return worse.to_dict() | {"gap": gap, "se": table["se"].max()}
 
 
 PAIRS_OF_MAPS: dict[str, dict[str, Any]] = {
@@ -155,11 +150,8 @@ def row(part: str, maps: list[Any]) -> dict[str, str]:
     if part == "models":
         called_worse = shares(results[["truth", "rival"]].add_suffix(" called worse"), 0)
         gap = f"{results['gap'].mean():.1f} ({results['gap'].std():.1f})"
-        return (
-            count
-            | called_worse
-            | {"truth's lead (SD)": gap, "mean `se`": f"{results['se'].mean():.1f}"}
-        )
+        lead = {"truth's lead (SD)": gap, "mean `se`": f"{results['se'].mean():.1f}"}
+        return count | called_worse | lead
     if part == "residuals":
         spread = {"SD": f"{results.pop('SD').mean():.2f}"}
         results = results[sorted(results, key=lambda name: not name.startswith("any"))]

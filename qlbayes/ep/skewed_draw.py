@@ -34,6 +34,7 @@ def draw_eta(
 
     mean, sd = approximation.posterior.mean, np.sqrt(approximation.posterior.variance)
     quantile = special.ndtr((eta - mean) / sd)
+    alike = np.unique((eta / family.unit).round(9), return_inverse=True)[1]
     cavity = approximation.cavity
     for start in range(0, design.n_obs, ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
@@ -43,7 +44,8 @@ def draw_eta(
             log_likelihood = family.log_density(design.y[rows], design.trials[rows], grid)
         mass = special.softmax(log_cavity + log_likelihood, axis=0)
         eta[rows] = mean[rows] + sd[rows] * _quantile_on_grid(mass, quantile[rows])
-    return eta
+    # Rows that share their linear predictor must go on sharing it.
+    return (np.bincount(alike, eta) / np.bincount(alike))[alike]
 
 
 def _quantile_on_grid(mass: np.ndarray, quantile: np.ndarray) -> np.ndarray:
