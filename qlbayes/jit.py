@@ -31,3 +31,5 @@ IN_PLACE = {
     "_nrt": False,
 }
 in_place = compiled(**IN_PLACE)
+# For such a loop that only other loops call. It is cached as a part of them.
+inner = numba.njit(no_cpython_wrapper=True, **IN_PLACE)

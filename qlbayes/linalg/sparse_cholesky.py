@@ -36,13 +36,18 @@ class SparseCholesky:
         except RuntimeError as error:
             raise np.linalg.LinAlgError("The matrix is singular.") from error
         self.order = self._given_order[np.argsort(self._lu.perm_c)]  # the row behind each of L's
-        self._pivots = self._lu.U.diagonal()  # D
-        if not (np.array_equal(self._lu.perm_r, self._lu.perm_c) and (self._pivots > 0).all()):
+        self.pivots = self._lu.U.diagonal()  # D
+        if not (np.array_equal(self._lu.perm_r, self._lu.perm_c) and (self.pivots > 0).all()):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
+
+    @property
+    def lower(self) -> sparse.csc_array:
+        """L, which has a unit diagonal."""
+        return self._lu.L
 
     @cached_property
     def logdet(self) -> float:
-        return float(np.log(self._pivots).sum())
+        return float(np.log(self.pivots).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """``inverse(matrix) @ right``, for a vector or for columns."""
@@ -53,7 +58,7 @@ class SparseCholesky:
     def draw(self, normals: np.ndarray) -> np.ndarray:
         """Turn standard normals, a vector or columns, into draws that have this precision."""
         perturbation = np.empty(normals.shape)  # its covariance is the matrix itself
-        perturbation[self.order] = self._lu.L @ (normals.T * np.sqrt(self._pivots)).T
+        perturbation[self.order] = self.lower @ (normals.T * np.sqrt(self.pivots)).T
         return self.solve(perturbation)
 
     def variances(self, combinations: sparse.sparray | None = None) -> np.ndarray:
@@ -78,10 +83,10 @@ class SparseCholesky:
         wanted = sparse.coo_array(pattern)
         rows, columns = np.maximum(*wanted.coords), np.minimum(*wanted.coords)
         if self.size <= MOST_INVERTED_DENSELY:
-            factor = self._lu.L.toarray(order="F") * np.sqrt(self._pivots)
+            factor = self.lower.toarray(order="F") * np.sqrt(self.pivots)
             values = lapack.dpotri(factor, lower=True, overwrite_c=True)[0][rows, columns]
         else:
             from qlbayes.linalg.takahashi import inverse_entries
 
-            values = inverse_entries(sparse.csc_array(self._lu.L), self._pivots, rows, columns)
+            values = inverse_entries(sparse.csc_array(self.lower), self.pivots, rows, columns)
         return sparse.csr_array((values, wanted.coords), shape=wanted.shape)

@@ -11,7 +11,7 @@ from scipy import signal, special
 
 import qlbayes as qb
 from qlbayes.bayes import checks
-from qlbayes.bayes.nuts import field
+from qlbayes.bayes.nuts import fields
 
 RUN = QUICK | {"draws": 500, "coords": XY}
 
@@ -137,7 +137,7 @@ def test_too_many_zeros_are_sent_to_presence_which_finds_their_cause():
 
 
 def test_a_poor_field_is_mended_by_the_correlation_that_its_remedy_names(monkeypatch):
-    monkeypatch.setattr(field, "NEIGHBOURS", field.NEIGHBOURS[:1])  # so a small map shows it
+    monkeypatch.setattr(fields, "NEIGHBOURS", fields.NEIGHBOURS[:1])  # so a small map shows it
     data = qb.simulate(size=14, seed=1)
     square = qb.Exponential(range=10, p=np.inf)
     check = named(qb.fit_bayes("y ~ x", data, correlation=square, **QUICK))["field_approximation"]

@@ -24,7 +24,7 @@ class StandardNormal:
     """A density whose latent values are the point itself."""
 
     def __call__(self, point):
-        return State(*self.with_gradient(point), point[:2].copy(), point.copy(), point)
+        return State(*self.with_gradient(point), point[:1], point[:2], point.copy(), point)
 
     def with_gradient(self, point):
         return -point @ point / 2, -point
@@ -36,11 +36,11 @@ def test_nutpie_works_as_compat_assumes():
         run = compat.run_nutpie(StandardNormal, np.zeros(5), settings, cores=2)
     except compat.Changed as change:
         pytest.fail(f"nutpie {metadata.version('nutpie')} needs a change in compat.py: {change}")
-    assert run.values.shape == (2, 400, 2)
-    assert run.values.std() == pytest.approx(1, abs=0.15)
+    assert run.x.shape == (2, 400, 2)
+    assert run.x.std() == pytest.approx(1, abs=0.15)
     assert list(run.statistics) == compat.STATISTICS
-    kept = run.values[:, settings.kept].astype(np.float32)
-    assert np.array_equal(run.latent[..., :2], kept), "latent values no longer match their draws"
+    kept = run.x[:, settings.kept].astype(np.float32)
+    assert np.array_equal(run.u[..., :2], kept), "latent values no longer match their draws"
 
 
 def broken(*_, **__):
@@ -77,8 +77,9 @@ def test_loops_run_with_no_writable_cache(tmp_path):
     for marker in list(package.rglob("__init__.py")):
         (marker.parent / "__pycache__").touch()
     script = (
-        "import numpy as np; from qlbayes.bayes import density, loops; "
-        "print(loops.__file__, loops.dot(np.ones(3), np.ones(3)))"
+        "import numpy as np; from qlbayes.bayes.nuts import density; "
+        "from qlbayes.spatial.vecchia.regressions import packed_gaps; "
+        "print(density.__file__, packed_gaps(np.array([[1.0], [4.0]])).item())"
     )
     environment = {"HOME": os.devnull, "PATH": os.environ["PATH"]}
     done = subprocess.run(
@@ -89,7 +90,7 @@ def test_loops_run_with_no_writable_cache(tmp_path):
         text=True,
         check=False,
     )
-    assert done.stdout.split() == [str(package / "bayes" / "loops.py"), "3.0"], done.stderr
+    assert done.stdout.split() == [str(package / "bayes/nuts/density.py"), "3.0"], done.stderr
 
 
 class LogGamma(StandardNormal):
@@ -101,7 +102,7 @@ class LogGamma(StandardNormal):
 
 def test_the_integrator_for_large_models_samples_what_is_not_normal():
     settings = Settings(400, 150, 1, seed=1, target_accept=0.9, field_draws=400)
-    draws = compat.run_nutpie(LogGamma, np.ones(compat.LEAST_SPLIT), settings).latent
+    draws = compat.run_nutpie(LogGamma, np.ones(compat.LEAST_SPLIT), settings).u
     assert draws.mean() == pytest.approx(special.digamma(4), abs=0.005)
     assert draws.var() == pytest.approx(special.polygamma(1, 4), rel=0.02)
     skewness = special.polygamma(2, 4) / special.polygamma(1, 4) ** 1.5

@@ -1,32 +1,44 @@
-"""The compiled log density that NUTS sees, against dense algebra."""
+"""The log density: compiled and plain, against each other and against dense algebra."""
 
 import json
 
+import numba
 import numpy as np
 import pandas as pd
 import preliz as pz
 import pytest
+from areal import maps
 from helpers import FIXTURES, XY
 from numpy.testing import assert_allclose
 from regression.released import survey
-from scipy import optimize, stats
+from scipy import linalg, optimize, special, stats
 
 import qlbayes as qb
 from qlbayes.bayes import distributions
-from qlbayes.bayes.nuts import likelihood, unknowns
-from qlbayes.bayes.nuts.sampler import Sampler
-from qlbayes.bayes.nuts.skew import skew
-from qlbayes.bayes.nuts.steering import steer
+from qlbayes.bayes.nuts import likelihood, parameters, reparameterisation, weights
+from qlbayes.bayes.nuts.pilot import first_guess
+from qlbayes.bayes.nuts.posterior import Posterior
+from qlbayes.bayes.nuts.terms import FieldPart
 from qlbayes.bayes.priors import make_priors
+from qlbayes.jit import IN_PLACE
+from qlbayes.linalg.priors import BlockPrior
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
+from qlbayes.model.terms.term import RandomEffect
+from qlbayes.spatial.kernel import Form
 
 ROTATED = qb.Exponential(range=(None, None), angle=None)
 
 
+def coordinates_of(model, priors=None):
+    """Any pilot must give the same posterior, so the quickest serves."""
+    posterior = Posterior.of(model, make_priors(model, priors))
+    return reparameterisation.Reparameterisation(posterior, first_guess(posterior))
+
+
 def prepare(frame, formula="y ~ x", correlation=None, priors=None, **roles):
-    model = Model(make_design(formula, frame, XY, Roles(**roles)), correlation or qb.Exponential())
-    return Sampler(model, make_priors(model, priors))
+    design = make_design(formula, frame, XY, Roles(**roles))
+    return coordinates_of(Model(design, correlation or qb.Exponential()), priors)
 
 
 def repeated(side, years, scattered=False, moving=False, most_trials=1):
@@ -43,23 +55,46 @@ def labelled(frame):
     return frame.assign(block=frame["col"] // 2, observer=np.arange(len(frame)) % 3)
 
 
-def natural(density, point):
+def variables(posterior, density, point):
+    """The coefficients, the hyperparameters and the nodes, before any are centred."""
     state = density(point)
-    return np.concatenate([state.values, state.latent])
+    arrays = density.arrays
+    scale = arrays.tape["value"][arrays.model["scale"]]
+    u = np.where(arrays.nodes["component"] < 0, state.u, scale * arrays.by_node[1])
+    return np.concatenate([state.coefficients, list(posterior.theta(state.x).values()), u])
 
 
-def jacobian(density, point, step=1e-5):
-    steps = step * np.eye(len(point))
-    columns = [natural(density, point + h) - natural(density, point - h) for h in steps]
-    return np.transpose(columns) / (2 * step)
+def log_jacobian(posterior, density, point, step=1e-5):
+    def at(moved):
+        return variables(posterior, density, moved)
+
+    columns = [at(point + h) - at(point - h) for h in step * np.eye(len(point))]
+    return np.linalg.slogdet(np.divide(columns, 2 * step))[1]
 
 
-def log_likelihood(design, eta):
+def in_model_variables(posterior, density, point):
+    """The compiled log density, less its Jacobian and that of the means that centring removes."""
+    total = density(point).log_density
+    arrays = density.arrays
+    components = arrays.components
+    total += np.sum(components["misfit"] ** 2 / components["precision"]) / 2
+    total += len(components) * np.log(arrays.tape["value"][arrays.model["scale"]]).item()
+    return total - log_jacobian(posterior, density, point)
+
+
+def log_likelihood(design, eta, values):
+    y = design.y
     if design.family.name == "poisson":
-        return stats.poisson.logpmf(design.y, np.exp(eta)).sum()
+        return stats.poisson.logpmf(y, np.exp(eta)).sum()
+    if design.family.name == "negative-binomial":
+        return stats.nbinom.logpmf(
+            y, values["shape"], 1 / (1 + np.exp(eta) / values["shape"])
+        ).sum()
+    if design.family.name == "gaussian":
+        return stats.norm.logpdf(y, eta, values["sigma"]).sum()
     curve = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}
     curve = curve[design.family.link]
-    return design.y @ curve.logcdf(eta) + (design.trials - design.y) @ curve.logsf(eta)
+    return y @ curve.logcdf(eta) + (design.trials - y) @ curve.logsf(eta)
 
 
 def in_space(request, xy, values):
@@ -76,46 +111,84 @@ def in_space(request, xy, values):
     return np.exp(-h)
 
 
-def dense(sampler, state):
-    """The log posterior of the coefficients, the parameters and the value of every node."""
-    model, stack, priors = sampler.model, sampler.stack, sampler.priors
+def field_correlation(model, term, values):
+    """Of a part's nodes. Each visit must have the node at its own place, and time if it fades."""
+    visits, sites = model.design.visits, model.design.sites
+    steps = visits.steps[visits.time] * term.fading
+    if sites.graph is None:
+        neighbours = term.space.neighbours
+        points = np.repeat(neighbours.points, term.times, axis=0)
+        group = np.repeat(neighbours.group, term.times)
+        correlation = in_space(model.correlation, points[:, :2], values)
+        correlation *= np.equal.outer(group, group)
+        offsets = points[term.node_of_visit, :2] - sites.xy[visits.site]
+        assert np.ptp(offsets, axis=0).max() < 1e-9
+        times = points[:, 2]
+    else:
+        area = np.repeat(term.space._factor[0], term.times)
+        names = np.array(sites.graph.names)[area]
+        correlation = maps.dense_covariance(maps.awkward_pairs()).loc[names, names].to_numpy()
+        assert np.array_equal(area[term.node_of_visit], sites.area[visits.site])
+        times = np.zeros(len(area))
+    times = np.resize(visits.steps, len(times)) if term.times > 1 else times
+    assert_allclose(times[term.node_of_visit], steps)
+    return correlation * values.get("carryover", 0.0) ** np.abs(np.subtract.outer(times, times))
+
+
+def dense(posterior, state):
+    """The log posterior, from SciPy's densities."""
+    model, priors = posterior.model, posterior.priors
     design = model.design
-    coefficients, rest = np.split(state.values, [len(design.terms)])
-    values = dict(zip(stack.names, rest))
+    values = posterior.theta(state.x)
     chosen = {**priors.coefficients, **priors.parameters}
     if priors.any_direction:
-        chosen["angle"] = pz.Normal(*unknowns.ANY_ANGLE)
-    total = sum(
-        distributions.logpdf(prior, np.array(value))
-        for prior, value in zip(chosen.values(), state.values)
-    )
+        chosen["angle"] = pz.Normal(*parameters.ANY_ANGLE)
+    known = dict(zip(priors.coefficients, state.coefficients)) | values
+    if priors.longer_range_first:
+        del known["angle"]
+    total = sum(distributions.logpdf(chosen[name], np.array(known[name])) for name in known)
 
-    variances = model.latent_variances(values)
-    if "lasting" in values:
-        variances["lasting field"] = variances["field"] * values["lasting"]
-        variances["fading field"] = variances["field"] * (1 - values["lasting"])
-    ends = np.cumsum([len(part) for part in stack.parts])
-    for part, nodes in zip(stack.parts, np.split(state.latent, ends)):
-        correlation = np.eye(len(nodes))
-        if part.approximation:
-            graph = part.approximation.graph
-            steps = np.abs(np.subtract.outer(graph.points[:, 2], graph.points[:, 2]))
-            correlation = in_space(model.correlation, graph.points[:, :2], values)
-            correlation *= values.get("carryover", 0.0) ** steps
-            correlation *= np.equal.outer(graph.group, graph.group)
-            # Each visit has the node at its own place, and in a fading field at its own time.
-            offsets = graph.points[graph.node, :2] - design.sites.xy[design.visits.site]
-            assert np.ptp(offsets, axis=0).max() < 1e-9
-            times = design.visits.steps[design.visits.time] * (part.name == "fading field")
-            assert_allclose(graph.points[graph.node, 2], times)
-        total += stats.multivariate_normal.logpdf(nodes, cov=variances[part.name] * correlation)
+    for term, nodes in zip(posterior.terms, posterior.by_term(state.u)):
+        if isinstance(term, FieldPart):
+            share = 1 - values["lasting"] if term.fading else values.get("lasting", 1)
+            variance = share * model.latent_variances(values)["field"]
+            eigenvalues, axes = linalg.eigh(variance * field_correlation(model, term, values))
+            rank = len(term) - term.component.max() - 1
+            assert_allclose(nodes @ axes[:, :-rank], 0, atol=1e-6)
+            total += stats.norm.logpdf(nodes @ axes[:, -rank:], 0, eigenvalues[-rank:] ** 0.5).sum()
+    beta = posterior.beta(state.coefficients, state.u)
+    for smooth in model.smooths:
+        total += stats.norm.logpdf(beta[smooth.columns], 0, values[smooth.sd.name]).sum()
+    eta = design.X @ beta + design.offset
+    latent = posterior.latent(state.u)
+    for term in model.terms:
+        u = latent[term.name].reshape(term.count, -1)
+        eta += term.Z.times(u)
+        if term is not model.field:
+            covariance = model.priors(values)[term.name].covariance
+            total += stats.multivariate_normal.logpdf(u, cov=covariance).sum()
+    return total + log_likelihood(design, eta, values)
 
-    field, effects = stack.split(state.latent)
-    eta = design.X @ np.linalg.solve(priors.to_stated(design), coefficients) + design.offset
-    eta += 0 if field is None else field[design.visit]
-    for effect in [model.site_noise, *model.effects]:
-        eta += effects[effect.name][effect.codes] if effect.name in variances else 0
-    return total + log_likelihood(design, eta)
+
+def assert_is_the_dense_model(coordinates, tolerance, spread=1):
+    """Up to a constant. The Jacobian and the gradient are checked by finite differences."""
+    posterior, density = coordinates.posterior, coordinates.density()
+    points = spread * np.random.default_rng(0).normal(size=(4, density.size))
+    found = []
+    for point in points:
+        state = density(point)
+        plain = posterior.log_density(state.coefficients, posterior.theta(state.x), state.u)
+        compiled = in_model_variables(posterior, density, point)
+        found.append([plain, compiled, dense(posterior, state)])
+    plain, compiled, exact = np.transpose(found)
+    assert np.ptp(compiled - plain) < min(tolerance, COARSE_SPLINE)
+    assert np.ptp(compiled - exact) < tolerance
+
+    def at(moved):
+        return density.with_gradient(moved)[0]
+
+    rises = [at(points[0] + h) - at(points[0] - h) for h in 1e-5 * np.eye(density.size)]
+    assert_allclose(density(points[0]).gradient, np.divide(rises, 2e-5), atol=1e-4)
 
 
 SPLINE = 0.002  # the error of reading stencils from a table
@@ -156,6 +229,13 @@ CASES = {
         {"time": "year", "correlation": ROTATED},
         1e-4,
     ),
+    "angle, one range fixed": (survey(4), {"correlation": ROTATED.replace(range=(None, 2))}, 1e-4),
+    "negative binomial": (survey(5, most_trials=60), {"family": "negative-binomial"}, SPLINE),
+    "Gaussian": (survey(5, most_trials=9).eval("y = 1e4 + 50 * y"), {"family": "gaussian"}, SPLINE),
+    "slopes": (labelled(survey(6)), {"formula": "y ~ x + (1 + x|block)"}, SPLINE),
+    "two slopes": (labelled(survey(6)), {"formula": "y ~ x + (1 + x + row|block)"}, SPLINE),
+    "slope alone": (labelled(survey(6)), {"formula": "y ~ x + (x||block)"}, SPLINE),
+    "smooth": (labelled(survey(6)), {"formula": "y ~ s(x, k=5) + (1|block)"}, SPLINE),
 }
 
 
@@ -166,42 +246,38 @@ def test_log_density_and_gradient_are_those_of_the_dense_model(case):
 
 
 @pytest.mark.parametrize("case", ["holes", "multigrid", "cloglog", "crossed", "missed visits"])
-def test_so_they_are_in_skewed_and_slanted_coordinates(case, monkeypatch):
-    monkeypatch.setattr("qlbayes.bayes.nuts.steering.LEAST_SKEWED", 0)
-    monkeypatch.setattr("qlbayes.bayes.nuts.pilot.LEAST_SLANTED", 0)
-    monkeypatch.setattr("qlbayes.bayes.nuts.pilot.MOST_DOUBT", np.inf)
+def test_so_they_are_in_skewed_coordinates(case, monkeypatch):
+    monkeypatch.setattr(reparameterisation, "LEAST_SKEWED", 0)
     frame, options, tolerance = CASES[case]
-    sampler = prepare(frame, **options)
-    problem, layers = steer(sampler.stack, sampler.pilot)
-    assert layers[-1].singles.sign.any()
-    assert problem.slant.any() == (len(layers) == 1)
-    assert_is_the_dense_model(sampler, tolerance)
+    coordinates = prepare(frame, **options)
+    assert coordinates.density().arrays.nodes["sign"].any()
+    assert_is_the_dense_model(coordinates, tolerance)
 
 
-@pytest.mark.parametrize(("mean", "sd"), [(0, 1), (0, 2), (-2, 1.5), (2, 1.5), (1, 0.3)])
-def test_a_skewed_value_has_about_the_posterior_of_one_trial(mean, sd):
-    grid = np.linspace(-7, 7, 1401)
-    prior = stats.norm.pdf(grid)
-    posterior = np.cumsum(prior * stats.norm.cdf(mean + sd * grid))
-    z = np.linspace(-1.5, 1.5, 7)
-    exact = np.interp(stats.norm.cdf(z), posterior / posterior[-1], grid)
-    assert_allclose([skew(one, float(mean), float(sd))[0] for one in z], exact, atol=0.1)
+@pytest.mark.parametrize(("years", "family"), [(1, "poisson"), (4, "poisson"), (1, "binomial")])
+def test_so_they_are_on_a_graph_with_islands_and_areas_without_data(years, family):
+    pairs = maps.awkward_pairs()
+    data = maps.survey_on(pairs, np.random.default_rng(0), years)
+    correlation = qb.BYM2(pairs, area="district")
+    roles = Roles(family=family, time="year" if years > 1 else None).under(correlation, data, None)
+    formula = maps.FORMULA if family == "poisson" else "many ~ x"
+    design = make_design(formula, data.assign(many=data["cases"] > 20), None, roles)
+    assert_is_the_dense_model(coordinates_of(Model(design, correlation)), 1e-3)
 
 
-def assert_is_the_dense_model(sampler, tolerance):
-    """Up to a constant, with the Jacobian by finite differences."""
-    density = sampler.density()
-    points = np.random.default_rng(0).normal(size=(4, density.size))
-    gaps = [
-        density(point).log_density
-        - dense(sampler, density(point))
-        - np.linalg.slogdet(jacobian(density, point))[1]
-        for point in points
-    ]
-    assert np.ptp(gaps) < tolerance
-    steps = 1e-5 * np.eye(density.size)
-    rises = [density(points[0] + h).log_density - density(points[0] - h).log_density for h in steps]
-    assert_allclose(density(points[0]).gradient, np.divide(rises, 2e-5), atol=1e-4)
+def test_a_skewed_node_has_about_the_posterior_of_its_one_trial():
+    """With nothing else latent, its quantiles follow from the prior times the likelihood."""
+    priors = {"field_sd": pz.LogNormal(0.7, 0.1)}
+    noise = qb.Exponential(nugget=1)
+    density = prepare(survey(5), correlation=noise, priors=priors, link="probit").density()
+    sign = 2 * density.arrays.rows["y"] - 1
+    grid = np.linspace(-12, 12, 2401)
+    for z in np.linspace(-1.5, 1.5, 7):
+        state = density(np.r_[0, 0, 0, np.full(25, z)])
+        for u, eta, one in zip(state.u, state.eta, sign):
+            mass = stats.norm.pdf(grid, 0, np.exp(0.7)) * stats.norm.cdf(one * (eta - u + grid))
+            exact = np.interp(stats.norm.cdf(z), np.cumsum(mass) / mass.sum(), grid)
+            assert u == pytest.approx(exact, abs=0.1 * np.exp(0.7))
 
 
 RELEASED = json.loads((FIXTURES / "released-density.json").read_text())
@@ -210,33 +286,58 @@ RELEASED = json.loads((FIXTURES / "released-density.json").read_text())
 @pytest.mark.parametrize("case", RELEASED)
 def test_log_density_is_as_released(case):
     record = RELEASED[case]
-    sampler = prepare(survey(**record["survey"]), **record["roles"])
-    density = sampler.density()
-    to_stated = sampler.priors.to_stated(sampler.model.design)
-    site_of_node = np.argsort(sampler.stack.approximations[0].graph.node)
+    coordinates = prepare(survey(**record["survey"]), **record["roles"])
+    posterior, density = coordinates.posterior, coordinates.density()
+    to_stated = posterior.priors.to_stated(posterior.model.design)
+    site_of_node = np.argsort(posterior.terms[0].node_of_visit)
     gaps = []
     for then in record["points"]:
         field = np.array(then["field"])[site_of_node]
         wanted = np.r_[to_stated @ then["beta"], then["field_sd"], then["range"], field]
-        root = optimize.root(lambda u, w=wanted: natural(density, u) - w, np.zeros(density.size))
-        assert_allclose(natural(density, root.x), wanted, atol=1e-6)
-        now = density(root.x).log_density - np.linalg.slogdet(jacobian(density, root.x))[1]
-        gaps.append(now - then["log_density"])
+
+        def miss(point, wanted=wanted):
+            return variables(posterior, density, point) - wanted
+
+        point = optimize.root(miss, np.zeros(density.size)).x
+        assert_allclose(miss(point), 0, atol=1e-6)
+        gaps.append(in_model_variables(posterior, density, point) - then["log_density"])
     assert np.ptp(gaps) < 0.01  # the error of the released table, as its own test bounded it
 
 
-@pytest.mark.parametrize("roles", [{"family": "poisson"}, {"link": "probit", "trials": "n"}])
-def test_a_family_with_no_loop_uses_its_own_pymc_likelihood(roles, monkeypatch):
-    sampler = prepare(survey(5, most_trials=5), **roles)
-    monkeypatch.setattr("qlbayes.bayes.nuts.steering.LOOPS", {})
-    problem, layers = steer(sampler.stack, sampler.pilot)
-    assert problem.family == likelihood.NO_LOOP
-    fast = sampler.density()
-    slow = type(fast)(problem, layers, sampler.model.family)
-    points = np.random.default_rng(0).normal(size=(3, fast.size))
-    # PyMC 5's normal distribution function holds the square root of 2 in single precision.
-    assert np.ptp([slow.with_gradient(u)[0] - fast.with_gradient(u)[0] for u in points]) < 1e-6
-    assert_allclose(slow(points[0]).gradient, fast(points[0]).gradient, atol=1e-5)
+@pytest.mark.parametrize("case", ["counts", "probit", "negative binomial", "Gaussian"])
+def test_a_family_with_no_loop_uses_its_own_log_density(case, monkeypatch):
+    frame, options, tolerance = CASES[case]
+    monkeypatch.setattr(likelihood, "LOOPS", {})
+    coordinates = prepare(frame, **options)
+    assert coordinates.density().arrays.model["likelihood"] == likelihood.NO_LOOP
+    assert_is_the_dense_model(coordinates, tolerance)
+
+
+def test_an_unknown_kind_of_prior_is_refused(monkeypatch):
+    class Heavy(BlockPrior):
+        pass
+
+    monkeypatch.setattr(RandomEffect, "prior", lambda *_: Heavy(np.eye(1)))
+    with pytest.raises(qb.DataError, match="block, whose prior is a Heavy"):
+        prepare(labelled(survey(4)), "y ~ x + (1|block)")
+
+
+def test_the_tail_of_a_correlation_is_not_cut_off():
+    pieces = weights._shape_pieces(Form("Cauchy", lambda h: 1 / (1 + h), 2, False))
+    root = np.sqrt([0.01, 1, 100, 1e4])
+    piece, t = np.divmod(root / (1 + root), 1 / len(pieces))
+    found = [np.polyval(pieces[int(k)], at) for k, at in zip(piece, t)]
+    assert_allclose(found, 1 / (1 + root**2), atol=1e-9)
+
+
+LIKELIHOOD = numba.njit(**IN_PLACE)(likelihood.log_likelihood.py_func)  # callable from Python
+
+
+def compiled_likelihood(which, y, trials, eta, parameter=0.0):
+    """The total, its slope in the parameter, and the scores."""
+    rows = np.zeros(len(y), likelihood.ROW)
+    rows["y"], rows["trials"], rows["eta"] = y, trials, eta
+    return *LIKELIHOOD(which, rows, parameter), rows["score"]
 
 
 @pytest.mark.parametrize("most_trials", [1, 50])
@@ -255,8 +356,7 @@ def test_likelihood_far_into_the_tails(which, curve, reach, most_trials):
         eta = np.minimum(eta, 4)  # its upper tail would swamp the sum
     trials = rng.integers(1, most_trials + 1, len(eta))
     y = rng.integers(0, trials + 1)
-    score = np.zeros(len(eta))
-    total = likelihood.log_likelihood(which, eta, y * 1.0, trials * 1.0, score)
+    total, _, score = compiled_likelihood(which, y, trials, eta)
     assert total == pytest.approx(
         y @ curve.logcdf(eta) + (trials - y) @ curve.logsf(eta), rel=1e-11
     )
@@ -265,6 +365,22 @@ def test_likelihood_far_into_the_tails(which, curve, reach, most_trials):
     assert_allclose(score, y * up - (trials - y) * down, rtol=1e-8, atol=1e-10)
 
 
+def test_negative_binomial_likelihood_at_every_shape_and_size():
+    y = np.array([0, 1, 2, 9, 10, 11, 12, 80, 5000, 200_000])
+    eta = np.log(y + 1) + np.sin(y)
+    shapes = np.logspace(-3, 6, 10)
+    total, slope = np.transpose(
+        [compiled_likelihood(likelihood.NEGATIVE_BINOMIAL, y, 1, eta, k)[:2] for k in shapes]
+    )
+    k, mean = shapes[:, None], np.exp(eta)
+    exact = stats.nbinom.logpmf(y, k, k / (k + mean)) + special.gammaln(y + 1)
+    assert_allclose(total, exact.sum(axis=1), rtol=1e-11)
+    gammas = special.digamma(y + k) - special.digamma(k)
+    exact = gammas - np.log1p(mean / k) + (mean - y) / (k + mean)
+    assert_allclose(slope, exact.sum(axis=1), rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_priors_of_every_kind_of_support():
     priors = {
         "Intercept": pz.StudentT(3, 1, 2),
@@ -272,20 +388,12 @@ def test_priors_of_every_kind_of_support():
         "field_sd": pz.Gamma(2, 3),
         "range": pz.Uniform(1, 4),
     }
-    sampler = prepare(survey(4), priors=priors)
-    density = sampler.density()
-    gaps = [
-        density(point).log_density
-        - dense(sampler, density(point))
-        - np.linalg.slogdet(jacobian(density, point))[1]
-        for point in 2 * np.random.default_rng(0).normal(size=(6, density.size))
-    ]
-    assert np.ptp(gaps) < 0.01
+    assert_is_the_dense_model(prepare(survey(4), priors=priors), 0.01, spread=2)
 
 
 def test_the_default_prior_of_an_angle_is_uniform_once_wrapped():
     turns = np.linspace(0, 180, 37) + 180 * np.arange(-9, 10)[:, None]
-    wrapped = stats.norm.pdf(turns, *unknowns.ANY_ANGLE).sum(axis=0)
+    wrapped = stats.norm.pdf(turns, *parameters.ANY_ANGLE).sum(axis=0)
     assert_allclose(wrapped, 1 / 180, rtol=2e-4)
 
 
@@ -294,12 +402,11 @@ def test_the_default_prior_of_an_angle_is_uniform_once_wrapped():
     [
         (pz.Normal(1, tau=4), stats.norm(1, 0.5)),
         (pz.HalfNormal(tau=0.25), stats.halfnorm(0, 2)),
-        (pz.LogNormal(2, 0.7), None),
+        (pz.LogNormal(2, 0.7), stats.lognorm(0.7, scale=np.exp(2))),
         (pz.Beta(mu=0.25, nu=8), stats.beta(2, 6)),
     ],
 )
 def test_shortcuts_for_the_default_priors(prior, reference):
-    reference = reference or prior
     shares = np.array([0.01, 0.4, 0.9])
     values = distributions.quantiles(prior, shares)
     assert_allclose(values, reference.ppf(shares))

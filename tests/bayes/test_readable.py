@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytest
 from bayes.made_up import VALUES, covariance, describe, made_up_fit, matern, survey, visits_of
+from bayes.test_density import coordinates_of
 from helpers import QUICK, ROOT
 from numpy.testing import assert_allclose
 from pymc.model.transform.conditioning import remove_value_transforms
@@ -15,7 +16,6 @@ from scipy import special, stats
 
 import qlbayes as qb
 from qlbayes.bayes.distributions import logpdf
-from qlbayes.bayes.nuts.sampler import Sampler
 from qlbayes.bayes.priors import make_priors
 from qlbayes.bayes.pymc_model import readable_model
 
@@ -220,14 +220,14 @@ def test_density_is_the_samplers(case):
     model = describe(formula, FRAME, correlation, **roles)
     own_angle = {"angle": pz.Normal(45, 30)} if correlation.angle is None else {}
     priors = make_priors(model, own_angle)
-    sampler = Sampler(model, priors)
-    density = sampler.density()
+    coordinates = coordinates_of(model, own_angle)
+    posterior, density = coordinates.posterior, coordinates.density()
 
     def named(point):
         state = density(point)
-        beta, parameters = np.split(state.values.copy(), [2])
-        field, effects = sampler.stack.split(state.latent.copy())
-        values = {"beta_centred": beta} | dict(zip(sampler.stack.names, parameters))
+        effects = posterior.latent(state.u)
+        field = effects.pop("field", None)
+        values = {"beta_centred": state.coefficients} | posterior.theta(state.x)
         if "site noise" in effects:
             field = field + effects.pop("site noise")[model.design.visits.site]
         values |= {} if field is None else {"field": field}

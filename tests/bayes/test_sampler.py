@@ -8,27 +8,28 @@ from numpy.testing import assert_allclose
 from regression.released import survey
 
 import qlbayes as qb
-from qlbayes.bayes.nuts import field, graph
+from qlbayes.bayes.nuts import fields
+from qlbayes.bayes.nuts.posterior import Posterior
+from qlbayes.bayes.nuts.terms import FieldPart
 from qlbayes.bayes.priors import make_priors
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
+from qlbayes.spatial.vecchia.ordering import nearest_earlier
 
 ROTATED = qb.Exponential(range=(None, None), angle=None)
 
 
-def first_approximation(frame, correlation, fading=False, **roles):
+def field_parts(frame, correlation, **roles):
     model = Model(make_design("y ~ x", frame, XY, Roles(**roles)), correlation)
-    return field.Approximation.first(model.field, make_priors(model, None), fading)
+    terms = Posterior.of(model, make_priors(model, None)).terms
+    return [term for term in terms if isinstance(term, FieldPart)]
 
 
-def implied_correlation(approximation, kernel):
+def implied_correlation(part, values):
     """Between visits, by dense algebra from the weights."""
-    parents = approximation.graph.parents
-    weights, variance = approximation.conditionals(kernel)
-    n = len(parents)
-    W = np.zeros((n, n + 1))
-    np.put_along_axis(W, parents.astype(int), weights, axis=1)
-    root = np.linalg.inv(np.eye(n) - W[:, :n])[approximation.graph.node] * np.sqrt(variance)
+    sets, weights = part.sets, part.weights(values)
+    W = sets.matrix(sets.on_members(weights)).toarray()
+    root = np.linalg.inv(np.eye(len(W)) - W)[part.node_of_visit] * weights[sets.sd_at]
     return root @ root.T
 
 
@@ -40,30 +41,31 @@ def test_a_fading_field_is_near_the_dense_one_and_knows_its_error(scattered, new
         frame = survey(18, scattered)
         frame["year"] = np.random.default_rng(0).choice(years, len(frame))
     else:
-        frame = survey(8, scattered).merge(pd.Series(years, name="year"), how="cross")
-    first = first_approximation(frame, qb.Exponential(), fading=True, time="year")
-    kernel = first.field.kernel({"range": 3, "lasting": 0, "carryover": 0.6})
-    chosen = first.good_enough(kernel, [kernel])
-    visits = first.field.design.visits
+        frame = survey(9, scattered).merge(pd.Series(years, name="year"), how="cross")
+    first = field_parts(frame, qb.Exponential(), time="year")[1]
+    values = {"range": 3, "lasting": 0, "carryover": 0.6}
+    space = first.space.good_enough(values, [values], fading=True)
+    chosen = FieldPart.of(first.model, space, fading=True)
+    visits = first.model.design.visits
     xy = visits.sites.xy[visits.site]
     steps = visits.steps[visits.time]
     exact = np.exp(-np.linalg.norm(xy[:, None] - xy, axis=-1) / 3)
     exact *= 0.6 ** np.abs(steps[:, None] - steps)
-    worst = np.abs(implied_correlation(chosen, kernel) - exact).max()
-    assert worst / 2.5 < chosen.error(kernel) <= worst + 1e-9  # it looks only from some probes
+    worst = np.abs(implied_correlation(chosen, values) - exact).max()
+    assert worst / 2.5 < space.error(values) <= worst + 1e-9  # it looks only from some probes
     assert worst < 0.05
-    assert len(chosen.graph) == len(visits)
+    assert len(chosen) == len(visits)
 
 
 def test_a_streaked_field_gets_neighbours_along_its_streaks():
-    first = first_approximation(survey(13), ROTATED)
-    kernel = first.field.kernel({"range[along]": 12, "range[across]": 1, "angle": 40})
-    chosen = first.good_enough(kernel, [kernel])
-    assert chosen.error(kernel) < field.AIM < first.error(kernel)
-    assert chosen.metric == kernel
+    first = field_parts(survey(13), ROTATED)[0].space
+    values = {"range[along]": 12, "range[across]": 1, "angle": 40}
+    chosen = first.good_enough(values, [values], fading=False)
+    assert chosen.error(values) < fields.AIM < first.error(values)
+    assert chosen.anisotropic and chosen.like.angle == 40
 
 
-def test_parents_are_the_nearest_earlier_points_of_the_same_group():
+def test_neighbours_are_the_nearest_earlier_points_of_the_same_group():
     rng = np.random.default_rng(1)
     points = rng.random((300, 3)) * 1000
     group = rng.choice(3, 300, p=[0.02, 0.18, 0.8])
@@ -71,7 +73,7 @@ def test_parents_are_the_nearest_earlier_points_of_the_same_group():
     distance[~np.tri(300, k=-1, dtype=bool) | (group[:, None] != group)] = np.inf
     expected = np.argsort(distance, axis=1)[:, :7]
     expected[np.isinf(np.sort(distance, axis=1)[:, :7])] = 300
-    assert np.array_equal(graph._nearest_earlier(points, group, 7), expected)
+    assert np.array_equal(nearest_earlier(points, group, 7), expected)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +84,7 @@ def test_parents_are_the_nearest_earlier_points_of_the_same_group():
     ],
 )
 def test_limits_are_met_before_any_fitting(side, options, message, monkeypatch):
-    monkeypatch.setattr("qlbayes.bayes.nuts.sampler.find_pilot", None)
+    monkeypatch.setattr("qlbayes.bayes.nuts.sampler.find_coordinates", None)
     frame = survey(side, scattered=True)
     frame["year"] = np.arange(len(frame)) % 6
     with pytest.raises(qb.DataError, match=message):

@@ -32,8 +32,10 @@ class Changed(Exception):
 class Run(NamedTuple):
     """Each array starts with the axes chain and draw."""
 
-    values: np.ndarray  # the coefficients, then the parameters
-    latent: np.ndarray  # each node, at the kept draws
+    coefficients: np.ndarray
+    x: np.ndarray  # as in `State`
+    leading: np.ndarray  # the first few nodes
+    u: np.ndarray  # every node, at the kept draws
     statistics: xr.Dataset
 
 
@@ -44,10 +46,11 @@ def run_nutpie(
     *,
     progress: bool = False,
     cores: int = 1,
+    leading: int = 0,
 ) -> Run:
-    """NUTS, from points that are standard normal about `mean`."""
+    """NUTS, from points that are standard normal about `mean`. It keeps `leading` nodes always."""
     try:
-        return _run(make_density, mean, settings, progress, cores)
+        return _run(make_density, mean, settings, progress, cores, leading)
     except (ImportError, AttributeError, TypeError, LookupError, ValueError) as error:
         raise Changed(f"{type(error).__name__}: {error}") from error
 
@@ -65,6 +68,7 @@ def _run(
     settings: Settings,
     progress: bool,
     cores: int,
+    leading: int,
 ) -> Run:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -73,6 +77,8 @@ def _run(
     wanted = set(settings.kept + settings.tune)
     set_aside: dict[tuple[int, int], np.ndarray] = {}
     serial = itertools.count()
+    example = make_density()(mean)
+    ends = np.cumsum([len(example.coefficients), len(example.x), leading])
 
     def make_recorder(*_: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
         """For one chain. nutpie is assumed to call it once a draw, in order, warm-up included."""
@@ -81,12 +87,13 @@ def _run(
         steps = itertools.count()
 
         def record(point: np.ndarray) -> dict[str, np.ndarray]:
-            state = density(point)
             step = next(steps)
             _hold_thread_state(step + 1 < steps_in_all)
+            state = density(point) if step >= settings.tune else example  # warm-up is discarded
             if step in wanted:  # the trace holds only the key to its latent values
-                set_aside[chain, step] = state.latent.astype(np.float32)
-            return {"unknowns": state.values, "key": np.array([chain, step], dtype=float)}
+                set_aside[chain, step] = state.u.astype(np.float32)
+            parts = state.coefficients, state.x, state.u[:leading], [chain, step]
+            return {"values": np.concatenate(parts)}
 
         return record
 
@@ -94,9 +101,9 @@ def _run(
         len(mean),
         lambda: make_density().with_gradient,
         make_recorder,
-        [np.dtype(float)] * 2,
-        [make_density()(mean).values.shape, (2,)],
-        ["unknowns", "key"],
+        [np.dtype(float)],
+        [(int(ends[-1]) + 2,)],
+        ["values"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(mean),
     )
     start = partial(
@@ -122,10 +129,12 @@ def _run(
         if np.isfinite(make_density().with_gradient(mean)[0]):  # so the model is not at fault
             raise Changed(str(error)) from error
         raise FitError(f"The sampler failed: {error}. Check the priors' scales.") from error
-    posterior = trace["posterior"].dataset
-    keys = posterior["key"].values[:, settings.kept].astype(int)
-    latent = np.array([[set_aside.pop(tuple(key)) for key in chain] for chain in keys])
-    return Run(posterior["unknowns"].values, latent, trace["sample_stats"].to_dataset()[STATISTICS])
+    coefficients, x, first_nodes, keys = np.split(
+        trace["posterior"]["values"].values, ends, axis=-1
+    )
+    keys = keys[:, settings.kept].astype(int)
+    u = np.array([[set_aside.pop(tuple(key)) for key in chain] for chain in keys])
+    return Run(coefficients, x, first_nodes, u, trace["sample_stats"].to_dataset()[STATISTICS])
 
 
 def _with_best_integrator(start: Callable[..., Any], size: int) -> Any:

@@ -1,18 +1,15 @@
 """From a model and its priors to draws."""
 
+import sys
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import nullcontext
 from importlib import metadata
 
-import numpy as np
-from scipy import stats
+from numba.core import event
 
 from qlbayes.bayes.nuts import compat
-from qlbayes.bayes.nuts.density import Density
-from qlbayes.bayes.nuts.field import bulk_kernels
-from qlbayes.bayes.nuts.pilot import find_pilot
-from qlbayes.bayes.nuts.stack import Stack
-from qlbayes.bayes.nuts.steering import steer
+from qlbayes.bayes.nuts.pilot import find_coordinates
+from qlbayes.bayes.nuts.posterior import Posterior
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
@@ -29,8 +26,9 @@ def make_sampling(
     def run(settings: Settings) -> Sampled:
         nonlocal sampler
         try:
-            sampler = sampler or Sampler(model, priors)
-            sampled = sampler.run(settings, progress=progress, cores=cores)
+            with event.install_listener("numba:compile", _Notice()) if progress else nullcontext():
+                sampler = sampler or Sampler(model, priors)
+            return sampler.run(settings, progress=progress, cores=cores)
         except compat.Changed as change:
             from qlbayes.bayes.pymc_sampling import sample_with_pymc
 
@@ -38,8 +36,7 @@ def make_sampling(
                 f"This release of nutpie does not work as qlbayes expects ({change}). PyMC's own "
                 f"sampler is used, which is much slower. Upgrade qlbayes, or downgrade nutpie."
             )
-            sampled = sample_with_pymc(model, priors, settings, progress)
-        return replace(sampled, parameters=_one_direction(sampled.parameters, priors))
+            return sample_with_pymc(model, priors, settings, progress)
 
     return run
 
@@ -48,60 +45,46 @@ class Sampler:
     """A model in coordinates that suit NUTS, ready to be run more than once."""
 
     def __init__(self, model: Model, priors: Priors) -> None:
-        self.model = model
-        self.priors = priors
-        self.stack, self.pilot = find_pilot(Stack.of(model, priors))
-        self._problem, self._layers = steer(self.stack, self.pilot)
-
-    def density(self) -> Density:
-        """The log density that NUTS sees."""
-        return Density(self._problem, self._layers, self.model.family)
+        self.coordinates, self.mean = find_coordinates(Posterior.of(model, priors))
+        self.posterior = self.coordinates.posterior
 
     def run(self, settings: Settings, *, progress: bool, cores: int) -> Sampled:
         """Draws by nutpie."""
-        stack = self.stack
+        posterior = self.posterior
+        model = posterior.model
+        curves = sum(len(smooth.columns) for smooth in model.smooths)
         run = compat.run_nutpie(
-            self.density, self.pilot.mean, settings, progress=progress, cores=cores
+            self.coordinates.density,
+            self.mean,
+            settings,
+            progress=progress,
+            cores=cores,
+            leading=curves,
         )
-        terms = len(stack.to_beta)
-        parameters = stack.parameters(run.values)
-        field, effects = stack.split(run.latent)
-        names = dict.fromkeys(part.name for part in stack.approximations)
+        theta = posterior.theta(run.x)
+        latent = posterior.latent(run.u)
         return Sampled(
-            beta=run.values[..., :terms] @ stack.to_beta.T,
-            parameters=parameters,
-            field=field,
-            effects=effects,
+            beta=posterior.beta(run.coefficients, run.leading),
+            parameters=theta,
+            field=latent.pop(model.field.name) if model.field else None,
+            effects=latent,
             statistics=run.statistics,
-            solver="; over time, ".join(names) or "no spatial field",
-            field_error=self._field_error(parameters),
+            solver=posterior.solver,
+            field_error=posterior.field_error(theta),
             sampler="nutpie",
             sampler_version=metadata.version("nutpie"),
         )
 
-    def _field_error(self, parameters: dict[str, np.ndarray]) -> float:
-        """The largest error in the field's correlation over the bulk of the posterior."""
-        field = self.model.field
-        if field is None:
-            return 0.0
-        kernels = bulk_kernels(field, parameters)
-        return max(sum(part.error(k) for part in self.stack.approximations) for k in kernels)
 
+class _Notice(event.Listener):
+    """Says once that Numba is compiling. It does not compile what it finds in its cache."""
 
-def _one_direction(parameters: dict[str, np.ndarray], priors: Priors) -> dict[str, np.ndarray]:
-    """The same fields, with angles within 90 degrees of their mean, so that they can be averaged.
+    said = False
 
-    A half turn changes nothing. Nor does a quarter turn with the ranges swapped.
-    """
-    if not priors.any_direction:
-        return parameters
-    parameters = dict(parameters)
-    angle = parameters["angle"]
-    if priors.longer_range_first:
-        first, second = (parameters[name] for name in priors.ranges)
-        angle = angle + 90 * (second > first)
-        parameters[priors.ranges[0]] = np.maximum(first, second)
-        parameters[priors.ranges[1]] = np.minimum(first, second)
-    lowest = stats.circmean(angle, high=180) - 90
-    parameters["angle"] = lowest + (angle - lowest) % 180
-    return parameters
+    def on_start(self, _: object) -> None:
+        if not self.said:
+            self.said = True
+            print("Compiling the sampler; this is done once after installing.", file=sys.stderr)
+
+    def on_end(self, _: object) -> None:
+        pass

@@ -10,7 +10,7 @@ weights are ``w = inv(C) c`` and the conditional variance is ``v - c' w``.
 
 import numpy as np
 
-from qlbayes.jit import compiled, in_place
+from qlbayes.jit import compiled, in_place, inner
 
 JITTER = 1e-9  # the least variance left: it keeps smooth kernels and nearly equal sites invertible
 CACHED_VALUES = 80_000  # packed values that stay in the processor's cache while they are factored
@@ -95,7 +95,7 @@ def factorise(packed: np.ndarray, diagonal: np.ndarray) -> None:
     back_substitute(packed, diagonal, packed[len(packed) - members + 1 :])
 
 
-@in_place
+@inner
 def back_substitute(packed: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray) -> None:
     """Replace x, which is (neighbour, regression), by ``inv(L') x``."""
     m, count = x.shape
@@ -110,7 +110,7 @@ def back_substitute(packed: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarra
             entry[s] *= inverse_pivots[k, s]
 
 
-@in_place
+@inner
 def factorise_vjp(packed: np.ndarray, inverse_pivots: np.ndarray, d: np.ndarray) -> None:
     """Replace what `factorise` left in `packed` by the derivatives in the covariances.
 
