@@ -19,10 +19,11 @@ def stated_kernel(correlation: Correlation) -> Kernel | GraphKernel:
 
 
 class Intercepts(NamedTuple):
-    """One independent normal value for each level."""
+    """One independent normal value for each level; or with `loadings`, several."""
 
     codes: np.ndarray  # each row's level, counted from 0
-    variance: float
+    variance: float  # in a typical row
+    loadings: np.ndarray | None = None  # for random slopes: (row, value), of mean square length 1
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,15 @@ class Components:
 
     @property
     def row_variance(self) -> np.ndarray | float:
-        """Of their sum in each row. It differs only between the areas of a graph."""
-        if not isinstance(self.kernel, GraphKernel):
-            return self.variance
-        of_field = self._field(self.kernel).row_variance(TermDesign.of_levels(self.visit))
-        return self.variance - self.field_variance + of_field
+        """Of their sum in each row. It differs between the areas of a graph, and with slopes."""
+        total: np.ndarray | float = self.variance
+        if isinstance(self.kernel, GraphKernel):
+            of_field = self._field(self.kernel).row_variance(TermDesign.of_levels(self.visit))
+            total = total - self.field_variance + of_field
+        for _, variance, loadings in self.intercepts:
+            if loadings is not None:
+                total = total + variance * (np.sum(loadings**2, axis=1) - 1)
+        return total
 
     def _field(self, kernel: Kernel | GraphKernel) -> KernelPrior | GraphPrior:
         if isinstance(kernel, GraphKernel):
@@ -62,8 +67,10 @@ class Components:
             total += self._field(self.kernel).draw(len(self.visits), rng)[self.visit, 0]
         noise = rng.normal(size=len(self.visits.sites))
         total += np.sqrt(self.noise_variance) * noise[self.visits.site[self.visit]]
-        for codes, variance in self.intercepts:
-            total += np.sqrt(variance) * rng.normal(size=codes.max() + 1)[codes]
+        for codes, variance, loadings in self.intercepts:
+            columns = np.ones((1, 1)) if loadings is None else loadings
+            values = rng.normal(size=(codes.max() + 1, columns.shape[1]))
+            total += np.sqrt(variance) * np.sum(values[codes] * columns, axis=1)
         return total
 
 
@@ -75,7 +82,7 @@ def thresholded(
     A trial has a standard normal value: the components' sum Z, of variance v, plus noise of its
     own. It is an event if that value is below inverse Phi(probability). So its marginal chance is
     `probability`, and given Z it is ``Phi((inverse Phi(probability) - Z) / sqrt(1 - v))``.
-    On a graph the value's variance differs by area, and the threshold is scaled to it.
+    Where the value's variance differs by row, the threshold is scaled to it.
     """
     own_variance = 1 - components.variance
     gap = special.ndtri(probability) * np.sqrt(own_variance + components.row_variance)

@@ -7,10 +7,13 @@ estimate) / se*`` measures it. Just where the fault is worst the fitted field is
 map has its own plausible field.
 
 The interval is ``estimate +- c * se``, where c is a quantile of |t*|. This symmetric form has a
-smaller error in its coverage than that with equal tails (Hall 1988).
+smaller error in its coverage than that with equal tails (Hall 1988). Where a level has few events, the
+standard error grows with the estimate (Hauck and Donner 1977). Then t* has lighter tails at the
+estimate than at the truth, so c is never taken below the t distribution's.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +21,8 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.errors import DataError, FitError, check_count, warn
+from qlbayes.fitting.glm import SeparationError
+from qlbayes.model.design import Design
 from qlbayes.model.terms.term import FIELD
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.resampling import Resampler
@@ -34,6 +39,7 @@ LEAST_SCALE_ERROR = 0.05  # in standard errors
 class Replicate(NamedTuple):
     estimate: np.ndarray  # by term
     se: np.ndarray
+    separated: bool
     redrawn: int  # maps before this one that could not be fitted
 
 
@@ -66,16 +72,18 @@ def bootstrap(
     se = fitted["se"].to_numpy()
     errors = np.array([result.estimate for result in results]) - estimate
     sizes = np.abs(errors / np.array([result.se for result in results]))
-    critical = np.sort(sizes, axis=0)[rank - 1]
+    usual = (fitted["upper"].to_numpy() - estimate) / se
+    critical = np.maximum(np.sort(sizes, axis=0)[rank - 1], usual)
     as_extreme = np.sum(sizes >= np.abs(estimate / se), axis=0)
     table = fitted[["estimate", "se"]].assign(
         bias=errors.mean(axis=0),
         critical=critical,
-        p=(as_extreme + 1) / (replicates + 1),
+        p=np.maximum((as_extreme + 1) / (replicates + 1), fitted["p"]),
         lower=estimate - critical * se,
         upper=estimate + critical * se,
     )
     table.attrs = {"replicates": replicates, "redrawn": redrawn, "seed": seed, "level": level}
+    table.attrs["separated"] = sum(result.separated for result in results)
     return table
 
 
@@ -105,23 +113,43 @@ def advice(core: QLCore) -> list[str]:
 
 @dataclass(frozen=True)
 class _Refit:
-    """Draws a map and fits it. The user's map had a fit, so one that has none is drawn again."""
+    """Draws a map and fits it.
+
+    The maps that separate have the largest errors, so they must count. Only a map whose score
+    has no root is drawn again.
+    """
 
     core: QLCore
     seed: int
 
     def __call__(self, replicate: int) -> Replicate:
         rng = np.random.default_rng(child_seed(self.seed, replicate))
-        design = self.core.design
-        reason = "Its outcomes were all the same."
         for redrawn in range(MOST_DRAWS):
             y = Resampler.plausible(self.core, rng).draw(self.core.eta(), rng)
-            if design.family.all_at_one_end(y, design.trials):
-                continue
             try:
-                inference = self.core.refit(y).inference
+                refitted, separated = self._refitted(y)
             except (FitError, np.linalg.LinAlgError) as error:
                 reason = str(error)
                 continue
-            return Replicate(inference.beta, inference.se(np.eye(len(design.terms))), redrawn)
+            inference = refitted.inference
+            se = inference.se(np.eye(len(inference.beta)))
+            return Replicate(inference.beta, se, separated, redrawn)
         raise FitError(f"None of {MOST_DRAWS} maps in a row had a fit. The last: {reason}")
+
+    def _refitted(self, y: np.ndarray) -> tuple[QLCore, bool]:
+        design = self.core.design
+        if not design.family.all_at_one_end(y, design.trials):
+            with suppress(SeparationError):
+                return self.core.refit(y), False
+        return self.core.refit(_flattened(design, y)), True
+
+
+def _flattened(design: Design, y: np.ndarray) -> np.ndarray:
+    """Outcomes that cannot separate: one trial for each coefficient is added at the overall mean.
+
+    Those trials are spread evenly over the rows (Clogg et al. 1991).
+    """
+    family, trials = design.family, design.trials
+    flat = trials * family.mean(family.flat_eta(design.y, trials, design.offset))
+    added = len(design.terms) / trials.sum()
+    return (y + added * flat) / (1 + added)

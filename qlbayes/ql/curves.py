@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from qlbayes.errors import DataError
+from qlbayes.model.families import Family
+
 CURVE_POINTS = 201  # enough for linear interpolation to within 1e-3
 TYPICAL_MEANS = 20  # quantiles of the fitted means, over which the curve is averaged
 
@@ -22,14 +25,21 @@ class Curve(NamedTuple):
         return float(np.interp(outcomes, self.outcomes, self.gaussian))
 
 
-def lognormal_curve(mean: np.ndarray, largest: float) -> Curve:
-    """Counts whose log means have covariance v have ``mean_i * mean_j * (exp(v) - 1)``.
+def conditional_curve(family: Family, eta: np.ndarray, largest: float) -> Curve:
+    """Rows whose linear predictors have the covariance v, and are independent given those.
 
-    For typical Pearson residuals that is the average mean times exp(v) - 1. The curve reaches
-    well past the `largest` covariance that is wanted.
+    Their Pearson residuals have the covariance ``w_i w_j v`` under the identity link, and
+    ``w_i w_j (exp(v) - 1)`` under the log link, for loadings w. The curve is for typical rows, and
+    reaches well past the `largest` covariance that is wanted.
     """
-    v = np.linspace(0, 2 * np.log1p(largest / mean.mean()), CURVE_POINTS)
-    return Curve(v, mean.mean() * np.expm1(v))
+    squared_loading = np.mean(family.loadings(eta) ** 2)
+    if family.link == "identity":
+        v = np.linspace(0, 2 * largest / squared_loading, 2)
+        return Curve(v, squared_loading * v)
+    if family.link != "log":
+        raise DataError(f"A QL fit under the {family.link} link cannot be simulated.")
+    v = np.linspace(0, 2 * np.log1p(largest / squared_loading), CURVE_POINTS)
+    return Curve(v, squared_loading * np.expm1(v))
 
 
 def threshold_curve(mean: np.ndarray) -> Curve:

@@ -1,8 +1,8 @@
 """New outcomes with the means and the correlations of a QL fit.
 
 QL states only those two moments, so a distribution has to be chosen. Yes/no outcomes come from
-a thresholded Gaussian field, and counts from a Poisson with a lognormal mean. Either way the
-outcomes' covariance is not that of the Gaussian parts, so those are solved for.
+a thresholded Gaussian field, and any others from their family, given normal latent terms. Either
+way the outcomes' covariance is not that of the Gaussian parts, so those are solved for.
 """
 
 from dataclasses import dataclass, replace
@@ -14,10 +14,11 @@ from scipy import optimize
 from qlbayes.errors import DataError
 from qlbayes.linalg.graph_prior import GraphKernel
 from qlbayes.model.design import Design
+from qlbayes.model.families import Family
 from qlbayes.model.outcomes import Components, Intercepts, stated_kernel, thresholded
 from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.core import QLCore
-from qlbayes.ql.curves import Curve, lognormal_curve, threshold_curve
+from qlbayes.ql.curves import Curve, conditional_curve, threshold_curve
 from qlbayes.spatial.correlation import Correlation, ranges_of
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.pairs import Pairs
@@ -30,6 +31,7 @@ class Part(NamedTuple):
 
     codes: np.ndarray
     size: float  # the covariance that it gives their Pearson residuals
+    loadings: np.ndarray | None = None  # as in `Intercepts`
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Resampler:
 
     design: Design
     components: Components
+    family: Family  # with its own parameters as they are given the components
 
     @classmethod
     def plausible(cls, core: QLCore, rng: np.random.Generator) -> "Resampler":
@@ -84,11 +87,11 @@ class Resampler:
                 'field of means does that. To simulate from the fit, use method="reml".'
             )
         parts = _fitted_parts(core, correlation, growth * core.variance())
-        mean = design.family.mean(core.eta())
-        if design.family.thresholded:
-            curve = threshold_curve(mean)
+        family, eta = core.model.family, core.eta()
+        if family.thresholded:
+            curve = threshold_curve(family.mean(eta))
         else:
-            curve = lognormal_curve(mean, sum(part.size for part in parts.values()))
+            curve = conditional_curve(family, eta, sum(part.size for part in parts.values()))
 
         kernel = None
         variances = {FIELD: 0.0}
@@ -111,12 +114,15 @@ class Resampler:
 
         field = variances.pop(FIELD)
         noise = variances.pop(SITE_NOISE)
-        others = tuple(Intercepts(parts[name].codes, size) for name, size in variances.items())
-        return cls(design, Components(design.visits, design.visit, kernel, field, noise, others))
+        others = tuple(
+            Intercepts(parts[k].codes, v, parts[k].loadings) for k, v in variances.items()
+        )
+        components = Components(design.visits, design.visit, kernel, field, noise, others)
+        return cls(design, components, core.conditional_family)
 
     def draw(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Outcomes whose marginal linear predictor is `eta`."""
-        family = self.design.family
+        family = self.family
         trials = self.design.trials
         if family.thresholded:
             chance = thresholded(family.mean(eta), self.components, rng)
@@ -129,11 +135,14 @@ def _fitted_parts(core: QLCore, correlation: Correlation, variance: float) -> di
     """By component, the covariance that it gives two typical Pearson residuals of this variance."""
     design = core.design
     shared = core.shared()
+    shapes = core.estimate.parameters(core.model).shapes
     parts = {}
     row_noise = shared.pop(core.components.row_noise_name or "", 0.0)
     for effect in core.model.effects:
         if effect.name in shared:
-            parts[effect.name] = Part(effect.codes, shared[effect.name])
+            shape = shapes.get(effect.name)
+            loadings = None if shape is None else effect.Z.columns @ shape
+            parts[effect.name] = Part(effect.codes, shared[effect.name], loadings)
     # The nugget is all that is not the field, and `site_share` divides what the effects leave.
     nugget = correlation.nugget or 0
     left = max(nugget * variance - sum(part.size for part in parts.values()), 0)
@@ -141,7 +150,7 @@ def _fitted_parts(core: QLCore, correlation: Correlation, variance: float) -> di
     parts[FIELD] = Part(design.site, (1 - nugget) * variance)
     parts[SITE_NOISE] = Part(design.site, site_share * left)
     if design.family.mean_fixes_variance:  # so only correlations are free
-        return {name: Part(codes, size / variance) for name, (codes, size) in parts.items()}
+        return {name: part._replace(size=part.size / variance) for name, part in parts.items()}
     return parts | {OWN: Part(np.arange(design.n_obs), row_noise)}
 
 
@@ -164,14 +173,16 @@ def _field_behind(
     apart = (pairs.count > 0) & (pairs.distance > 0)
     wanted = size * pairs.average(kernel)[apart]
 
+    largest = curve.gaussian[-1]  # the variance is sought as a share of it, which has no units
+
     def stretched(log_stretch: float) -> Kernel:
         return replace(kernel, ranges=tuple(r * np.exp(log_stretch) for r in kernel.ranges))
 
     def misfit(parameters: np.ndarray) -> np.ndarray:
-        log_stretch, variance = parameters
-        return curve.of_outcomes(variance * pairs.average(stretched(log_stretch))[apart]) - wanted
+        log_stretch, share = parameters
+        gaussian = share * largest * pairs.average(stretched(log_stretch))[apart]
+        return curve.of_outcomes(gaussian) - wanted
 
-    largest = curve.gaussian[-1]
-    bounds = ([-LOG_STRETCH, 0], [LOG_STRETCH, largest])
-    log_stretch, variance = optimize.least_squares(misfit, [0, largest / 2], bounds=bounds).x
-    return stretched(log_stretch), float(variance)
+    bounds = ([-LOG_STRETCH, 0], [LOG_STRETCH, 1])
+    log_stretch, share = optimize.least_squares(misfit, [0, 1 / 2], bounds=bounds).x
+    return stretched(log_stretch), float(share * largest)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,14 +42,29 @@ def test_too_few_replicates_are_refused(plain):
         plain.bootstrap(replicates=98, level=0.99)
 
 
-def test_maps_without_a_fit_are_drawn_again_and_counted():
+def test_maps_that_separate_count_and_no_interval_is_shortened():
     frame = pd.DataFrame({"col": np.arange(20), "x": np.arange(20) % 2, "y": 0})
     frame.loc[[4, 11], "y"] = 1
     options = {"correlation": qb.Independent(), "method": "lin-clayton"}
     fit = qb.fit_ql("y ~ x", frame, coords=["col"], **options)
-    with pytest.warns(qb.FitWarning, match="drawn again"):
-        table = fit.bootstrap(replicates=19, seed=1, **HERE)
-    assert table.attrs["redrawn"] > 5 and np.isfinite(table).all(axis=None)
+    table = fit.bootstrap(replicates=99, seed=1, **HERE)
+    # A group of 10 has no event with the chance 0.9^10, so one of two has none on 58% of maps.
+    assert table.attrs["redrawn"] == 0 and 43 < table.attrs["separated"] < 72
+    assert np.isfinite(table).all(axis=None)
+    assert (table["upper"] >= fit.summary()["upper"] - 1e-9).all()
+
+
+def test_maps_with_no_root_are_drawn_again_and_counted(plain, monkeypatch):
+    refit, fails = plain.core.refit, itertools.cycle([True, False])
+
+    def every_other(y):
+        if next(fails):
+            raise qb.FitError("No root.")
+        return refit(y)
+
+    monkeypatch.setattr(plain.core, "refit", every_other)
+    with pytest.warns(qb.FitWarning, match="19 of 38 maps"):
+        assert plain.bootstrap(replicates=19, seed=1, **HERE).attrs["redrawn"] == 19
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """Drawn outcomes against the fit's own means and covariances, by dense averages over pairs."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import qlbayes as qb
 from qlbayes.ql.resampling import Resampler
@@ -70,3 +72,31 @@ def test_plausible_fields_vary_as_the_range_is_uncertain_and_stronger_as_longer(
     fitted = ql.correlation_summary().loc["range"]
     assert log_ranges.std() == pytest.approx(fitted["se"] / fitted["estimate"], rel=0.25)
     assert np.corrcoef(log_ranges, [field.field_variance for field in fields])[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("family", ["gaussian", "negative-binomial", "binomial"])
+def test_slopes_and_other_families_have_the_fitted_covariance(family):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"g": np.arange(240) % 20, "x": rng.normal(size=240), "n": 10})
+    eta = 1 + 0.3 * rng.normal(size=20)[frame.g] + 0.4 * rng.normal(size=20)[frame.g] * frame.x
+    frame["y"] = {
+        "gaussian": 100 * rng.normal(eta, 0.5),
+        "negative-binomial": rng.poisson(np.exp(eta) * rng.gamma(4, 1 / 4, 240)),
+        "binomial": rng.binomial(10, special.expit(eta)),
+    }[family]
+    options = {"family": family, "trials": "n" if family == "binomial" else None}
+    core = qb.fit_ql("y ~ x + (x|g)", frame, correlation=qb.Independent(), **options).core
+    design, eta, resampler = core.design, core.eta(), Resampler.of(core)
+    y = np.array([resampler.draw(eta, rng) for _ in range(1500)])
+    residuals = (y / design.trials - design.family.mean(eta)) / design.family.sd(eta)
+    covariance = core.estimate.covariance(core.model)
+    fitted = covariance.multiply(np.eye(240 + 240 * (family == "binomial"), 240))[:240]
+    drawn = residuals.T @ residuals / len(y)
+    (term,) = core.model.effects
+    same, x = (term.codes[:, None] == term.codes) & ~np.eye(240, dtype=bool), design.X[:, 1]
+    for pairs in [
+        np.eye(240, dtype=bool),
+        same & (np.outer(x, x) > 0.5),
+        same & (np.outer(x, x) < 0),
+    ]:
+        assert_allclose(drawn[pairs].mean(), fitted[pairs].mean(), rtol=0.15, atol=0.015)
