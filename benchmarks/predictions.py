@@ -24,12 +24,17 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "yes/no, SD 2.5, range 6": {"field_sd": 2.5, "correlation": qb.Exponential(6)},
     "yes/no, rare, scattered": {"field_sd": 1.5, "intercept": -2.5, "scattered": True},
     "yes/no, blocks": {"field_sd": 1, "random_sd": {"block": 1}},
-    "2 to 30 trials, nugget": {"size": 12, "trials": (2, 30), "correlation": qb.Exponential(3, 0.3)},
+    "2 to 30 trials, nugget": {
+        "size": 12,
+        "trials": (2, 30),
+        "correlation": qb.Exponential(3, 0.3),
+    },
     "small counts": COUNTS | {"intercept": -1, "field_sd": 0.7},
     "large counts, nugget": COUNTS
     | {"size": 12, "intercept": 4, "scattered": True, "correlation": qb.Exponential(3, 0.2)},
     "counts, 4 times": COUNTS | {"size": 7, "intercept": 1, "time": 4, "random_sd": {"time": 0.3}},
-    "negative binomial": COUNTS | {"family": "negative-binomial", "intercept": 1.5, "field_sd": 0.8},
+    "negative binomial": COUNTS
+    | {"family": "negative-binomial", "intercept": 1.5, "field_sd": 0.8},
     "Gaussian": {"family": "gaussian", "intercept": 10, "field_sd": 1},
 }
 
@@ -79,7 +84,9 @@ def row(name: str, results: list[Any]) -> dict[str, object]:
     bayes = pd.DataFrame({k: both["Bayes"] for k, both in enumerate(done) if "Bayes" in both}).T
     cells: dict[str, list[str]] = {}
     for place in ("fitted", "held out"):
-        error = (ql[f"total, {place}"] - ql[f"true total, {place}"]) / ql[f"true total, {place}"].mean()
+        error = (ql[f"total, {place}"] - ql[f"true total, {place}"]) / ql[
+            f"true total, {place}"
+        ].mean()
         scores = ql[f"score, {place}"][bayes.index].sum() / bayes[f"score, {place}"].sum()
         figures = {
             "QL covers": f"{ql[f'covers, {place}'].mean():.1%}",

@@ -229,8 +229,10 @@ def local_average_draws(
     averages = []
     for draws in sets:
         designs = designs or designs_under(design, draws.terms, settings)
-        for batch in draws.batches(max(len(Z.codes) for Z in designs.values())):
-            latent = batch.at_fitted(designs).reshape(len(batch), -1, design.n_obs)
+        for batch in draws.batches(design.n_obs * (len(settings) if design.formula.slopes else 1)):
+            latent = None
+            if designs:
+                latent = batch.at_fitted(designs).reshape(len(batch), -1, design.n_obs)
             averages.append(average_draws(design, rows, batch.beta, repeat(0.0), latent))
     return np.split(np.vstack(averages), len(lines), axis=1)
 

@@ -7,9 +7,9 @@ estimate) / se*`` measures it. Just where the fault is worst the fitted field is
 map has its own plausible field.
 
 The interval is ``estimate +- c * se``, where c is a quantile of |t*|. This symmetric form has a
-smaller error in its coverage than that with equal tails (Hall 1988). Where a level has few events, the
-standard error grows with the estimate (Hauck and Donner 1977). Then t* has lighter tails at the
-estimate than at the truth, so c is never taken below the t distribution's.
+smaller error in its coverage than that with equal tails (Hall 1988). Where a level has few events,
+the standard error grows with the estimate (Hauck and Donner 1977). Then t* has lighter tails at
+the estimate than at the truth, so c is never taken below the t distribution's.
 """
 
 import math

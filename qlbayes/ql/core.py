@@ -174,7 +174,9 @@ class QLCore(Core):
     def latent_posterior(self) -> LatentPosterior:
         """Of the terms that would give the outcomes their fitted covariance."""
         with one_thread():
-            return matching_posterior(self.fitted_model, self.estimate, self.components)
+            return matching_posterior(
+                self.fitted_model, self.estimate, self.components, self.conditional_family
+            )
 
     def predict(
         self, targets: Targets, local: bool, level: float, exceeds: float | None = None

@@ -1,9 +1,7 @@
-"""The latent terms behind a QL fit, given the outcomes (docs/models.md, "Prediction").
+"""The posterior of the latent terms behind a QL fit, at any rows.
 
-QL fits only means and covariances, and a local prediction needs a distribution. So the terms get
-normal priors on the link's scale, in the proportions and with the correlations that QL fitted,
-and expectation propagation (EP) gives their posterior. The conditional coefficients have a flat
-prior, as in universal kriging, but for the curves of a smooth.
+Expectation propagation (EP) replaces each outcome by a normal pseudo-observation of its linear
+predictor. What remains is universal kriging. `matching` chooses the terms' priors.
 """
 
 from collections.abc import Iterator
@@ -14,7 +12,6 @@ import numpy as np
 from scipy import linalg
 
 from qlbayes import ep
-from qlbayes.errors import warn
 from qlbayes.fitting.latent import Designs, EffectDraws, FieldDraws, FieldPrior, LatentDraws, chunks
 from qlbayes.linalg.priors import BlockPrior, TermPrior
 from qlbayes.model.design import Design
@@ -22,10 +19,6 @@ from qlbayes.model.families import Family
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.term import Term
 
-TOLERANCE = 0.02  # of EP, in posterior SDs
-CLOSE_ENOUGH = 0.03  # to the mode of the log SD; an interval's width changes by less
-FIRST_STEP, LONGEST_STEP = 0.2, 0.7  # in that log SD
-MOST_PASSES = 12  # the search for that mode usually takes three or four
 ROOT_VALUES = 4_000_000  # fitted rows times columns, in the root of the posterior covariance
 ROOT_COLUMNS = (100, 1_000)  # the least and the most, whatever the rows
 
@@ -38,43 +31,6 @@ class LatentPosterior:
     family: Family  # with its own parameters as they are given the latent terms
     priors: Priors
     approximation: ep.Approximation
-
-    @classmethod
-    def at(
-        cls, design: Design, family: Family, priors: Priors, penalty: np.ndarray
-    ) -> "LatentPosterior":
-        """Under these very priors. `penalty` is each coefficient's prior precision, or 0."""
-        approximation = _propagate(_problem(design, priors), family, priors, penalty, None)
-        return cls(design, family, priors, _checked(approximation))
-
-    @classmethod
-    def near(
-        cls, design: Design, family: Family, priors: Priors, penalty: np.ndarray
-    ) -> "LatentPosterior":
-        """Under these priors times one factor, which takes their log SD to its posterior mode.
-
-        QL says little of that SD. Its estimate can be 0, and for yes/no outcomes infinite. The SD
-        has the half-normal prior of the Bayesian model, and on the log scale its mode is never 0
-        (Chung et al. 2013). The search is by the secant method, from the given priors.
-        """
-        problem = _problem(design, priors)
-        variance = sum(prior.row_variance(term.Z).mean() for term, prior in priors.items())
-        approximation, before = None, None
-        for _ in range(MOST_PASSES):
-            approximation = _propagate(problem, family, priors, penalty, approximation)
-            posterior = cls(design, family, priors, approximation)
-            # The log posterior's slope in the log SD is `rise - fall` (MacKay 1992).
-            rise = approximation.weights @ approximation.means.latent + 1
-            fall = _latent_df(approximation, penalty) + variance / family.latent_prior_sd**2
-            here = np.log(variance) / 2, np.log(rise / fall)
-            step = _secant_step(before, here)
-            if abs(step) < CLOSE_ENOUGH:
-                break
-            growth, before = np.exp(2 * step), here
-            priors = {term: scaled(prior, growth) for term, prior in priors.items()}
-            variance *= growth
-        _checked(posterior.approximation)
-        return posterior
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[LatentDraws]:
         """Joint draws, in batches."""
@@ -204,24 +160,8 @@ class LatentPosterior:
         values = (left / sites.variance) @ term.Z.matrix() / precision
         variance = prior.variance + sum(self._effects[other].covariance.item() for other in noise)
         sd = np.full(len(columns), np.sqrt(variance))
-        return FieldDraws(term, values, sd, scaled(prior, 1 / variance), 1 / (precision * variance))
-
-
-def scaled(prior: TermPrior, growth: float) -> TermPrior:
-    """With its variances multiplied by `growth`."""
-    if isinstance(prior, BlockPrior):
-        return BlockPrior(np.sqrt(growth) * prior.factor)
-    return replace(prior, variance=growth * prior.variance)  # type: ignore[type-var,attr-defined]
-
-
-def _secant_step(before: tuple[float, float] | None, here: tuple[float, float]) -> float:
-    """Towards the root of a falling function, from the last two points (x, y) on it."""
-    if before is None:
-        return FIRST_STEP * np.sign(here[1])
-    slope = (here[1] - before[1]) / (here[0] - before[0])
-    if slope * LONGEST_STEP > -abs(here[1]):
-        return LONGEST_STEP * np.sign(here[1])
-    return -here[1] / slope
+        smooth = replace(prior, variance=prior.variance / variance)
+        return FieldDraws(term, values, sd, smooth, 1 / (precision * variance))
 
 
 def _recoded(first: Term, second: Term) -> np.ndarray:
@@ -229,37 +169,3 @@ def _recoded(first: Term, second: Term) -> np.ndarray:
     levels = np.empty(first.count, np.int64)
     levels[first.codes] = second.codes
     return levels
-
-
-def _problem(design: Design, priors: Priors) -> ep.Problem:
-    designs = {term.name: term.Z for term in priors}
-    return ep.Problem(design.y, design.trials, design.X, design.offset, designs)
-
-
-def _propagate(
-    problem: ep.Problem,
-    family: Family,
-    priors: Priors,
-    penalty: np.ndarray,
-    before: ep.Approximation | None,
-) -> ep.Approximation:
-    by_name = {term.name: prior for term, prior in priors.items()}
-    of_beta = ep.NormalPrior(np.zeros(len(penalty)), np.diag(penalty))
-    start = None if before is None else before.cavity
-    return ep.propagate(problem, family, by_name, of_beta, start=start, tolerance=TOLERANCE)
-
-
-def _latent_df(approximation: ep.Approximation, penalty: np.ndarray) -> float:
-    """The degrees of freedom that the terms use: the hat matrix's trace, less beta's part."""
-    leverages = approximation.posterior.variance / approximation.sites.variance
-    of_beta = len(penalty) - penalty @ approximation.beta_covariance.diagonal()
-    return max(float(leverages.sum() - of_beta), 0)
-
-
-def _checked(approximation: ep.Approximation) -> ep.Approximation:
-    if not approximation.converged:
-        warn(
-            f"Expectation propagation did not settle, so local predictions may be off by "
-            f"{approximation.error:.2g} of their SDs. Compare them with those of qb.fit_bayes."
-        )
-    return approximation

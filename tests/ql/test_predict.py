@@ -1,5 +1,7 @@
 """Local predictions, against dense kriging of the pseudo-observations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import qlbayes as qb
+from qlbayes import ep
 from qlbayes.ql import latent_posterior
-from qlbayes.ql.latent_posterior import LatentPosterior, scaled
 
 
 @pytest.fixture(scope="module")
@@ -55,8 +57,9 @@ def dense(frame, fit, new):
 
     v = {term.name: prior.row_variance(term.Z)[0] for term, prior in posterior.priors.items()}
     field, distance = fit.core.estimate.field, np.hypot(gap("col"), gap("row"))
+    (fitted_range,) = posterior.priors[fit.core.model.field].kernel.ranges
     over_time = field["lasting"] + (1 - field["lasting"]) * field["carryover"] ** abs(gap("time"))
-    K = v["field"] * np.exp(-distance / field["range"]) * over_time
+    K = v["field"] * np.exp(-distance / fitted_range) * over_time
     K += v.get("site noise", 0) * (distance == 0)
     K += v["observer"] * (gap("observer") == 0) + v["time"] * (gap("time") == 0)
     return universal_kriging(K, with_intercept(rows.x), *posterior.approximation.sites)
@@ -92,18 +95,21 @@ def test_many_levels_take_their_variance_from_draws(fit, new, monkeypatch):
     assert_allclose(rough["sd"], exact["sd"], rtol=0.25)
 
 
-def test_the_latent_sd_is_at_its_posterior_mode(fit):
-    found = fit.core.latent_posterior
-    variance = sum(prior.row_variance(term.Z)[0] for term, prior in found.priors.items())
+def test_the_fields_sd_and_range_are_at_their_posterior_mode():
+    core = qb.fit_ql("y ~ x", qb.simulate(size=14, field_sd=2, seed=1)).core
+    (found,) = core.latent_posterior.priors.values()
+    mu, sigma = core.model.field.parameters[0].prior.arguments
 
-    def log_posterior(growth):
-        priors = {term: scaled(prior, growth) for term, prior in found.priors.items()}
-        flat = np.zeros(2)
-        likelihood = LatentPosterior.at(found.design, found.family, priors, flat).approximation
-        sd = np.sqrt(growth * variance)
-        return likelihood.log_marginal_likelihood + stats.halfnorm.logpdf(sd, scale=2) + np.log(sd)
+    def log_posterior(log_sd, log_range):
+        kernel = replace(found.kernel, ranges=(np.exp(log_range),))
+        priors = {"field": replace(found, variance=np.exp(2 * log_sd), kernel=kernel)}
+        fit = ep.propagate(ep.Problem.of(core.model), core.model.family, priors)
+        of_sd = stats.halfnorm.logpdf(np.exp(log_sd), scale=2) + log_sd
+        return fit.log_marginal_likelihood + of_sd + stats.norm.logpdf(log_range, mu, sigma)
 
-    assert log_posterior(1) > max(log_posterior(0.8), log_posterior(1.25))
+    mode = np.log([np.sqrt(found.variance), *found.kernel.ranges])
+    around = [log_posterior(*mode + step) for step in [(0.3, 0), (-0.3, 0), (0, 0.5), (0, -0.5)]]
+    assert log_posterior(*mode) > max(around)
 
 
 @pytest.mark.parametrize("seed", range(3))
