@@ -118,7 +118,7 @@ class LatentDraws:
             yield LatentDraws(self.beta[draws], effects, self.field and self.field.take(draws))
 
     def given(
-        self, targets: Targets, designs: Designs, rows: slice
+        self, targets: Targets, designs: Designs, rows: np.ndarray | slice
     ) -> tuple[Normal, dict[str, Normal]]:
         """At some of the targets: the linear predictor less the offset, and each term in it."""
         parts = {}

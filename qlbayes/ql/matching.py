@@ -29,7 +29,7 @@ from qlbayes.ql.latent_posterior import LatentPosterior
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.variance_components import ROW_NOISE, Sizes
 
-TOLERANCE = 0.02  # of EP, in posterior SDs
+TOLERANCE = 0.05  # of EP, in posterior SDs, for the worst row
 # More data give QL the sizes better, and make each step of the search dearer.
 SEPARATE_VISITS = 1_000  # beyond so many, the SDs move by one factor and the ranges stay
 SEARCHED_ROWS = 20_000  # beyond so many, nothing moves

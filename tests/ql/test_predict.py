@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import XY, table, with_intercept
+from helpers import XY, exponential, table, with_intercept
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -85,6 +85,39 @@ def test_joint_draws_have_the_dense_covariance(fit, new, dense):
     sd = np.sqrt(np.diag(dense[1]))
     assert_allclose((draws.mean(axis=0) - dense[0]) / sd, 0, atol=0.06)
     assert_allclose((np.cov(draws.T) - dense[1]) / np.outer(sd, sd), 0, atol=0.08)
+
+
+def test_gaussian_predictions_are_dense_kriging():
+    frame = table(qb.simulate(size=10, family="gaussian", field_sd=2, effect=1, seed=1))
+    fit = qb.fit_ql("y ~ x", frame, coords=XY, family="gaussian")
+    new = pd.concat([frame[:3], frame[3:6].assign(x=7), frame[6:9].assign(col=0.4)])
+    rows, sigma = pd.concat([frame, new]), fit.core.conditional_family.values["sigma"]
+    K = fit.core.sizes(0.95).loc["field", "sd"] ** 2 * exponential(rows, fit.correlation.range, 0)
+    noise = np.full(100, sigma**2)
+    mean, covariance = universal_kriging(K, with_intercept(rows.x), frame.y.to_numpy(), noise)
+    prediction = fit.predict(new)
+    assert_allclose(prediction["expected_value"], mean, atol=1e-3)
+    assert_allclose(prediction["sd"], np.sqrt(np.diag(covariance)), rtol=1e-3)
+
+
+def test_a_smooth_is_penalised_and_new_levels_have_their_slopes_variance():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(
+        {"g": np.arange(200) % 20, "x": rng.normal(size=200), "z": rng.random(200)}
+    )
+    slope, intercept = rng.normal(size=(2, 20))[:, frame.g]
+    frame["y"] = np.sin(5 * frame.z) + intercept + slope * frame.x + rng.normal(0, 0.5, 200)
+    fit = qb.fit_ql("y ~ x + s(z) + (x|g)", frame, family="gaussian", correlation=qb.Independent())
+    new = pd.DataFrame({"x": [0, 0, 3], "z": [0.1, 0.6, 0.9]})
+    local, population = fit.predict(new), fit.predict(new, kind="population")
+    assert_allclose(local["expected_value"], population["expected_value"], atol=1e-3)
+    (prior,) = fit.core.latent_posterior.priors.values()
+    of_level = np.sum((with_intercept(new.x) @ prior.factor) ** 2, axis=1)
+    assert_allclose(local["sd"] ** 2, of_level + population["sd"] ** 2, rtol=0.02)
+    # Over this map, the curve along x has the mean of these levels' slopes, and little doubt.
+    curve = fit.effects("x", values=[0, 2], kind="local")
+    assert float(curve["mean"].diff("x")[0]) / 2 == pytest.approx(slope.mean(), abs=0.1)
+    assert (curve["sd"] < fit.effects("x", values=[0, 2])["sd"] / 3).all()
 
 
 def test_many_levels_take_their_variance_from_draws(fit, new, monkeypatch):
