@@ -78,7 +78,8 @@ class RandomSlopes(Grouped):
 
     def columns_of(self, table: pd.DataFrame, locate: Locate) -> np.ndarray:
         """For any table of the covariates."""
-        covariates = read_like(self.design.covariates, table, locate)
+        design = self.design
+        covariates = read_like(design.formula, design.covariates, design.table, table, locate)
         return self.encoding.matrix(covariates, locate) - self.origin
 
     @cached_property
