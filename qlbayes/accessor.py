@@ -184,7 +184,7 @@ class Accessor:
         --------
         >>> figure = woods[["maple", "hickory"]].qb.plot()
         """
-        from qlbayes.plots import effects, maps, studies, variograms
+        from qlbayes.plots import effects, maps, scales, studies, variograms
 
         data = self._data
         kind = data.attrs.get("kind", "")
@@ -200,6 +200,7 @@ class Accessor:
             "variogram": variograms.plot_variogram,
             "correlogram": variograms.plot_correlogram,
             "effects": effects.plot_effects,
+            "by_scale": scales.plot_scales,
             "prediction": maps.plot_prediction,
             "relative_risks": maps.plot_risks,
             "prior_predictive": maps.plot_prior_maps,

@@ -1,4 +1,4 @@
-"""The entry point of the Bayesian fit. It is above both fits, since it borrows a check of QL's."""
+"""The entry point of the Bayesian fit. It is above both fits, since it borrows checks of QL's."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,11 +10,12 @@ from qlbayes.bayes.fit import DRAWS, default_field_draws, fit_design, site_limit
 from qlbayes.bayes.settings import Settings
 from qlbayes.data.dataset import Coords, Data
 from qlbayes.errors import DataError, FitError, as_seed, check_level, silenced
-from qlbayes.fitting.checks import Check, warn_of
+from qlbayes.fitting.checks import OF_MODEL, Check, warn_of
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
 from qlbayes.model.unused_columns import spare_labels
-from qlbayes.ql.checks import dependence
+from qlbayes.ql.checks import variance
+from qlbayes.ql.checks.offset import OffsetError
 from qlbayes.ql.core import QLCore
 from qlbayes.spatial.correlation import Correlation, as_correlation
 
@@ -115,27 +116,36 @@ def fit_bayes(
     fit = fit_design(
         design, correlation, priors, settings, level, progress=progress, persist=persist
     )
-    fit.core.borrowed_checks = [
-        _dependence_check(fit.core.model, spare_labels(design, data, coords))
-    ]
+    fit.core.borrowed_checks = _borrowed_checks(
+        fit.core.model, spare_labels(design, data, coords), method
+    )
     warn_of(fit.core.checks())
     return fit
 
 
-def _dependence_check(model: Model, spare: pd.DataFrame) -> Check:
-    """Whether the model leaves out a block, a time or a direction. `spare` has unused labels.
+def _borrowed_checks(model: Model, spare: pd.DataFrame, method: str) -> list[Check]:
+    """Whether the model leaves something out. `spare` has unused labels.
 
-    Answering takes several refits, so it is asked of the QL fit of the same model.
+    Answering takes score tests and refits, so it is asked of the QL fit of the same model.
     """
     try:
         with silenced():
-            checks = QLCore.fit(model, "reml", 0.95, spare=spare).quick_checks()
-    except (DataError, FitError):
-        return Check(
-            dependence.NAME,
-            True,
-            "It was not tested, since that needs a QL fit and these data have none.",
-            note="Nothing has looked for blocks, observers or times that the model leaves out.",
-        )
-    check = next(check for check in checks if check.name == dependence.NAME)
-    return replace(check, remedy=check.remedy.replace("qb.fit_ql(", "qb.fit_bayes(", 1))
+            made = QLCore.fit(model, "reml", 0.95, spare=spare).quick_checks()
+    except (DataError, FitError) as error:
+        figure = "It was not tested, since that needs a QL fit and these data have none."
+        note = "Nothing has looked for terms that the model leaves out, since QL found no fit."
+        untested = {name: Check(name, True, figure, note=note) for name in OF_MODEL}
+        found = {error.check.name: error.check} if isinstance(error, OffsetError) else {}
+        made = list((untested | found).values())
+    return [_for_bayes(check, method) for check in made if check.name in OF_MODEL]
+
+
+def _for_bayes(check: Check, method: str) -> Check:
+    """With its figures credited to QL, and its remedy as a Bayesian call where there is one."""
+    if check.passed:
+        return check
+    remedy = check.remedy
+    if check.name != variance.NAME:  # whose robust SEs have no Bayesian form
+        remedy = remedy.replace("qb.fit_ql(", "qb.fit_bayes(", 1)
+        remedy = remedy if method == "nuts" else f'{remedy.removesuffix(")")}, method="{method}")'
+    return replace(check, figure=f"By a QL fit of this model: {check.figure}", remedy=remedy)

@@ -21,6 +21,7 @@ from qlbayes.display import as_text
 from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.describe import describe
 from qlbayes.model.families import families, find_family
+from qlbayes.ql.core import STANDARD_ERRORS
 from qlbayes.spatial.correlation import FAMILIES, Correlation
 
 _COMMANDS = {
@@ -130,6 +131,8 @@ def _add_fitting(add: Callable[..., Any], command: str) -> None:
     methods = [*_QL_METHODS] * (command != "bayes") + [*METHODS] * (command != "ql")
     twice = "; give it twice for both fits" * (command == "compare")
     add("--method", action="append", choices=methods, help=f"by default reml or nuts{twice}")
+    if command != "bayes":
+        add("--se", choices=STANDARD_ERRORS, default="model", help="QL's; robust allows outliers")
     if command == "ql":
         add("--bootstrap", type=int, metavar="N", help="add intervals from N replicates, as 199")
     else:
@@ -209,7 +212,8 @@ def _fit(args: argparse.Namespace) -> None:
 
     fits: list[Any] = []
     if args.command != "bayes":
-        fits.append(qb.fit_ql(formula, data, method=_method(args, _QL_METHODS), **options))
+        method = _method(args, _QL_METHODS)
+        fits.append(qb.fit_ql(formula, data, method=method, se=args.se, **options))
     if args.command != "ql":
         sampling = _given(args, _SAMPLING) | {"method": _method(args, METHODS)}
         fits.append(qb.fit_bayes(formula, data, progress=progress, **sampling, **options))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -17,17 +17,19 @@ from qlbayes.bayes import predict as posterior
 from qlbayes.bayes.checks import Summaries
 from qlbayes.bayes.draws import Draws
 from qlbayes.bayes.inference_data import Record
-from qlbayes.bayes.priors import Priors
+from qlbayes.bayes.priors import Priors, make_priors
 from qlbayes.bayes.sampled import Sampled
+from qlbayes.bayes.sampling import sampling
 from qlbayes.bayes.settings import Settings
 from qlbayes.ep import LeaveOneOut
 from qlbayes.ep.skewed_draw import draw_eta
 from qlbayes.errors import warn
-from qlbayes.fitting.checks import Check
+from qlbayes.fitting.checks import Check, warn_of
 from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, summarise_curve
 from qlbayes.fitting.latent import LatentDraws
-from qlbayes.fitting.multiplicity import Adjustment, posterior_table
+from qlbayes.fitting.multiplicity import Adjustment, posterior_table, tail_probability
+from qlbayes.model.design import Design
 from qlbayes.model.families import Family
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
@@ -68,6 +70,21 @@ class BayesCore(Core):
         """From a run of the sampler."""
         record = inference_data.assemble(model, priors, settings, sampled)
         return cls(model, level, priors, settings, record, sampled.solver, sampled.field_error)
+
+    def refit_to(self, design: Design) -> Self:
+        model = replace(self.model, design=design)
+        gone = set(self.design.terms) - set(design.terms)
+        given = {
+            name: prior
+            for name, prior in self.priors.given.items()
+            if not any(name in (term, f"beta[{term}]") for term in gone)
+        }
+        priors = make_priors(model, given)
+        with one_thread():
+            sampled = sampling(model, priors, self.settings, False, None)(self.settings)
+            core = self.of(model, self.level, priors, self.settings, sampled)
+        warn_of(core.sampler_checks())
+        return core
 
     @property
     def is_approximate(self) -> bool:
@@ -152,6 +169,9 @@ class BayesCore(Core):
         self, rows: np.ndarray, adjust: Adjustment, level: float
     ) -> pd.DataFrame:
         return posterior_table(self.coefficient_draws() @ rows.T, adjust, level)
+
+    def joint_p(self, rows: np.ndarray) -> float:
+        return tail_probability(self.coefficient_draws() @ rows.T)
 
     def sizes(self, level: float) -> pd.DataFrame:
         """Posterior means. The shares are of the components' variance on the link's scale."""

@@ -1,10 +1,8 @@
 """A Bayesian fit of a design, and its limits. The sampler is imported only once it is needed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-
-from joblib import cpu_count
 
 from qlbayes.bayes.settings import Settings
 from qlbayes.data.size_guard import Limit
@@ -16,9 +14,7 @@ from qlbayes.spatial.correlation import Correlation
 
 if TYPE_CHECKING:
     from qlbayes.bayes.core import BayesCore
-    from qlbayes.bayes.priors import Priors
     from qlbayes.bayes.result import BayesFit
-    from qlbayes.bayes.sampled import Sampled
 
 MAX_SITES = 100_000  # of a field; with time=, of visits
 MAX_BYTES = 8e9
@@ -51,39 +47,19 @@ def fit_design(
     """`fit_bayes` on a design that is already made. With `persist`, a poor run is repeated."""
     _refuse_oversize(design, correlation, settings)
     from qlbayes.bayes.core import BayesCore
-    from qlbayes.bayes.draws import one_direction
     from qlbayes.bayes.priors import make_priors
     from qlbayes.bayes.result import BayesFit
+    from qlbayes.bayes.sampling import sampling
 
     model = Model(design, correlation)
     chosen = make_priors(model, priors)
-    cores = cores or min(settings.chains, cpu_count())
     with one_thread():
-        sample = _sampling(settings.method, model, chosen, progress, cores)
+        sample = sampling(model, chosen, settings, progress, cores)
         while True:
-            sampled = sample(settings)
-            sampled = replace(sampled, parameters=one_direction(sampled.parameters, chosen))
-            core = BayesCore.of(model, level, chosen, settings, sampled)
+            core = BayesCore.of(model, level, chosen, settings, sample(settings))
             if not persist or (better := _better_settings(core)) == settings:
                 return BayesFit(core)
             settings = better
-
-
-def _sampling(
-    method: str, model: Model, priors: "Priors", progress: bool, cores: int
-) -> Callable[[Settings], "Sampled"]:
-    """The method, as a function from settings to draws. Only that method is imported."""
-    if method == "ep":
-        from qlbayes.bayes.approximate import Integrated
-
-        return lambda settings: Integrated(model, priors, settings.seed).sample(settings)
-    if method == "pymc":
-        from qlbayes.bayes.pymc_sampling import sample_with_pymc
-
-        return lambda settings: sample_with_pymc(model, priors, settings, progress)
-    from qlbayes.bayes.nuts.sampler import make_sampling
-
-    return make_sampling(model, priors, progress=progress, cores=cores)
 
 
 def _better_settings(core: "BayesCore") -> Settings:

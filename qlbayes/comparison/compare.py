@@ -17,6 +17,7 @@ from qlbayes.fitting.effects import By, Values, warned
 from qlbayes.fitting.fit import Fit
 from qlbayes.fitting.methods import methods_text
 from qlbayes.fitting.multiplicity import Adjustment
+from qlbayes.fitting.scales import effect_by_scale
 from qlbayes.model.hypotheses import Hypothesis
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
@@ -109,7 +110,7 @@ class Comparison(Shown):
         return self._pair.summary.copy()
 
     def check(self) -> pd.DataFrame:
-        """The checks of both fits. QL's ``unmodelled_dependence`` counts for both.
+        """The checks of both fits. QL's checks of the model that they share count for both.
 
         Returns
         -------
@@ -118,8 +119,8 @@ class Comparison(Shown):
 
         Examples
         --------
-        >>> bool(both.check()["passed"].all())
-        True
+        >>> both.check().query("not passed").index.tolist()
+        [('QL', 'scale_dependence'), ('Bayes', 'scale_dependence')]
         """
         tables = {fit: check_table(checks) for fit, checks in self._pair.checks.items()}
         return pd.concat(tables, names=["fit"])
@@ -215,6 +216,31 @@ class Comparison(Shown):
         check_level(level)
         ql, bayes = self.ql.core, self.bayes.core
         return warned(differences.effects(ql, bayes, covariate, values, by, level, kind))
+
+    def by_scale(self, covariate: str, *, level: float | None = None) -> xr.Dataset:
+        """Both fits' effect of a covariate at each spatial scale. Each is fitted once more.
+
+        Parameters
+        ----------
+        covariate : str
+            As in ``ql.by_scale``.
+        level : float, optional
+            Of the intervals. By default the comparison's.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from ``ql.by_scale``, with the dimension ``estimator``: "ql" and "bayes".
+            ``.qb.plot()`` draws both bands.
+
+        Examples
+        --------
+        >>> both.by_scale("hickory")["p_same"].values < 0.05
+        array([ True,  True])
+        """
+        level = self._pair.level if level is None else level
+        check_level(level)
+        return effect_by_scale(covariate, level, [self.ql.core, self.bayes.core])
 
     def risk_differences(self) -> pd.DataFrame:
         """The average change in probability, or in expected count, when a covariate is changed.

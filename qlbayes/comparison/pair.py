@@ -12,19 +12,18 @@ import xarray as xr
 from qlbayes.comparison import differences, reasons, verdict
 from qlbayes.comparison.correlogram import correlogram
 from qlbayes.comparison.verdict import Evidence, Outcome, Verdict
-from qlbayes.fitting.checks import Check
+from qlbayes.fitting.checks import OF_MODEL, Check
 from qlbayes.fitting.contrasts import Contrasts
 from qlbayes.fitting.glm import glm_table
-from qlbayes.fitting.multiplicity import Adjustment
+from qlbayes.fitting.multiplicity import Adjustment, least_tail, tail_probability
 from qlbayes.model.design import Design
 from qlbayes.model.hypotheses import Hypothesis, parse_hypothesis
+from qlbayes.ql.checks import variance
 from qlbayes.ql.result import QLFit
 
 if TYPE_CHECKING:
     from qlbayes.bayes.result import BayesFit
 
-# QL makes this check, but it is about the model that both fits share.
-SHARED_CHECK = "unmodelled_dependence"
 ESTIMATES = differences.DIFFERENCE_COLUMNS
 LOCATIONS = [name for name in ESTIMATES if name not in ("ql_se", "bayes_sd")]
 
@@ -72,7 +71,7 @@ class Pair:
 
     def _posterior(self, scale: str) -> pd.DataFrame:
         table = self.bayes.summary(scale, level=self.level)  # type: ignore[arg-type]
-        p = np.maximum(2 * (1 - table["pd"]), verdict.least_tail(len(self.draws), 1))
+        p = np.maximum(2 * (1 - table["pd"]), least_tail(len(self.draws), 1))
         return table.assign(p=p).loc[self.design.terms]
 
     def scales_differ(self, columns: list[str]) -> bool:
@@ -81,11 +80,24 @@ class Pair:
         return bool(gap[columns].abs().max() > 1e-6)
 
     @cached_property
+    def shared_checks(self) -> dict[str, Check]:
+        """QL's checks of the model, which count for both fits. Robust SEs mend only QL's own."""
+        own = {variance.NAME} if self.ql.core.estimate.se == "robust" else set()
+        return {c.name: c for c in self.ql.core.checks() if c.name in set(OF_MODEL) - own}
+
+    @cached_property
     def checks(self) -> dict[str, list[Check]]:
         """By fit."""
-        ql = self.ql.core.checks()
-        bayes = [check for check in self.bayes.core.checks() if check.name != SHARED_CHECK]
-        return {"QL": ql, "Bayes": bayes + [check for check in ql if check.name == SHARED_CHECK]}
+        bayes = [c for c in self.bayes.core.checks() if c.name not in self.shared_checks]
+        return {"QL": self.ql.core.checks(), "Bayes": [*bayes, *self.shared_checks.values()]}
+
+    def caveats(self, term: str) -> list[Check]:
+        """The failed checks that leave a term's verdict standing, and are stated beside it."""
+        return [
+            check
+            for check in self.shared_checks.values()
+            if not check.withholds and any(map(check.affects, self.columns_of[term]))
+        ]
 
     @cached_property
     def correlogram(self) -> xr.Dataset:
@@ -112,7 +124,7 @@ class Pair:
             "ql_statistic": wald["statistic"],
             "ql_df_den": wald["df_den"],
             "ql_p": wald["p"],
-            "bayes_p": verdict.tail_probability(self.draws.to_numpy() @ rows.T - values),
+            "bayes_p": tail_probability(self.draws.to_numpy() @ rows.T - values),
         }
         if len(rows) == 1:
             left = self.combinations(rows).iloc[0]
@@ -185,7 +197,7 @@ class Pair:
             f"{fit} {check.name}"
             for fit, checks in self.checks.items()
             for check in checks
-            if any(check.affects(column) for column in columns)
+            if check.withholds and any(check.affects(column) for column in columns)
         ]
         if failures:
             return Verdict(Outcome.WITHHELD, f"failed checks ({', '.join(failures)})")

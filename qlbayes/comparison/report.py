@@ -19,7 +19,7 @@ from qlbayes import storage
 from qlbayes.comparison import differences, figures, wording
 from qlbayes.comparison.pair import Pair
 from qlbayes.display import formatted, number
-from qlbayes.errors import DataError
+from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.figures import observed_maps
 from qlbayes.plots import effects, maps
@@ -114,6 +114,7 @@ def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
     columns = [column for term in wording.terms(pair) for column in pair.columns_of[term]]
     traced = [*columns, *bayes.core.draws.parameters]
     pictures: dict[str, list[Picture | str]] = {
+        "scales": list(_effects_by_scale(pair)),
         "effects": list(_effect_curves(pair)),
         "maps": list(_maps(_layers(pair))),
         "traces": [
@@ -143,6 +144,17 @@ def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
             )
         ],
     }
+
+
+def _effects_by_scale(pair: Pair) -> Iterator[Picture | str]:
+    """For each term that fails the check of scale. A second Bayesian fit could take too long."""
+    for term in filter(pair.caveats, wording.terms(pair)):
+        try:
+            figure = pair.ql.by_scale(term, level=pair.level).qb.plot()
+        except (DataError, FitError) as error:
+            yield f"{term} has no curve. {error}"
+        else:
+            yield _picture(figure, f"The effect of {term} against the width of its patches.")
 
 
 def _layers(pair: Pair) -> list[Layer]:

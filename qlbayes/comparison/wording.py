@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.comparison import meaning
-from qlbayes.comparison.pair import SHARED_CHECK, Pair
-from qlbayes.comparison.verdict import Evidence, Verdict, least_tail
+from qlbayes.comparison.pair import Pair
+from qlbayes.comparison.verdict import Evidence, Verdict
 from qlbayes.display import Block, number
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.describe import describe
+from qlbayes.fitting.multiplicity import least_tail
 
 FAR = 2  # QL's standard errors: a plain estimate further off than this calls for a word
 
@@ -35,6 +36,11 @@ def answer(pair: Pair, term: str) -> list[str]:
     (column,) = columns
     signs = _probabilities(pair, term, changes[0] if changes else None)
     return [headline, f"{effects[0]} {signs}", *_gap(pair, column), *_plain(pair, column)]
+
+
+def caveats(pair: Pair, term: str) -> list[str]:
+    """What stands right beside a term's verdict."""
+    return [f"But both fits fail {check.name}. {check.figure}" for check in pair.caveats(term)]
 
 
 def _within_the_data(
@@ -247,7 +253,7 @@ def span(lower: float, upper: float) -> str:
 def named_checks(pair: Pair) -> dict[str, Check]:
     """Every check once, under a name such as "QL range"."""
     return {
-        f"{'QL and Bayes' if check.name == SHARED_CHECK else fit} {check.name}": check
+        f"{'QL and Bayes' if check.name in pair.shared_checks else fit} {check.name}": check
         for fit, checks in pair.checks.items()
         for check in checks
     }
@@ -272,7 +278,8 @@ def blocks(pair: Pair) -> list[Block]:
     """The comparison as it is printed."""
     result: list[Block] = [f"QL against Bayes: {pair.ql.formula}", describe(pair.design)]
     for term in terms(pair):
-        result += ["\n".join(answer(pair, term)), term_table(pair, term)]
+        headline, *lines = answer(pair, term)
+        result += ["\n".join([headline, *caveats(pair, term), *lines]), term_table(pair, term)]
     result.append(legend(pair))
     if pair.ql.core.model.effects or pair.design.times is not None:
         result += [about_components(pair), components(pair)]

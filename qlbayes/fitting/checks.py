@@ -6,6 +6,9 @@ import pandas as pd
 
 from qlbayes.errors import warn
 
+# QL makes these checks, but they are about the model that both fits share.
+OF_MODEL = ("scale_dependence", "linearity", "offset", "variance_function", "unmodelled_dependence")
+
 
 @dataclass(frozen=True)
 class Check:
@@ -17,6 +20,7 @@ class Check:
     remedy: str = ""  # shown on a failure
     terms: tuple[str, ...] | None = None  # the coefficients that a failure affects; None is all
     note: str = ""  # a caveat that is shown although the check passed
+    withholds: bool = True  # whether a failure withholds a comparison's verdict, or qualifies it
 
     @property
     def detail(self) -> str:

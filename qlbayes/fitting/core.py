@@ -74,6 +74,14 @@ class Core(ABC):
     ) -> pd.DataFrame:
         """For each of ``rows @ beta``, at least the columns `ANSWER`."""
 
+    @abstractmethod
+    def joint_p(self, rows: np.ndarray) -> float:
+        """The p-value, or the posterior's tail probability, of ``rows @ beta = 0``."""
+
+    @abstractmethod
+    def refit_to(self, design: Design) -> "Core":
+        """The same kind of fit, with the same choices, of other terms for the same data."""
+
     def sizes(self, level: float) -> pd.DataFrame:
         """By component, the columns `SIZES`: its SD on the link's scale, and its share."""
         return pd.DataFrame(columns=SIZES, dtype=float)

@@ -56,8 +56,8 @@ class Fit(Shown, Reporting):
 
         Examples
         --------
-        >>> bool(ql.check()["passed"].all())
-        True
+        >>> ql.check().query("not passed").index.tolist()
+        ['scale_dependence']
         """
         return check_table(self.core.checks())
 

@@ -148,3 +148,26 @@ def simultaneous_band(draws: np.ndarray, level: float) -> Band:
     factor = np.quantile(needed, level)
     p = np.mean(needed[:, None] >= stretch(np.zeros_like(median)), axis=0)
     return Band(median - factor * below, median + factor * above, p)
+
+
+def least_tail(draws: int, constraints: int) -> float:
+    """The smallest tail probability that so many draws can show: that of one of them."""
+    return (2 if constraints == 1 else 1) / draws
+
+
+def tail_probability(draws: np.ndarray) -> float:
+    """How far out zero lies among draws of (draw, constraint); never below `least_tail`.
+
+    For one constraint it is twice the smaller tail. For several it is the share of draws that
+    are further than zero from their mean, in Mahalanobis distance.
+    """
+    count, constraints = draws.shape
+    if constraints == 1:
+        tail = 2 * min(np.mean(draws > 0), np.mean(draws < 0))
+    else:
+        scaled = draws / draws.std(axis=0)
+        centre = scaled.mean(axis=0)
+        precision = np.linalg.inv(np.cov(scaled.T))
+        distances = np.sum((scaled - centre) @ precision * (scaled - centre), axis=1)
+        tail = np.mean(distances > centre @ precision @ centre)
+    return float(max(tail, least_tail(count, constraints)))

@@ -16,6 +16,7 @@ from qlbayes.fitting.methods import methods_text
 from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.fitting.residual_checks import ResidualChecks, columns_to_check
 from qlbayes.fitting.residuals import residuals
+from qlbayes.fitting.scales import effect_by_scale
 
 
 class Reporting:
@@ -72,6 +73,37 @@ class Reporting:
         """
         level = self.core.chosen_level(level)
         return Contrasts.of(self.core.design, factor, against, by).table(self.core, adjust, level)
+
+    def by_scale(self, covariate: str, *, level: float | None = None) -> xr.Dataset:
+        """A covariate's effect at each spatial scale, and a test of whether it changes.
+
+        A fit's one coefficient supposes that a difference between neighbours has the same effect
+        as one between regions. A hidden cause that varies smoothly, an effect of the neighbours'
+        values, or noise in the covariate would each make the two differ. The model is fitted
+        once more, with local means of the covariate added.
+
+        Parameters
+        ----------
+        covariate : str
+            A main effect with one coefficient: a number, or a factor of two levels.
+        level : float, optional
+            Of the intervals, which hold at each scale by itself. By default the fit's.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate, se, lower, upper`` of the marginal coefficient along ``scale``, the width
+            of a patch of high or low values; ``overall``, the fit's own coefficient; and
+            ``p_same``, which tests that the effect is the same at all scales. ``.qb.plot()``
+            draws the curve under maps of the covariate at those scales.
+
+        Examples
+        --------
+        >>> scales = ql.by_scale("hickory")
+        >>> scales["estimate"].values[[0, -1]].round(), bool(scales["p_same"] < 0.01)
+        (array([ 0., -4.]), True)
+        """
+        return effect_by_scale(covariate, self.core.chosen_level(level), [self.core])
 
     def odds_ratios(self, *, level: float | None = None) -> pd.DataFrame:
         """The marginal coefficients as odds ratios for one unit.

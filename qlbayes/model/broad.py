@@ -22,6 +22,8 @@ from qlbayes.spatial.smoothing import DistanceSmoother, Places, Smoother, Surfac
 # is the smoother's own error.
 LITTLE_FINE_SHARE = 1e-2
 NO_FINE_SHARE = 1e-3
+# A local mean blurs more than a kriged surface does, and leaves up to this share of a smooth field.
+BLURRED_SHARE = 0.03
 
 
 def smoother_of(
@@ -95,6 +97,11 @@ def fine_share(values: np.ndarray, broad: np.ndarray) -> float:
     if np.ptp(values) == 0 or np.ptp(broad) == 0:
         return float(np.ptp(values) > 0)
     return float(1 - np.corrcoef(values, broad)[0, 1] ** 2)
+
+
+def varies_within(values: np.ndarray, local_mean: np.ndarray) -> bool:
+    """Whether a covariate has variation on a finer scale than that of its local mean."""
+    return fine_share(values, local_mean) > BLURRED_SHARE
 
 
 def _check_fine_part(text: str, name: str, values: np.ndarray, broad: np.ndarray) -> None:

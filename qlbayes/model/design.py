@@ -31,6 +31,8 @@ from qlbayes.model.roles import Roles
 from qlbayes.model.survey import Survey, used_columns
 from qlbayes.model.times import Times
 
+WIDEST_OFFSET = 100  # between two rows; no logarithms of real efforts are so far apart
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
@@ -331,6 +333,12 @@ def _build(survey: Survey, family: Family, *, limited: bool) -> Design:
     broad = BroadParts.learn(formula, covariates, smoother_of(sites, site, times, trials), locate)
     encoding, X = Encoding.learn(formula, broad.beside(covariates), locate, limited=limited)
     offset = _offset(encoding, roles, table, locate)
+    if limited and family.mean_range[0] == 0 and np.ptp(offset) > WIDEST_OFFSET:
+        raise DataError(
+            f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, so it cannot be on "
+            f"the scale of the {family.link} link. Give the logarithm of the effort or area, as in "
+            f"offset(log(area))."
+        )
     family = family.scaled_to(y, offset)
     if X.shape[1] >= min(len(y) + 1, trials.sum()):
         raise DataError(

@@ -1,6 +1,7 @@
 """The numbers of a QL fit."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -18,26 +19,30 @@ from qlbayes.fitting.effects import Setting, delta_method_curve
 from qlbayes.fitting.latent import LatentDraws
 from qlbayes.fitting.multiplicity import Adjustment, t_table
 from qlbayes.linalg.plan import Plan, find_plan
+from qlbayes.model.design import Design
 from qlbayes.model.families import Family
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.ql import family_parameters, methods, predict, stored
-from qlbayes.ql.algorithm import Fitted, estimate
+from qlbayes.ql.algorithm import estimate
 from qlbayes.ql.checks import run as checks
-from qlbayes.ql.checks.dependence import dependence_check
-from qlbayes.ql.checks.ranges import range_check
+from qlbayes.ql.checks.offset import naming_a_wrong_offset
+from qlbayes.ql.checks.remedies import Call
 from qlbayes.ql.checks.residuals import residual_check
 from qlbayes.ql.inference import Inference, two_sided
 from qlbayes.ql.latent_posterior import LatentPosterior
 from qlbayes.ql.matching import matching_posterior
 from qlbayes.ql.record import Estimate
+from qlbayes.ql.robust import made_robust
 from qlbayes.ql.stated import as_the_paper_has_it
 from qlbayes.ql.variance_components import Sizes
+from qlbayes.ql.working_fit import WorkingFit
 from qlbayes.running import one_thread
 from qlbayes.spatial.correlation import Correlation
 from qlbayes.spatial.kernel import Kernel
 
 METHODS = ("reml", "lin-clayton")
+STANDARD_ERRORS = ("model", "robust")
 
 
 class QLCore(Core):
@@ -65,20 +70,32 @@ class QLCore(Core):
         spare: pd.DataFrame | None = None,
         checked: bool = True,
         solver: str | Plan = "auto",
+        se: str = "model",
     ) -> Self:
         """`spare` has unused columns that may be labels. Unless `checked`, those checks wait."""
         check_choice("method", method, METHODS)
+        check_choice("kind of standard error", se, STANDARD_ERRORS)
+        plan = find_plan(solver)
         with one_thread():  # the matrices are too small to gain from threads
-            fitted = estimate(model, method, find_plan(solver))
-            model = fitted.estimate.working_model(model)
-            searched = _searched_checks(model, fitted.estimate, fitted, spare) if checked else []
-        return cls(model, level, method, fitted.estimate, searched)
+            with naming_a_wrong_offset(Call.of(model, plan, se)) if checked else nullcontext():
+                fitted = estimate(model, method, plan)
+            result, root = replace(fitted.estimate, se=se), fitted.root
+            model = result.working_model(model)
+            unused = pd.DataFrame() if spare is None else spare
+            searched = checks.searched_checks(model, result, fitted, unused) if checked else []
+            if se == "robust":
+                working = WorkingFit.scaled_to(result, root.covariance, root.step, root.gamma)
+                result = replace(result, inference=made_robust(result.inference, working))
+        return cls(model, level, method, result, searched)
 
     def refit(self, y: np.ndarray) -> Self:
         """The same fit to other outcomes, in the order of the design's rows."""
-        design = replace(self.design, y=np.asarray(y, dtype=float))
+        return self.refit_to(replace(self.design, y=np.asarray(y, dtype=float)))
+
+    def refit_to(self, design: Design) -> Self:
         model = replace(self.model, design=design)
-        return self.fit(model, self.method, self.level, checked=False, solver=self.estimate.plan)
+        plan, se = self.estimate.plan, self.estimate.se
+        return self.fit(model, self.method, self.level, checked=False, solver=plan, se=se)
 
     @property
     def inference(self) -> Inference:
@@ -132,6 +149,9 @@ class QLCore(Core):
         root = rows @ inference.back @ np.linalg.cholesky(inference.covariance)
         return t_table(rows @ inference.beta, root, inference.df(rows), adjust, level)
 
+    def joint_p(self, rows: np.ndarray) -> float:
+        return self.inference.test(rows, np.zeros(len(rows))).p
+
     def average_response(self, settings: Sequence[Setting], level: float) -> np.ndarray:
         return delta_method_curve(self.design, settings, self.inference, level)
 
@@ -154,13 +174,13 @@ class QLCore(Core):
     @cached_property
     def _quick_checks(self) -> list[Check]:
         if not self._searched:
-            self._searched = _searched_checks(self.model, self.estimate, None, None)
-        of_range, dependence = self._searched
+            self._searched = checks.searched_checks(self.model, self.estimate, None, pd.DataFrame())
+        of_range, *of_model = self._searched
         made = [checks.convergence_check(self.estimate), of_range]
         made.append(checks.df_check(self.model, self.effective_df()))
         if self.design.terms != ["Intercept"]:
             made.append(checks.confounding_check(self.model, self.variance_inflation()))
-        return [*made, dependence]
+        return made + of_model
 
     @cached_property
     def _residual_check(self) -> Check:
@@ -220,13 +240,3 @@ class QLCore(Core):
         model, level = restore_call(groups)
         result, method, searched = stored.unpack(groups["estimate"], model)
         return cls(result.working_model(model), level, method, result, searched)
-
-
-def _searched_checks(
-    model: Model, result: Estimate, fitted: Fitted | None, spare: pd.DataFrame | None
-) -> list[Check]:
-    gamma = result.gamma_on(model.design)
-    solution = fitted.solution if fitted else None
-    point = solution.point if solution else None
-    spare = pd.DataFrame() if spare is None else spare
-    return [range_check(model, result, solution), dependence_check(model, gamma, point, spare)]

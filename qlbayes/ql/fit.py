@@ -30,6 +30,7 @@ def fit_ql(
     method: Literal["reml", "lin-clayton"] = "reml",
     level: float = 0.95,
     solver: Literal["auto", "exact", "approximate"] = "auto",
+    se: Literal["model", "robust"] = "model",
 ) -> QLFit:
     """Fit a marginal model to spatially correlated outcomes by quasi-likelihood.
 
@@ -75,6 +76,10 @@ def fit_ql(
         "auto" is exact up to 1,000 sites, and beyond them uses Vecchia's approximation for the
         variances. "exact" never approximates, and refuses what it cannot afford. "approximate"
         treats a small map as a large one.
+    se : {"model", "robust"}
+        "robust" lets each row have a variance of its own, and keeps the fitted correlation. Use it
+        when some rows vary more than others, or there are outliers. It reaches every test and
+        interval of the coefficients.
 
     Returns
     -------
@@ -102,7 +107,7 @@ def fit_ql(
     design = make_design(formula, data, coords, roles, site_limit())
     model = Model(design, correlation)
     spare = spare_labels(design, data, coords)
-    fit = QLFit(QLCore.fit(model, method, level, spare=spare, solver=solver))
+    fit = QLFit(QLCore.fit(model, method, level, spare=spare, solver=solver, se=se))
     if fit.core.estimate.approximate and isinstance(correlation, Spherical):
         warn(
             "This map is too large for an exact spherical correlation, and Vecchia's approximation "

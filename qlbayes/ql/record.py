@@ -33,6 +33,7 @@ class Estimate:
     edf: dict[str, float] = dataclasses.field(default_factory=dict)  # of each smooth
     plan: str = "auto"  # the user's solver=
     approximate: bool = False  # whether a solver that had a part in it was
+    se: str = "model"  # the user's se=
     # The family's parameters in the plain regression, which scale the Pearson residuals.
     family_values: dict[str, float] = dataclasses.field(default_factory=dict)
     link_loadings: bool = False  # whether the loadings were the working weights, to find a root

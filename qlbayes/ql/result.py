@@ -249,6 +249,7 @@ class QLFit(Fit, StatsmodelsNames):
         design, how = self.core.design, "restricted pseudo-likelihood, with t tests"
         if self.method != "reml":
             how = "Lin and Clayton's recipe, whose tests reject true nulls too often"
+        how += ", and robust SEs" * (self.core.estimate.se == "robust")
         field = self.core.model.field
         units = (
             f" (range in {design.units})" if design.units and field and field.range_names else ""
@@ -270,13 +271,21 @@ class QLFit(Fit, StatsmodelsNames):
                 else f"Spatial share of the variance between areas: {share:.2f}"
                 + f" ({lower:.2f} to {upper:.2f})" * bool(np.isfinite(lower))
             )
-        if unlikely := design.family.count_capped(design.y, design.trials, self.core.eta()):
+        if (unlikely := _unlikely_outcomes(self.core)).any():
             blocks.append(
-                f"Outliers: {unlikely:,} outcomes are very unlikely under the fit. They count "
-                f"fully for the coefficients, but little for the correlation."
+                f"Outliers: {unlikely.sum():,} outcomes are very unlikely under the fit, at "
+                f"{design.locate(unlikely)}."
             )
         if factors := [term for term, k in design.term_columns.items() if len(k) > 1]:
             joint = pd.DataFrame({term: self.wald(term) for term in factors}).T
             blocks += ["Joint tests:", joint.astype({"df_num": int}).rename_axis("term")]
         blocks += [*self._component_blocks(), check_lines(self.core.checks())]
         return [*blocks, *bootstrap.advice(self.core)]
+
+
+def _unlikely_outcomes(core: QLCore) -> np.ndarray:
+    """The single trials whose residuals the family would cap. Among many trials some are rare."""
+    design = core.design
+    outcomes = design.y, design.trials, core.eta()
+    whole, capped = (design.family.pearson_residuals(*outcomes, capped=c) for c in (False, True))
+    return (whole.mean != capped.mean) & (design.trials == 1)

@@ -16,7 +16,8 @@ from qlbayes.spatial.kernel import Form, Kernel
 from qlbayes.spatial.kriging import ALL_SITES, Points, krige
 from qlbayes.spatial.shapes import MaternShape
 
-MATERN = Form("Matern", MaternShape(1.5), p=2, smooth=True)
+# The data barely tell smoothness from nugget. In trials 5/2 left least bias over smooth causes.
+MATERN = Form("Matern", MaternShape(2.5), p=2, smooth=True)
 # With no nugget the surface would be the covariate itself, and with no field a constant.
 NUGGET_BOUNDS = (0.02, 0.95)
 WHOLE_LIKELIHOOD = 700  # sites; beyond them the likelihood is a composite one, of a few blocks
@@ -26,8 +27,8 @@ GOLDEN = 0.6180339887  # its multiples, modulo 1, fill an interval most evenly
 COMPOSITE_SITES = 1_000  # no further group is added to a likelihood that has so many
 CELLS_A_RANGE = 3  # a large map is pooled in cells this fine, so that near cells span a range
 SITES_A_TIME = 30  # fewer show no pattern of that time's own
-SCALE_RATIO = 2.5  # between successive local means; nearer ones are almost collinear
-MOST_SCALES = 4
+SCALE_RATIO = 2.2  # between successive local means; nearer ones are almost collinear
+MOST_SCALES = 5
 BANDWIDTHS_ACROSS = 8  # the map, for the broadest local mean
 KERNEL_REACH = 3  # bandwidths, beyond which a Gaussian weight is under 1.2%
 CHUNK = 20_000  # cells whose neighbours are held at a time

@@ -35,6 +35,7 @@ class Request:
     settings: Settings | None = None
     cores: int | None = 1  # since the fits themselves run side by side
     checked: bool = True  # whether the checks will be read
+    se: str = "model"  # for QL
 
 
 def sampler_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -102,7 +103,8 @@ def _plain(design: Design, request: Request) -> Estimated:
 
 def _by_ql(method: str, design: Design, request: Request) -> Estimated:
     model = Model(design, request.correlation)
-    return SpatialFit(QLFit(QLCore.fit(model, method, request.level, checked=request.checked)))
+    core = QLCore.fit(model, method, request.level, checked=request.checked, se=request.se)
+    return SpatialFit(QLFit(core))
 
 
 def _by_bayes(method: str, design: Design, request: Request) -> Estimated:

@@ -14,7 +14,8 @@ from scipy import special, stats
 
 import qlbayes as qb
 from qlbayes.bayes.figures import KINDS
-from qlbayes.comparison.verdict import Evidence, tail_probability, verdict
+from qlbayes.comparison.verdict import Evidence, verdict
+from qlbayes.fitting.multiplicity import tail_probability
 
 
 def test_summary_is_built_from_the_marginal_draws(both, ql, bayes):

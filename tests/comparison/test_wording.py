@@ -157,7 +157,7 @@ def test_a_note_is_shown_and_withholds_nothing(monkeypatch, ql, bayes):
         with_check(monkeypatch, ql, bayes, Check("range", True, "Long.", note="It is vague."))
     )
     assert "Note, QL range: It is vague." in text
-    assert "FAILED" not in text and "Withheld" not in text
+    assert "FAILED CHECK, QL range" not in text and "Withheld" not in text
 
 
 def test_unmodelled_dependence_counts_for_both_fits(monkeypatch, ql, bayes):

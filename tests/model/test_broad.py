@@ -13,8 +13,8 @@ from qlbayes.model.design import Roles, make_design
 
 
 def matern(a, b, reach):
-    u = np.sqrt(3) * cdist(a, b) / reach
-    return (1 + u) * np.exp(-u)
+    u = np.sqrt(5) * cdist(a, b) / reach
+    return (1 + u + u**2 / 3) * np.exp(-u)
 
 
 def survey(seed, sites=120):
@@ -112,6 +112,7 @@ def test_over_time_it_follows_what_lasts_and_what_changes():
     assert error.std() < 0.35  # x itself is 0.6 off
 
 
+@pytest.mark.slow
 def test_a_large_map_is_smoothed_as_finely_as_a_small_one():
     row, col = np.indices((50, 60)).reshape(2, -1)
     cause = np.sin(col / 2.5) * np.cos(row / 3) * 2

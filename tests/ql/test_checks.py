@@ -91,7 +91,7 @@ def test_the_counts_behind_a_presence_raise_no_alarm(woods):
     grid = {"coords": ("x", "y"), "mark": "species", "shape": (24, 24), "numbered": True}
     counts = qb.from_points(qb.datasets.points("lansing"), counts=True, **grid)
     data = woods.assign(maples=counts["maple"], hickories=counts["hickory"])
-    assert not failed(qb.fit_ql("maple ~ hickory", data))
+    assert NAME not in failed(qb.fit_ql("maple ~ hickory", data))
     assert NAME not in failed(qb.fit_ql("maples ~ hickory", data, family="poisson"))
 
 

@@ -1,92 +1,180 @@
-"""Dependence that a model may have left out, and the call that would put it in."""
+"""Dependence that a model may have left out: which columns are labels, and what a test found."""
 
-import json
 import re
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from qlbayes.data.sites import Sites, area_sites, find_sites
 from qlbayes.data.values import clean, is_numeric
+from qlbayes.formula.editing import adding
 from qlbayes.formula.quoting import backticked
 from qlbayes.linalg.layout import same_partition
-from qlbayes.model.design import Design, Roles
+from qlbayes.model.design import Design
 from qlbayes.model.model import Model
 from qlbayes.model.times import Times
 from qlbayes.model.unused_columns import LEAST_LEVELS, could_be_label
-from qlbayes.spatial.correlation import Correlation, Exponential
+from qlbayes.ql.checks.remedies import MOST_WIDENING, Call
+from qlbayes.ql.working_fit import WorkingFit
 
-_NAMED_LIKE_TIME = re.compile(r"year|yr|time|date|day|week|month|season|visit|round|^t$", re.I)
+_TIMES = "year|yr|time|date|day|week|month|season|visit|round"
+_UNITS = (
+    "block|blk|rep|replicate|plot|subplot|quadrat|site|station|transect|route|field|farm|village|"
+    "region|district|observer|subject|unit|group|cluster|batch|tray|bench|location|trial"
+)
+_NAMED_LIKE_TIME = re.compile(rf"{_TIMES}|^t$", re.I)
+_NAMED_LIKE_LABEL = re.compile(
+    rf"(.*[_. ])?({_TIMES}|{_UNITS})[_. ]?(id|no|nr|num|number|code)?|(.*[_. ])?(id|code)", re.I
+)
+FEW_VALUES = 5  # a covariate with no more is a dose or a class, and no unit of the survey
+UNEVEN = 3  # the ratio of sizes at which a column's levels are not those of a design
+TREND_LEVEL = 0.01  # of the test that the levels' effects follow the order of their numbers
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What adding one candidate term showed."""
+
+    evidence: str  # as a sentence
+    p: float
+    is_shown: bool  # whether the evidence suffices
+    widening: dict[str, float]  # by term, its estimate's true SE over the reported one
+    remedy: Call
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Those whose SE it shows to be too small."""
+        wide = tuple(term for term, ratio in self.widening.items() if ratio > MOST_WIDENING)
+        return wide if self.is_shown else ()
+
+
+class Source(Enum):
+    """Where a label comes from."""
+
+    RANDOM_EFFECT = auto()
+    GROUPS = auto()
+    TIMES = auto()
+    UNUSED_COLUMN = auto()
+    COVARIATE = auto()
+    AXIS = auto()  # of a lattice
 
 
 @dataclass(frozen=True, eq=False)
 class Label:
-    """A column whose levels may differ."""
+    """A grouping of the rows whose levels may differ."""
 
-    name: str
+    columns: tuple[str, ...]
+    source: Source
     codes: np.ndarray  # each row's level
-    is_time: bool
-    is_recorded: bool  # as a label in its own right, not as a covariate or a coordinate
+    numbers: np.ndarray | None = None  # each row's value, if it could as well be a measurement
+    is_time: bool = False
 
-    def call(self, model: Model) -> str:
-        design = model.design
-        if self.is_time and design.times is None:
-            return next_call(model, roles=replace(design.roles, time=self.name))
-        return next_call(model, intercept=self.name)
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+    @property
+    def text(self) -> str:
+        """As it is written in a formula."""
+        return ":".join(map(backticked, self.columns))
+
+    @property
+    def is_unit(self) -> bool:
+        """Whether the survey records it as a label, and not as a covariate or a coordinate."""
+        return self.source not in (Source.COVARIATE, Source.AXIS)
+
+    def with_intercept(self, call: Call) -> Call:
+        call = call.with_room()
+        if self.is_time and call.roles.time is None:
+            return replace(call, roles=replace(call.roles, time=self.name))
+        return replace(call, formula=adding(call.formula, f"(1|{self.text})"))
 
 
-def suspect_labels(model: Model, spare: pd.DataFrame, with_axes: bool) -> list[Label]:
-    """Unused columns, the groups, covariates with few values, and a lattice's axes."""
-    design = model.design
-    # Of two columns with the same levels the first is named, so measurements go last.
-    measured = [
-        name for name in spare if spare[name].dtype.kind == "f" and (spare[name] % 1 > 0).any()
-    ]
-    columns = {str(name): spare[name] for name in sorted(spare, key=measured.__contains__)}
+def find_labels(design: Design, unused: pd.DataFrame, with_axes: bool) -> list[Label]:
+    """The model's groupings, unused columns, covariates with few values, and a lattice's axes."""
+    labels = [Label(one.columns, Source.RANDOM_EFFECT, one.codes) for one in design.labels]
+    if design.times is not None:
+        labels.append(Label((design.times.column,), Source.TIMES, design.times.codes))
+    columns = {str(name): (unused[name], Source.UNUSED_COLUMN) for name in unused}
+    columns |= {name: (design.table[name], Source.COVARIATE) for name in design.formula.covariates}
     if design.roles.groups:
-        columns[design.roles.groups] = design.table[design.roles.groups]
-    recorded = set(columns) - set(measured)
-    columns |= {name: design.table[name] for name in design.formula.covariates}
+        columns[design.roles.groups] = design.table[design.roles.groups], Source.GROUPS
     if with_axes and design.sites.lattice is not None:
         table = design.source.table.iloc[design.rows]
-        columns |= {name: table[name] for name in design.source.coords}
-    labels = []
-    for name, column in columns.items():
-        if could_be_label(column):
-            codes = pd.factorize(column, use_na_sentinel=False)[0]
-            labels.append(Label(name, codes, _is_time(name, column), name in recorded))
+        columns |= {name: (table[name], Source.AXIS) for name in design.source.coords}
+    for name, (column, source) in columns.items():
+        if not could_be_label(column):
+            continue
+        codes = pd.factorize(column, use_na_sentinel=False)[0]
+        is_declared = source in (Source.GROUPS, Source.AXIS) or name in design.formula.factors
+        numbers = None
+        if is_numeric(column) and not (is_declared or is_named_like_a_label(name)):
+            numbers = column.to_numpy(float, na_value=np.nan)
+            if _is_distributed_like_a_measurement(numbers, source):
+                continue
+        labels.append(Label((name,), source, codes, numbers, _is_time(name, column)))
     return labels
+
+
+def is_named_like_a_label(name: str) -> bool:
+    return bool(_NAMED_LIKE_LABEL.fullmatch(name))
+
+
+def _is_distributed_like_a_measurement(numbers: np.ndarray, source: Source) -> bool:
+    """Codes are whole and about equally common, whereas counts and measurements thin out.
+
+    A covariate with one value for each year or block may be a fraction, but its levels are even.
+    """
+    values, sizes = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+    if source is Source.COVARIATE:
+        return bool(len(values) <= FEW_VALUES or sizes.max() >= UNEVEN * sizes.min())
+    quarter = max(len(values) // 4, 1)
+    thins_out = np.sort(sizes)[-quarter:].sum() >= UNEVEN * sizes[-quarter:].sum()
+    return bool((values % 1).any() or thins_out)
+
+
+def acts_like_a_measurement(label: Label, fit: WorkingFit, rows: np.ndarray) -> bool:
+    """Whether its levels' residuals follow a curve in its numbers, as those of codes would not."""
+    if label.numbers is None:
+        return False
+    known = np.isfinite(label.numbers[rows])
+    values, codes = np.unique(label.numbers[rows][known], return_inverse=True)
+    degree = min(len(values) // 4 + 1, 4)
+    if (df := len(values) - degree - 1) < 1:
+        return False
+    loadings = fit.covariance.loadings[known]
+    size = np.sqrt(np.bincount(codes, fit.design.trials[known] * loadings**2))
+    scores = np.bincount(codes, loadings * fit.step.weighted[: len(rows)][known]) / size
+    powers = size[:, None] * np.vander(np.linspace(-1, 1, len(values)), degree + 1, increasing=True)
+    explained = (scores @ np.linalg.qr(powers)[0]) ** 2
+    left = max(scores @ scores - explained.sum(), 1e-300)
+    return bool(special.fdtrc(degree, df, explained[1:].mean() / (left / df)) < TREND_LEVEL)
+
+
+def positions(sample: Design, whole: Design) -> np.ndarray:
+    """Where the rows of a sample are in the whole design."""
+    if sample.n_obs == whole.n_obs:
+        return np.arange(whole.n_obs)
+    return np.flatnonzero(np.isin(whole.rows, sample.rows))
 
 
 def is_new(model: Model, codes: np.ndarray) -> bool:
     """Whether an intercept for these levels could be fitted, and is not there already."""
     design = model.design
-    present = [effect.codes for effect in model.effects] + [design.site] * (model.field is not None)
+    present = [effect.codes for effect in model.effects if (effect.Z.columns[:, 0] == 1).all()]
+    present += [design.site] * (model.field is not None)
     share = design.y / design.trials
     # A column that settles every outcome is the response again, in another form.
     settles = (share == share[np.unique(codes, return_index=True)[1]][codes]).all()
     return not (
         codes.max() + 1 < LEAST_LEVELS
         or settles
-        or _refines_a_presence(design, codes)
         or any(same_partition(codes, other) for other in present)
         or design.terms_that_fix(codes)
     )
-
-
-def _refines_a_presence(design: Design, codes: np.ndarray) -> bool:
-    """Whether one value of a two-valued covariate is exactly one level, as 0 is of a count.
-
-    The column is then that covariate in finer form, and no unit of the survey.
-    """
-    for column in design.X.T:
-        is_low = column == column.min()
-        if np.ptp(column) > 0 and (is_low | (column == column.max())).all():
-            for side in (is_low, ~is_low):
-                if np.array_equal(side, codes == codes[side][0]):
-                    return True
-    return False
 
 
 def groups_as_times(design: Design) -> Design | None:
@@ -124,50 +212,14 @@ def _groups_overlap(sites: Sites) -> bool:
     return np.count_nonzero(((lows <= centre) & (centre <= highs)).all(axis=1)) >= 2
 
 
-def revisit_call(model: Model) -> str:
+def with_revisits(call: Call) -> Call:
     """With the groups as times; or, if they have no order, as intercepts over one field."""
-    roles = model.design.roles
-    name = str(roles.groups)
-    column = clean(model.design.table[name])
+    call, name = call.with_room(), str(call.roles.groups)
+    column = clean(call.design.table[name])
     if is_numeric(column) or column.dtype.kind in "mM":
-        return next_call(model, roles=replace(roles, groups=None, time=name))
-    return next_call(model, roles=replace(roles, groups=None), intercept=name)
-
-
-def direction_call(model: Model) -> str:
-    turned = model.correlation.replace(range=(None, None), angle=None)
-    return next_call(model, correlation=turned)
-
-
-def next_call(
-    model: Model,
-    *,
-    intercept: str | None = None,
-    roles: Roles | None = None,
-    correlation: Correlation | None = None,
-) -> str:
-    """The user's own call to `fit_ql`, with these changes."""
-    design = model.design
-    formula = design.formula.text
-    if intercept is not None:
-        formula += f" + (1|{backticked(intercept)})"
-    coords = ", ".join(map(_literal, design.source.coords)) + "," * (len(design.source.coords) == 1)
-    parts = [_literal(formula), "data", *([f"coords=({coords})"] if coords else [])]
-    chosen = vars(roles or design.roles) | {"areas": None, "located": True}  # no arguments
-    if design.formula.total_name is not None:  # cbind() gives the trials
-        chosen["trials"] = None
-    parts += [f"{k}={_literal(v)}" for k, v in chosen.items() if v != vars(Roles())[k]]
-    correlation = correlation or model.correlation
-    if correlation.nugget == 0:  # it would leave no room for the new component
-        correlation = correlation.replace(nugget=None)
-    if correlation != Exponential():
-        parts.append(f"correlation=qb.{correlation!r}".replace("p=inf", 'p=float("inf")'))
-    return f"qb.fit_ql({', '.join(parts)})"
-
-
-def _literal(value: object) -> str:
-    value = value.item() if isinstance(value, np.generic) else value
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
+        return replace(call, roles=replace(call.roles, groups=None, time=name))
+    formula = adding(call.formula, f"(1|{backticked(name)})")
+    return replace(call, formula=formula, roles=replace(call.roles, groups=None))
 
 
 def _is_time(name: str, column: pd.Series) -> bool:

@@ -1,12 +1,12 @@
-"""The check `unmodelled_dependence`: enlarge the model by one suspect at a time.
+"""The check `unmodelled_dependence`: enlarge the model by one candidate term at a time.
 
-A suspect is guilty if the data show it, and it widens a term's standard error. Most are cleared
-with no refit: a component can widen an SE only if the estimate's weights line up with it.
+The check fails if the data show the term, and it widens a standard error. Most candidates need no
+refit: a term can widen an SE only if the estimate's weights line up with it.
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -24,54 +24,53 @@ from qlbayes.linalg.priors import TermDesign
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD, SITE_NOISE, VISIT_NOISE
-from qlbayes.ql.checks import candidates as suspects
-from qlbayes.ql.checks.candidates import Label
+from qlbayes.ql.checks import candidates
+from qlbayes.ql.checks.candidates import Finding, Label, positions
+from qlbayes.ql.checks.remedies import MOST_WIDENING, Answers, Call
+from qlbayes.ql.checks.slopes import slope_findings
 from qlbayes.ql.covariance import Structure
 from qlbayes.ql.reml import Point, Problem, maximise
 from qlbayes.ql.start import STRETCH, Moments, starting_point
+from qlbayes.ql.working_fit import WorkingFit
 
 NAME = "unmodelled_dependence"
-CHANCE = 0.05  # of so large a gain in likelihood with no such dependence: a gain of 2.7 / 2
-MOST_WIDENING = 1.1  # of an SE; a test at 5% then rejects a true null 7.5% of the time
+LEVEL = 0.05  # of the likelihood-ratio tests; for a variance, the statistic must pass 2.7
 SAMPLE = 1_000  # visits on which a large map is refitted
 LEAST_ALIGNMENT = 1.5  # of the weights with a label; it is 1 for a label dealt at random
-LEAST_STREAKING = 0.05  # of the weights; the SD of this index is about 0.5 / sqrt(sites)
-# A refit's gain is about the score squared, over the share of the information that the field
-# leaves to the label. From a lower score, a gain of 2.7 would need a share under a tenth.
+LEAST_ANISOTROPY = 0.05  # of the weights; the SD of this index is about 0.5 / sqrt(sites)
+# The likelihood-ratio statistic is about the score squared, over the share of the information that
+# the field leaves to the label. From a lower score, 2.7 would need a share under a tenth.
 LEAST_SCORE = 0.5
 MOST_LABELS = 3  # that are refitted, the best aligned first
-NEIGHBOURS = 8  # of a site, over which streaking is measured: the ring round a lattice's cell
+NEIGHBOURS = 8  # of a site, over which anisotropy is measured: the ring round a lattice's cell
+LEAST_SITES = 30  # fewer show no direction
+REFITS = Plan(dense_search=2 * SAMPLE)  # so that likelihood ratios are exact
 TOLERANCE = 0.1  # of the refits, in standard errors
 
 
-@dataclass(frozen=True)
-class Finding:
-    """What adding one suspect showed. `evidence` and `call` are for the check's message."""
-
-    evidence: str
-    gain: float  # twice the rise in restricted log likelihood
-    chance: float  # of so large a gain, if the suspect is innocent
-    widening: dict[str, float]  # by term, its estimate's true SE over the reported one
-    call: str
-
-    @property
-    def terms(self) -> tuple[str, ...]:
-        """Those whose SE it shows to be too small."""
-        wide = tuple(term for term, ratio in self.widening.items() if ratio > MOST_WIDENING)
-        return wide if self.chance < CHANCE else ()
-
-
 def dependence_check(
-    model: Model, gamma: np.ndarray, searched: Point | None, spare: pd.DataFrame
+    model: Model,
+    fit: WorkingFit,
+    answers: Answers,
+    call: Call,
+    searched: Point | None,
+    unused: pd.DataFrame,
 ) -> Check:
-    """`searched` is where the fit's own search ended; `spare` has the unused columns."""
-    findings = list(_Inquiry(model, gamma, searched, spare).findings())
-    guilty = [finding for finding in findings if finding.terms]
-    if not guilty:
+    """`searched` is where the fit's own search ended; `unused` has columns that may be labels."""
+    gamma = np.linalg.solve(model.design.basis.back, answers.inference.beta)
+    refits = _Refits(model, fit, gamma, call, searched)
+    labels = candidates.find_labels(model.design, unused, with_axes=refits.field_is_estimated)
+    # A missing intercept is mended first, since it can pass for a slope or a plot.
+    found = [finding for finding in refits.findings(labels) if finding.terms]
+    of_slopes = [one for one in slope_findings(model, fit, labels, answers, call) if one.terms]
+    if not (found or of_slopes):
         return Check(
-            NAME, True, "No block, row, observer, time or direction that was left out widens an SE."
+            NAME,
+            True,
+            "No block, plot, row, observer, time, direction or random slope that was left out "
+            "widens an SE.",
         )
-    worst = max(guilty, key=lambda finding: finding.gain)
+    worst = min(found or of_slopes, key=lambda finding: finding.p)
     term = max(worst.terms, key=worst.widening.__getitem__)
     return Check(
         NAME,
@@ -79,33 +78,33 @@ def dependence_check(
         f"{worst.evidence} "
         f"Then the SE of {term} should be {worst.widening[term]:.2f} times as large (at most "
         f"{MOST_WIDENING} wanted).",
-        f"Try next: {worst.call}",
-        terms=tuple(dict.fromkeys(term for finding in guilty for term in finding.terms)),
+        worst.remedy.advice,
+        terms=tuple(dict.fromkeys(term for one in [*found, *of_slopes] for term in one.terms)),
     )
 
 
-class _Inquiry:
-    """The refits for one model. Each `_test` gives None if its suspect does not arise."""
+class _Refits:
+    """The enlarged models. Each `_test` gives None if its candidate does not arise."""
 
     def __init__(
-        self, model: Model, gamma: np.ndarray, searched: Point | None, spare: pd.DataFrame
+        self, model: Model, fit: WorkingFit, gamma: np.ndarray, call: Call, searched: Point | None
     ) -> None:
-        self._asked = model
+        self._fit = fit
         self._gamma = gamma
-        self._spare = spare
-        # A field that was stated may be wrong, and a suspect must not be blamed for that.
-        self._estimated = model.field is not None and model.correlation.nugget is None
-        self._estimated &= searched is not None
+        self._call = call
+        # A field that was stated may be wrong, and a candidate must not be blamed for that.
+        self.field_is_estimated = model.field is not None and model.correlation.nugget is None
+        self.field_is_estimated &= searched is not None
         self._model = model
-        if model.field is not None and not self._estimated:
+        if model.field is not None and not self.field_is_estimated:
             self._model = Model(
                 model.design, model.correlation.replace(nugget=None, site_share=None)
             )
             searched = None
         self._searched = searched
 
-    def findings(self) -> Iterator[Finding]:
-        labels = self._aligned_labels()
+    def findings(self, labels: list[Label]) -> Iterator[Finding]:
+        labels = self._aligned(labels)
         tests = [lambda label=label: self._test_label(label, len(labels)) for label in labels]
         for test in [*tests, self._test_revisits, self._test_direction]:
             with suppress(FitError, DataError):  # an enlarged model that has no fit shows nothing
@@ -123,15 +122,6 @@ class _Inquiry:
         start = starting_point(self._model, part, Plan(), to_part @ self._gamma)
         return maximise(start.point, TOLERANCE)
 
-    def _positions(self, part: Design) -> np.ndarray:
-        """Where the rows of a sample are in the whole design."""
-        rows = self._model.design.rows
-        return (
-            np.arange(len(rows))
-            if len(part.rows) == len(rows)
-            else np.flatnonzero(np.isin(rows, part.rows))
-        )
-
     @cached_property
     def _weights(self) -> tuple[Design, np.ndarray]:
         """By row and term: how far the estimate moves with a latent value at that row."""
@@ -142,21 +132,21 @@ class _Inquiry:
         weights *= point.covariance.loadings[:, None]
         return design, weights / np.maximum(np.linalg.norm(weights, axis=0), 1e-300)
 
-    def _aligned_labels(self) -> list[Label]:
+    def _aligned(self, labels: list[Label]) -> list[Label]:
         """The few labels that could widen an SE most clearly.
 
         With weights g of unit length, a label's alignment is the sum over its levels of
         ``(sum of g in the level)^2``. An effect of variance v adds v times that to the variance
         of the estimate, where independent noise of the same size would add v.
         """
-        labels = suspects.suspect_labels(self._model, self._spare, with_axes=self._estimated)
+        labels = [label for label in labels if label.source is not candidates.Source.TIMES]
         if not labels:
             return []
         try:
             design, weights = self._weights
         except FitError:
             return []
-        rows = self._positions(design)
+        rows = positions(design, self._model.design)
         clarity = {}
         for label in labels:
             codes = label.codes[rows]
@@ -165,12 +155,14 @@ class _Inquiry:
                 # Under chance the alignment's SD is about sqrt(2 / levels).
                 clarity[label] = (alignment - 1) * np.sqrt(codes.max())
         chosen: list[Label] = []
+        fitted_rows = positions(self._fit.design, self._model.design)
         for label in sorted(clarity, key=lambda label: -clarity[label].round(6)):
             repeats = any(same_partition(label.codes, other.codes) for other in chosen)
             if (
                 len(chosen) < MOST_LABELS
                 and not repeats
-                and suspects.is_new(self._model, label.codes)
+                and candidates.is_new(self._model, label.codes)
+                and not candidates.acts_like_a_measurement(label, self._fit, fitted_rows)
             ):
                 chosen.append(label)
         return chosen
@@ -178,47 +170,42 @@ class _Inquiry:
     def _test_label(self, label: Label, tested: int) -> Finding | None:
         """Whether a random intercept for the label is wanted. It is one of `tested` labels."""
         base = self._base
-        structure, name = base.problem.structure, f"suspect {label.name}"
-        codes = np.unique(label.codes[self._positions(structure.design)], return_inverse=True)[1]
+        structure, name = base.problem.structure, f"candidate {label.name}"
+        codes = np.unique(
+            label.codes[positions(structure.design, self._model.design)], return_inverse=True
+        )[1]
         wider = structure.with_effect(name, TermDesign.of_levels(codes))
         refuse_oversize(wider, len(wider.design.terms))
         # A term with one value for each of the survey's own units is replicated only by them.
         # There the burden of proof is on leaving them out, so only the SE counts.
-        replicates_a_term = label.is_recorded and _holds_a_term(structure.design, codes)
+        replicates_a_term = label.is_unit and _holds_a_term(structure.design, codes)
         if structure.has_field and _score(base, codes) < (0 if replicates_a_term else LEAST_SCORE):
             return None
         floor = Moments.of(structure, base.covariance.loadings, base.columns).floor(codes)
         parameters = base.problem.parameters.with_effect(name, floor)
-        problem = Problem.of(wider, self._dense_solver(base, wider), parameters)
+        problem = Problem.of(wider, _exact_solver(base, wider), parameters)
         start = base.moved_to(np.append(base.theta, np.log(floor)), problem)
         if start is None:
             return None
-        # A variance at its bound of 0 halves the chance. With only an intercept to report, every
+        # A variance at its bound of 0 halves the p-value. With only an intercept to report, every
         # label is aligned, so the number of them counts.
         tries = tested if self._model.design.slopes == ["Intercept"] else 1
         best = maximise(start, TOLERANCE)
         what = f"share a level within each {label.name}"
-        finding = _compare(start, best, 1, tries / 2, what, label.call(self._asked))
-        if finding.chance >= CHANCE and replicates_a_term:
+        finding = _compare(start, best, 1, tries / 2, what, label.with_intercept(self._call))
+        if not finding.is_shown and replicates_a_term:
             evidence = f"A covariate has one value for each {label.name}, and those seem to differ."
-            return replace(finding, evidence=evidence, chance=0.0)
+            return replace(finding, evidence=evidence, is_shown=True)
         return finding
-
-    def _dense_solver(self, base: Point, structure: Structure) -> RowSolver:
-        solver, kernel = base.problem.solver, base.covariance.variances.kernel
-        if kernel is None or structure.visits.sites.graph is not None:
-            return Plan().for_search(structure, kernel)
-        is_dense = isinstance(solver.nodes, Dense)
-        return solver if is_dense else RowSolver(Dense(structure.visits, kernel))
 
     def _test_revisits(self) -> Finding | None:
         """Whether the groups share one field, as surveys of the same ground do."""
-        surveyed = suspects.groups_as_times(self._model.design) if self._model.field else None
+        surveyed = candidates.groups_as_times(self._model.design) if self._model.field else None
         if surveyed is None:
             return None
         model = Model(surveyed, self._model.correlation)
         structure = Structure.of(model)
-        # The groups' own means are another suspect's affair.
+        # The groups' own means are tested as a label's.
         kept = {effect.name for effect in self._model.effects} | {SITE_NOISE, VISIT_NOISE}
         effects = {name: Z for name, Z in structure.effects.items() if name in kept}
         structure = replace(structure, effects=effects)
@@ -233,43 +220,56 @@ class _Inquiry:
             f"are alike at the same places in different groups of {self._model.design.roles.groups}"
         )
         null, best = maximise(separate, TOLERANCE), maximise(start, TOLERANCE)
-        return _compare(null, best, 2, 1 / 2, what, suspects.revisit_call(self._asked))
+        return _compare(null, best, 2, 1 / 2, what, candidates.with_revisits(self._call))
 
     def _test_direction(self) -> Finding | None:
-        """Whether the field is streaked, if the estimate's weights are."""
+        """Whether the field is geometrically anisotropic, if the estimate's weights are."""
         request, field = self._model.correlation, self._model.field
-        could_turn = request.range in (None, (None, None)) and request.angle == 0 and request.p == 2
-        could_turn &= self._model.design.sites.graph is None
-        if field is None or not (self._estimated and could_turn and field.design.sites.sides.all()):
+        could_have_angle = (
+            request.range in (None, (None, None)) and request.angle == 0 and request.p == 2
+        )
+        sites = self._model.design.sites
+        could_have_angle &= sites.graph is None and len(sites) >= LEAST_SITES
+        if field is None or not (
+            self.field_is_estimated and could_have_angle and sites.sides.all()
+        ):
             return None
-        streak = _streaking(*self._weights)
-        if abs(streak) < LEAST_STREAKING or not self._base.covariance.variances.of[FIELD]:
+        index = _anisotropy(*self._weights)
+        if abs(index) < LEAST_ANISOTROPY or not self._base.covariance.variances.of[FIELD]:
             return None
         base = self._base
         structure = base.problem.structure
-        turned = Model(self._model.design, request.replace(range=(None, None), angle=None))
-        parameters = replace(base.problem.parameters, field=turned.field)
+        anisotropic = request.replace(range=(None, None), angle=None)
+        parameters = replace(
+            base.problem.parameters, field=Model(self._model.design, anisotropic).field
+        )
         values = base.problem.parameters.field_values(base.theta)
         rest = base.theta[len(values) :]
         length = np.exp(base.theta[base.problem.parameters.is_range].mean())
         values |= {"range[along]": length * STRETCH, "range[across]": length / STRETCH}
-        values["angle"] = np.degrees(np.angle(streak)) / 2
+        values["angle"] = np.degrees(np.angle(index)) / 2
         theta = parameters.with_field_values(values, rest)
         kernel = parameters.at(theta).kernel or field.kernel(values)
-        solver = RowSolver(Dense(structure.visits, kernel))
+        solver = REFITS.for_search(structure, kernel)
         start = base.moved_to(theta, Problem.of(structure, solver, parameters))
         exact = base.moved_to(
-            base.theta, replace(base.problem, solver=self._dense_solver(base, structure))
+            base.theta, replace(base.problem, solver=_exact_solver(base, structure))
         )
-        if start is None or exact is None or start.loss > exact.loss + 1:  # no streak that way
+        if start is None or exact is None or start.loss > exact.loss + 1:  # none that way
             return None
         what = "are correlated further in one direction than in the other"
         best = maximise(start, TOLERANCE, most_steps=8)
-        return _compare(exact, best, 2, 1, what, suspects.direction_call(self._asked))
+        return _compare(exact, best, 2, 1, what, replace(self._call, correlation=anisotropic))
 
 
-def _compare(null: Point, best: Point, df: int, factor: float, what: str, call: str) -> Finding:
-    """The chance is `factor` times the upper tail of chi-square on `df`."""
+def _exact_solver(base: Point, structure: Structure) -> RowSolver:
+    """The fit's own if that is dense, since it remembers the kernel's matrix."""
+    solver, kernel = base.problem.solver, base.covariance.variances.kernel
+    return solver if isinstance(solver.nodes, Dense) else REFITS.for_search(structure, kernel)
+
+
+def _compare(null: Point, best: Point, df: int, factor: float, what: str, remedy: Call) -> Finding:
+    """The p-value is `factor` times the upper tail of chi-square on `df`."""
     design = best.problem.structure.design
     back = design.basis.back
     # The present estimate is G' r. Its variance under the larger model is G' R G.
@@ -277,10 +277,11 @@ def _compare(null: Point, best: Point, df: int, factor: float, what: str, call: 
     before = np.diag(back @ null.step.covariance @ back.T)
     after = np.sum(weights * best.covariance.multiply(weights), axis=0)
     ratios = np.sqrt(after / np.maximum(before, 1e-300))
-    gain = max(2 * (null.loss - best.loss), 0.0)
+    statistic = max(2 * (null.loss - best.loss), 0.0)
     widening = {term: float(r) for term, r in zip(design.terms, ratios) if term in design.slopes}
-    evidence = f"The residuals {what} (twice the gain in log likelihood is {gain:.1f})."
-    return Finding(evidence, gain, factor * float(special.chdtrc(df, gain)), widening, call)
+    evidence = f"The residuals {what} (the likelihood-ratio statistic is {statistic:.1f})."
+    p = factor * float(special.chdtrc(df, statistic))
+    return Finding(evidence, p, p < LEVEL, widening, remedy)
 
 
 def _score(base: Point, codes: np.ndarray) -> float:
@@ -303,10 +304,10 @@ def _holds_a_term(design: Design, codes: np.ndarray) -> bool:
     return bool(constant[np.ptp(design.X, axis=0) > 0].any())
 
 
-def _streaking(design: Design, weights: np.ndarray) -> complex:
-    """The mean of ``g_i g_j exp(2 i direction)`` over near sites, for the most streaked term.
+def _anisotropy(design: Design, weights: np.ndarray) -> complex:
+    """The mean of ``g_i g_j exp(2 i direction)`` over near sites, for the most anisotropic term.
 
-    Its size is 0 if the weights g are alike in all directions, and half its angle is the streak's.
+    Its size is 0 if the weights g are isotropic, and half its angle is their direction.
     """
     sites = design.sites
     sums = np.column_stack([np.bincount(design.site, column) for column in weights.T])

@@ -3,19 +3,58 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from qlbayes.fitting.checks import Check
 from qlbayes.linalg.limits import MAX_CROSSED
-from qlbayes.linalg.plan import Plan
+from qlbayes.linalg.plan import Plan, find_plan
 from qlbayes.linalg.priors import TermDesign
 from qlbayes.model.model import Model
 from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.ql.algorithm import Fitted
+from qlbayes.ql.checks.dependence import dependence_check
+from qlbayes.ql.checks.linearity import linearity_check
+from qlbayes.ql.checks.offset import offset_check
+from qlbayes.ql.checks.ranges import range_check
+from qlbayes.ql.checks.remedies import Answers, Call
+from qlbayes.ql.checks.scale import scale_check
+from qlbayes.ql.checks.variance import variance_check
 from qlbayes.ql.covariance import Structure, WorkingCovariance
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.score import Step, working_columns
+from qlbayes.ql.score import Step, solve_score, working_columns
+from qlbayes.ql.stated import as_the_paper_has_it
+from qlbayes.ql.working_fit import WorkingFit
 
 LEAST_DF = 4  # below it the critical value climbs steeply, and the df are themselves estimates
 MOST_INFLATION = 5  # then the correlation model, not the data, gives four fifths of the variance
+
+
+def searched_checks(
+    model: Model, estimate: Estimate, fitted: Fitted | None, unused: pd.DataFrame
+) -> list[Check]:
+    """Those that need the factors of the fit, or the user's unused columns, and so are stored.
+
+    `estimate` has the model's own SEs. A loaded fit has no `fitted`.
+    """
+    solution = fitted and fitted.solution
+    if solution is not None:  # on a large map this is a sample, under a quick solver
+        point = solution.point
+        fit = WorkingFit.scaled_to(estimate, point.covariance, point.step, solution.gamma)
+    else:
+        gamma = estimate.gamma_on(model.design)
+        as_fitted = as_the_paper_has_it(model) if np.isinf(estimate.inference.most_df) else model
+        root = fitted.root if fitted else solve_score(estimate.covariance(as_fitted), gamma)
+        fit = WorkingFit.scaled_to(estimate, root.covariance, root.step, root.gamma)
+    answers = Answers(model.design, estimate.inference)
+    call = Call.of(model, find_plan(estimate.plan), estimate.se)
+    return [
+        range_check(model, estimate, solution),
+        scale_check(fit, answers, call),
+        linearity_check(fit, answers, call),
+        offset_check(fit, answers, call),
+        variance_check(fit, call),
+        dependence_check(model, fit, answers, call, solution and solution.point, unused),
+    ]
 
 
 def convergence_check(estimate: Estimate) -> Check:
@@ -47,10 +86,11 @@ def confounding_check(model: Model, inflation: np.ndarray) -> Check:
         "spatial_confounding",
         bool(by_term[most] <= MOST_INFLATION),
         f"Spatial correlation multiplies the variance of {most} by {by_term[most]:.1f} "
-        f"(at most {MOST_INFLATION} wanted).",
-        "The covariate is confounded with space: it varies as smoothly as the residuals, so the "
-        f"answer leans on the correlation model. Report it beside plain {model.family.words.glm} "
-        "regression, and run qb.sensitivity.",
+        f"(at most {MOST_INFLATION} wanted). This measures only the loss of precision; "
+        f"scale_dependence looks for bias from a hidden cause.",
+        "The covariate varies as smoothly as the residuals, so the answer leans on the correlation "
+        f"model. Report it beside plain {model.family.words.glm} regression, and run "
+        "qb.sensitivity.",
         terms=tuple(term for term, value in by_term.items() if value > MOST_INFLATION),
     )
 
