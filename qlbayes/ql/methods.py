@@ -15,6 +15,11 @@ def sentences(model: Model, estimate: Estimate, method: str) -> Iterator[str]:
         yield "Wald χ² tests took the correlation as known and the dispersion as 1."
     else:
         yield from _of_reml(model, estimate)
+    if estimate.se == "robust":
+        yield (
+            "The standard errors were robust to unequal variances of the rows, in the manner of "
+            "the HC2 estimator (MacKinnon and White 1985), and kept the fitted correlation."
+        )
     if estimate.approximate:
         yield on_solver(estimate.solver)
 
@@ -25,7 +30,7 @@ def _of_reml(model: Model, estimate: Estimate) -> Iterator[str]:
         yield "The covariance was that of counts with latent multiplicative effects (Zeger 1988)."
     if model.field is not None and model.correlation.nugget is None:
         yield "The correlation had a nugget."
-    if len(estimate.inference.spread) > 1:  # more than the dispersion was estimated
+    if set(estimate.errors) != {"dispersion"}:  # more than the dispersion was estimated
         likelihood = "maximum likelihood" if model.family.is_linear else "pseudo-likelihood"
         yield (
             f"Variance parameters were estimated by restricted {likelihood}, and standard errors "
