@@ -56,7 +56,7 @@ def contrasts(key: tuple[int, int]) -> dict[str, bool]:
         "all pairs, Holm": {"adjust": "holm"},
         "against a control": {"against": 0},
     }
-    return {name: fit.contrasts("variety", **r)["p"].min() < 0.05 for name, r in requests.items()}
+    return {name: any(fit.contrasts("variety", **r)["p"] < 0.05) for name, r in requests.items()}
 
 
 # How a map is made, and where the fit departs from that.

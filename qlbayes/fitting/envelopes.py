@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from qlbayes.data.sites import Sites
 from qlbayes.data.values import label
 from qlbayes.fitting.multiplicity import simultaneous_band
 from qlbayes.fitting.pairing import PairsWithin
@@ -30,6 +31,9 @@ RANK_BANDWIDTH = 0.1  # as a share of the rows; it follows a curve with about th
 # In log odds. Leaving a row out moves its prediction away from its own outcome, so a smoother
 # that told nearly equal predictions apart would show a false pattern.
 CALIBRATION_BANDWIDTH = 0.5
+FIRST_LIMIT = 1.5  # spacings: on a lattice, the first class of distance has the eight neighbours
+WIDENING = 1.6  # from each class's limit to the next
+LEAST_CLASSES = 3
 SITES_WITH_LONG_LAGS = 500  # with more, the correlogram stops sooner, so that pairs grow linearly
 
 Curve: TypeAlias = Callable[[np.ndarray], np.ndarray]  # from a value for each row
@@ -74,12 +78,8 @@ class EnvelopeTests:
 
     def correlogram(self, design: Design) -> Envelope:
         """Moran's I between rows of one time: by distance, or for areas by steps on their graph."""
-        sites = design.sites
-        reach = None
-        if len(sites) > SITES_WITH_LONG_LAGS and sites.lattice is None and sites.graph is None:
-            reach = sites.extent / REACHES_ACROSS * np.sqrt(SITES_WITH_LONG_LAGS / len(sites))
         one_trial_a_row = replace(design, trials=np.ones(design.n_obs))
-        pairs = PairsWithin.at_one_time(one_trial_a_row, max_distance=reach)
+        pairs = PairsWithin.at_one_time(one_trial_a_row, bins=_class_limits(design.sites))
         filled = pairs.count > 0
         z = (self.z - self.z.mean()) / self.z.std()
         lags = pairs.pairs.distance[filled]
@@ -107,6 +107,18 @@ class EnvelopeTests:
         band = simultaneous_band(gaps, self.level)
         columns = {"lower": observed + band.lower, "upper": observed + band.upper}
         return Envelope(pd.DataFrame({"x": x, "observed": observed, **columns}), band.p.min())
+
+
+def _class_limits(sites: Sites) -> list[float] | None:
+    """Classes of distance, wider than those of a variogram: a test gains power from pairs."""
+    if sites.graph is not None:
+        return None
+    reach = sites.extent / REACHES_ACROSS
+    if sites.lattice is None:
+        reach *= min(1, np.sqrt(SITES_WITH_LONG_LAGS / len(sites)))
+    first = FIRST_LIMIT * sites.spacing
+    count = max(int(np.log(reach / first) / np.log(WIDENING)) + 1, LEAST_CLASSES)
+    return [0, *(first * WIDENING ** np.arange(count))]
 
 
 def is_continuous(column: pd.Series) -> bool:

@@ -85,7 +85,7 @@ def test_the_correlogram_is_morans_i():
     z = rng.normal(size=49)
     curve = EnvelopeTests(z, 0.95, rng).correlogram(design).curve
     xy = design.sites.xy[design.site]
-    adjacent = np.isclose(np.linalg.norm(xy[:, None] - xy, axis=-1), 1)
+    adjacent = np.abs(xy[:, None] - xy).max(axis=-1) == 1
     assert curve["observed"][0] == pytest.approx(np.outer(*[stats.zscore(z)] * 2)[adjacent].mean())
 
 
