@@ -43,7 +43,7 @@ TRIALS: dict[str, dict[str, Any]] = {
 
 
 def contrasts(key: tuple[int, int]) -> dict[str, bool]:
-    design, seed = list(TRIALS.values())[key[0]], 29_000 + key[1]
+    design, seed = list(TRIALS.values())[key[0]], 31_000 + key[1]
     plots = survey(seed, size=8, **design)
     plots["block"] = 2 * (plots["row"] > plots["row"].mean()) + (plots["col"] > plots["col"].mean())
     rng = np.random.default_rng(seed)
@@ -95,7 +95,7 @@ def fit_options(truth: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any
 
 
 def residuals(key: tuple[int, int]) -> dict[str, Any]:
-    (truth, changes), seed = list(RESIDUALS.values())[key[0]], 29_000 + key[1]
+    (truth, changes), seed = list(RESIDUALS.values())[key[0]], 31_000 + key[1]
     data, options = with_covariates(seed, **truth), fit_options(truth, changes)
     if key[1] % 3:  # two maps in three, since QL is the quicker
         fit: Any = qb.fit_ql("y ~ x", data, **options)
@@ -123,7 +123,7 @@ MODELS: dict[str, tuple[dict[str, Any], tuple[str, dict], tuple[str, dict]]] = {
 
 
 def models(key: tuple[int, int]) -> dict[str, Any]:
-    (truth, *candidates), seed = list(MODELS.values())[key[0]], 29_000 + key[1]
+    (truth, *candidates), seed = list(MODELS.values())[key[0]], 31_000 + key[1]
     data = with_covariates(seed, **truth)
     fits = [qb.fit_ql(formula, data, **fit_options(truth, more)) for formula, more in candidates]
     table = qb.compare_models(dict(zip(["truth", "rival"], fits)))
@@ -141,7 +141,7 @@ PAIRS_OF_MAPS: dict[str, dict[str, Any]] = {
 
 
 def association(key: tuple[int, int]) -> dict[str, bool]:
-    data = survey(29_000 + key[1], size=16, **list(PAIRS_OF_MAPS.values())[key[0]])
+    data = survey(31_000 + key[1], size=16, **list(PAIRS_OF_MAPS.values())[key[0]])
     return (qb.association(data, "y", "x", coords=XY).summary()["p"] <= 0.05).to_dict()
 
 
