@@ -10,7 +10,8 @@ from qlbayes.errors import DataError, FitError
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
 
-MOST_STEPS = 100  # Newton's method needs under ten, and Fisher's scoring under cloglog some dozens
+USUAL_STEPS = 10  # enough under a canonical link, where Fisher scoring is Newton's method
+MOST_STEPS = 100
 CONVERGED = 1e-9  # the largest step, on the well-scaled basis
 EXTREME_SD = 5e-5  # of an outcome that is fitted as all but certain, as at log odds of 20
 
@@ -46,14 +47,18 @@ def fit_glm(design: Design) -> PlainFit:
     def loss_at(gamma: np.ndarray) -> float:
         return family.log_loss(y, trials, design.eta(gamma)) + gamma @ penalty @ gamma / 2
 
+    def score_at(gamma: np.ndarray) -> np.ndarray:
+        eta = design.eta(gamma)
+        residuals = family.pearson_residuals(y, trials, eta).mean
+        return basis.T @ (trials * family.working_weights(eta) * residuals) - penalty @ gamma
+
     converged = False
-    for _ in range(MOST_STEPS):
+    for count in range(MOST_STEPS):
         eta = design.eta(gamma)
         family = family.fitted_to(y, trials, eta, _residual_df(design))
         weights = family.working_weights(eta)
         information = basis.T @ (basis * (trials * weights**2)[:, None]) + penalty
-        score = basis.T @ (trials * weights * family.pearson_residuals(y, trials, eta).mean)
-        score -= penalty @ gamma
+        score = score_at(gamma)
         step = np.linalg.lstsq(information, score)[0]
         rounding = 1e-14 * abs(family.origin)
         converged = bool(np.abs(step).max() < CONVERGED * family.unit + rounding)
@@ -64,6 +69,9 @@ def fit_glm(design: Design) -> PlainFit:
         with np.errstate(over="ignore"):
             while loss_at(gamma + step) > highest:
                 step /= 2
+        # Where the observed information is twice the expected, full steps swing to and fro.
+        if count >= USUAL_STEPS and (overshoot := -score_at(gamma + step) @ step) > 0:
+            step *= score @ step / (score @ step + overshoot)  # to the secant's root
         gamma = gamma + step
     if not converged or family.sd(basis @ gamma).min() < EXTREME_SD * family.unit:
         _refuse_separation(design)

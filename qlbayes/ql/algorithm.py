@@ -40,9 +40,12 @@ from qlbayes.ql.start import starting_point
 
 MOST_TURNS = 100
 PATIENCE = 15  # turns, after which the two updates are taken to be chasing each other
-# In standard errors. The loosest is still below an approximate solver's own error. A linear model
-# has an exact answer, which users compare with other programs'.
-TOLERANCE = {"linear": 0.001, "exact": 0.01, "approximate": 0.02}
+TOLERANCE = {  # in standard errors
+    "linear": 0.001,  # such a model has an exact answer, which users compare with other programs'
+    "exact": 0.01,
+    "approximate": 0.02,  # still below such a solver's own error
+    "last resort": 0.1,  # for theta, once damped steps crawl; the score is then solved in full
+}
 USUAL_RATE = 0.3  # of a step to the one before it; the search is never assumed to be quicker
 FRESH_LOADINGS = 0.002  # a relative change in them that is not worth a new factor of R
 
@@ -122,6 +125,7 @@ def alternate(start: Solution) -> Solution:
         last_size = size
         if turn % PATIENCE == 0:
             damping /= 2
+            tolerance = TOLERANCE["last resort"] if design.family.link_loadings else tolerance
 
         gamma = gamma + damping * shortened(design, scoring.change)
         if has_run_away(design, gamma):
