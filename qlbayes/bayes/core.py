@@ -370,7 +370,7 @@ class BayesCore(Core):
     def _model_checks(self) -> list[Check]:
         prior = Draws.of(self.model, self.record["prior"])
         made = checks.informed_checks(self.draws, prior, self.coefficient_draws())
-        if self.model.field is not None:
+        if self.model.field is not None and self.model.field.range_names:  # a graph is exact
             made.append(checks.field_check(self.model, self.solver, self.field_error))
         made.append(checks.separation_check(self.model))
         if predictive.has_shape(self.design):

@@ -172,7 +172,9 @@ class BinaryLink(Link):
         to_eta, to_sd = (np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)) for x in nodes)
         at_eta, at_sd = (2 * (v - v.min()) / np.ptp(v) - 1 for v in (eta, sd))
         by_sd = chebyshev.chebvander(at_sd, degrees[1] - 1)
-        in_eta = np.tensordot(to_eta @ table @ to_sd.T, by_sd, (1, -1))
+        coefficients = to_eta @ table @ to_sd.T
+        needed = np.flatnonzero(np.abs(coefficients).max(axis=1) > 1e-8).max(initial=1) + 1
+        in_eta = np.tensordot(coefficients[:needed], by_sd, (1, -1))
         return chebyshev.chebval(at_eta, in_eta, tensor=False)
 
     def conditional(self, eta: np.ndarray, sd: Spread) -> np.ndarray:
