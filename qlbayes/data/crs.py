@@ -88,7 +88,7 @@ def _same_datum(first: "CRS", second: "CRS") -> bool:
     names = [str(crs.datum.name if crs.datum else "").lower() for crs in (first, second)]
     unnamed = any(word in name for name in names for word in ("unknown", "undefined", "not spec"))
     alike = first.datum == second.datum or len({n.removesuffix(" ensemble") for n in names}) == 1
-    return (unnamed or alike) and np.allclose(*axes, rtol=0, atol=SAME_POINT)
+    return (unnamed or alike) and np.allclose(axes[0], axes[1], rtol=0, atol=SAME_POINT)
 
 
 def _false_origin(crs: "CRS") -> np.ndarray:
@@ -96,7 +96,9 @@ def _false_origin(crs: "CRS") -> np.ndarray:
     parameters = crs.coordinate_operation.params if crs.coordinate_operation else []
     metres = [
         sum(
-            one.value * one.unit_conversion_factor for one in parameters if word in one.name.lower()
+            float(one.value) * one.unit_conversion_factor
+            for one in parameters
+            if word in one.name.lower()
         )
         for word in ("easting", "northing")
     ]
@@ -134,11 +136,9 @@ def warn_if_distorted(points: np.ndarray, given: Any) -> None:
         return
     starts = points[np.concatenate([points.argmin(axis=0), points.argmax(axis=0)])]
     ends = starts + np.eye(2)[:, None] / crs.axis_info[0].unit_conversion_factor  # 1 m away
-    inverse = pyproj.Proj(crs)
-    ground = [
-        pyproj.Geod(ellps="WGS84").inv(*inverse(*starts.T, True), *inverse(*end.T, True))[2]
-        for end in ends
-    ]
+    projection = pyproj.Proj(crs)
+    places = [projection(xy[:, 0], xy[:, 1], inverse=True) for xy in (starts, *ends)]
+    ground = [pyproj.Geod(ellps="WGS84").inv(*places[0], *end)[2] for end in places[1:]]
     scales = 1 / np.ravel(ground)
     scale = scales[np.nan_to_num(np.abs(scales - 1)).argmax()]
     if abs(scale - 1) > STRONG_STRETCH:

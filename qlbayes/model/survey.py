@@ -123,9 +123,8 @@ class Survey:
     def times(self) -> Times | None:
         if (name := self.roles.time) is None:
             return None
-        column = self.table[name]
-        packed = PACKED_MONTHS in self.attributes(name) and holds_packed_months(column)
-        return Times.read(column, name, self.locate, packed_months=packed)
+        packed = PACKED_MONTHS in self.attributes(name)
+        return Times.read(self.table[name], name, self.locate, packed_months=packed)
 
     def check_values(self) -> None:
         formula = self.formula

@@ -33,10 +33,11 @@ class Times:
 
     @classmethod
     def read(
-        cls, column: pd.Series, name: str, locate: Locate, *, packed_months: bool = False
+        cls, column: pd.Series, name: str, locate: Locate, *, packed_months: bool = True
     ) -> "Times":
-        """The times of complete rows."""
-        scale = "months" if packed_months else _scale_of(column, name)
+        """The times of complete rows. With `packed_months`, 202401 is a month."""
+        packed = packed_months and holds_packed_months(column)
+        scale = "months" if packed else _scale_of(column, name)
         spellings = column.drop_duplicates()
         numbers = _on_scale(column, scale, name, locate, spellings)
         values, codes = np.unique(numbers, return_inverse=True)

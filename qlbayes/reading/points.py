@@ -13,6 +13,7 @@ from qlbayes.data.coordinates import Coords, declared_degrees
 from qlbayes.data.dataset import as_rows
 from qlbayes.data.rows import Rows
 from qlbayes.data.sites import EARTH_RADIUS_KM
+from qlbayes.data.spelling import keep_labels
 from qlbayes.data.values import as_covariate, find_name, label
 from qlbayes.errors import DataError, check_count
 
@@ -75,6 +76,7 @@ def from_points(
     """
     data = as_rows(frame, coords, degrees)
     mark = None if mark is None else find_name(mark, data.data_vars)
+    data = keep_labels(data, {mark: ()} if mark else {})
     rows = Rows.of(data, [mark] if mark else [])
     in_degrees = declared_degrees(data, rows.coords)
     rows.warn_of_unplaced("are left out")

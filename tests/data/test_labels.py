@@ -129,3 +129,8 @@ def test_areas_keep_their_text_in_files():
     assert set(qb.BYM2("pairs.csv", area="plot").neighbours.names) == set(names)
     pd.DataFrame({"a": [1, 2, 4], "b": [2, 3, None]}).to_csv("pairs.csv", index=False)
     assert qb.BYM2("pairs.csv", area="plot").neighbours.names == ("1", "2", "3", "4")
+
+
+def test_marks_of_points_keep_their_text():
+    maps = qb.from_points(plots(SPELLINGS[0]), coords=XY, mark="plot", shape=(2, 2), counts=True)
+    assert {name: int(maps[name].sum()) for name in maps} == dict.fromkeys(SPELLINGS[0], 12)
