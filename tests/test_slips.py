@@ -18,6 +18,7 @@ def test_a_selected_row_has_a_summary_and_can_be_written():
     assert qb.read("one.gpkg")["probability"].item() == fit.predict()["probability"][1, 2]
 
 
+@pytest.mark.slow
 def test_a_rank_plot_needs_two_chains():
     from qlbayes.plots.diagnostics import plot_ranks
 

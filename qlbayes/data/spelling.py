@@ -104,10 +104,11 @@ def find_levels(column: pd.Series, levels: pd.Series) -> np.ndarray:
     codes, distinct = pd.factorize(column)
     cells = pd.Series(np.asarray(distinct), name=column.name)
     levels = pd.Series(np.asarray(levels))
-    if is_numeric(cells) or is_numeric(levels):
-        found = _by_key(cells, cells.map(_value), levels, levels.map(_value))
-    else:
-        found = _by_key(cells, cells.map(label), levels, levels.map(label))
+    by_value = np.array([is_numeric(levels) or not isinstance(cell, str) for cell in cells], bool)
+    found = np.full(len(cells), -1)
+    for which, key in ((by_value, _value), (~by_value, label)):
+        if which.any():
+            found[which] = _by_key(cells[which], cells[which].map(key), levels, levels.map(key))
     if (found < 0).any() and holds_dates(levels):
         dates = dates_or_nat(levels, like=levels).drop_duplicates(keep=False).dropna()
         position = pd.Index(dates).get_indexer(dates_or_nat(cells, like=levels))

@@ -35,7 +35,9 @@ _LIKE_A_NUMBER = rf"(?:[-+−]?[\d.,' ]*\d(?:e[-+]?\d+)? ?%?|{_ACCOUNTANTS_NEGAT
 
 def tidy(text: object) -> str:
     """Text without stray or invisible spaces, with accents in one Unicode form."""
-    visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFC", str(text)))
+    visible = str(text)
+    if not visible.isascii():
+        visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFC", visible))
     return " ".join(visible.split())
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from formulaic.transforms import C
 
 from qlbayes.data.spelling import find_levels
-from qlbayes.data.values import Locate, label, quote
+from qlbayes.data.values import Locate, is_numeric, label, quote
 from qlbayes.errors import DataError
 from qlbayes.formula import transforms
 from qlbayes.formula.quoting import Masked
@@ -92,6 +92,7 @@ class Expression:
     factors: list[str] = field(default_factory=list)  # the columns that it wraps in C()
     dates: list[str] = field(default_factory=list)  # and in days()
     broad: list[Broad] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)  # only wrapped in C(), or compared with text
 
     @classmethod
     def column(cls, name: str) -> "Expression":
@@ -106,7 +107,11 @@ class Expression:
         if checker.smooths > (isinstance(tree, Call) and tree.function == "s"):
             raise refusal(checker.text, "s() must be a term of its own.")
         columns = list(dict.fromkeys(checker.columns))
-        return cls(checker.text, tree, columns, checker.factors, checker.dates, checker.broad)
+        as_label = [*checker.factors, *checker.compared]
+        labels = [name for name in columns if as_label.count(name) >= checker.columns.count(name)]
+        return cls(
+            checker.text, tree, columns, checker.factors, checker.dates, checker.broad, labels
+        )
 
     @property
     def is_column(self) -> bool:
@@ -163,6 +168,12 @@ def _is_logic(node: ast.expr) -> bool:
     return type(getattr(node, "op", None)) in _LOGIC
 
 
+def _is_text(node: Node) -> bool:
+    if isinstance(node, ast.List):
+        return any(map(_is_text, node.elts))
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
 class _Checker:
     """Turns Python's syntax tree into one that has only what `_Evaluator` knows."""
 
@@ -171,6 +182,7 @@ class _Checker:
         self.text = text
         self.columns: list[str] = []
         self.factors: list[str] = []
+        self.compared: list[str] = []  # with text
         self.dates: list[str] = []
         self.broad: list[Broad] = []
         self.smooths = 0
@@ -195,7 +207,10 @@ class _Checker:
                 # Unlike R, Python would read a > 0 & b > 0 as a > (0 & b) > 0.
                 raise refusal(self.text, "Put each test in brackets, as in (a > 0) & (b > 0).")
             case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
-                return ast.Compare(self.check(left), ops, [self.check(other) for other in others])
+                sides = [self.check(side) for side in (left, *others)]
+                if any(map(_is_text, sides)):
+                    self.compared += [side.name for side in sides if isinstance(side, Column)]
+                return ast.Compare(sides[0], ops, sides[1:])
             case ast.BoolOp() | ast.UnaryOp():
                 raise refusal(self.text, "Combine tests with &, | and ~, as in (a > 0) & (b > 0).")
             case ast.Call(ast.Name("broad")):
@@ -363,7 +378,10 @@ def _factor(column: Any, contrasts: Any = None, **options: Any) -> Any:
 
 
 def _as_levels(constant: Any, column: Any) -> Any:
-    """A factor's levels are text, so beside one the number 2 means the level "2", or "02"."""
+    """A factor's levels are text, so beside one the number 2 means the level "2", or "02".
+
+    Labels that are plain numbers are held as numbers, so beside those "2" means 2.
+    """
     if isinstance(constant, list):
         return [_as_levels(item, column) for item in constant]
     if type(constant) in (int, float, bool) and isinstance(column, pd.Series):
@@ -372,6 +390,8 @@ def _as_levels(constant: Any, column: Any) -> Any:
             levels = column.drop_duplicates()
             (found,) = find_levels(pd.Series([constant], name=column.name), levels)
             return levels.iloc[found] if found >= 0 else label(constant)
+    if isinstance(constant, str) and isinstance(column, pd.Series) and is_numeric(column):
+        return {label(value): value for value in column.unique().tolist()}.get(constant, constant)
     return constant
 
 

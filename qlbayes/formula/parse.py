@@ -143,11 +143,10 @@ class Formula:
 
     @property
     def pure_factors(self) -> set[str]:
-        """Those of the `factors` that no term reads as numbers."""
-        pieces = self.expressions.values()
-        return self.factors - {
-            n for piece in pieces for n in piece.columns if n not in piece.factors
-        }
+        """The covariates that serve only as labels, and that no term reads as numbers."""
+        pieces = self._pieces
+        others = {name for piece in pieces for name in piece.columns if name not in piece.labels}
+        return set(self.covariates) - others
 
     @property
     def trends(self) -> set[str]:

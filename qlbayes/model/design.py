@@ -235,10 +235,14 @@ class Design:
         by_row = {name: values[self.visit] for name, values in columns.items()}
         return self.source.to_dataset(by_row, self.rows, self.roles.groups, time=self.roles.time)
 
+    def covariates_like(self, table: pd.DataFrame, locate: Locate) -> pd.DataFrame:
+        """The `covariates` of complete new rows."""
+        return read_like(self.formula, self.covariates, self.table, table, locate)
+
     def encode(self, table: pd.DataFrame, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
         """The model matrix and offset for complete new rows. `table` has any broad parts."""
         broad = {text: table[text] for text in self.broad.surfaces}
-        covariates = read_like(self.formula, self.covariates, self.table, table, locate)
+        covariates = self.covariates_like(table, locate)
         X = self.encoding.matrix(covariates.assign(**broad), locate)
         return X, _offset(self.encoding, self.roles, table, locate)
 

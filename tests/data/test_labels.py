@@ -11,6 +11,7 @@ XY = ("x", "y")
 rng = np.random.default_rng(3)
 CODE = np.arange(72) % 6
 PLOTS = pd.DataFrame(rng.uniform(0, 100, (72, 3)).round(1), columns=["x", "y", "z"])
+PLOTS["z"] = PLOTS["z"] / 50 - 1
 PLOTS["c"] = rng.poisson(np.exp(1.5 + np.linspace(-1, 1, 6)[CODE]))
 SPELLINGS = [
     ["1.1", "1.10", "1.2", "1.20", "2", "2.0"],
@@ -19,7 +20,12 @@ SPELLINGS = [
     [str(202405310000000001 + k) for k in range(6)],
     ["none", "1", "2", "t", "f", "?"],
 ]
-USES = [("c ~ z + (1|plot)", {}), ("c ~ z + C(plot)", {}), ("c ~ z", {"groups": "plot"})]
+USES = [
+    pytest.param("c ~ z + (z|plot)", {}, marks=pytest.mark.slow),
+    ("c ~ z + (1|plot)", {}),
+    ("c ~ z + C(plot)", {}),
+    ("c ~ z", {"groups": "plot"}),
+]
 pytestmark = pytest.mark.filterwarnings("error:The fit never saw")
 
 
@@ -134,3 +140,10 @@ def test_areas_keep_their_text_in_files():
 def test_marks_of_points_keep_their_text():
     maps = qb.from_points(plots(SPELLINGS[0]), coords=XY, mark="plot", shape=(2, 2), counts=True)
     assert {name: int(maps[name].sum()) for name in maps} == dict.fromkeys(SPELLINGS[0], 12)
+
+
+@pytest.mark.parametrize("levels", [SPELLINGS[0], SPELLINGS[2], list("123456")])
+def test_a_column_that_is_compared_with_text_is_a_label(levels):
+    found = fit(f"c ~ I(plot == {levels[1]!r})", through_file(plots(levels)))
+    expected = fit("c ~ chosen", PLOTS.assign(chosen=1.0 * (CODE == 1)))
+    assert_allclose(counts(found, plots(levels)), counts(expected), rtol=1e-6)

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from helpers import XY
 from numpy.testing import assert_allclose
-from qlbayes.linalg.kalman import Kalman
 from scipy import linalg
 
 import qlbayes as qb
@@ -14,6 +13,7 @@ from qlbayes.linalg.base import Diagonal
 from qlbayes.linalg.dense import Dense
 from qlbayes.linalg.fft import Fourier
 from qlbayes.linalg.iterative import Iterated, Lanczos
+from qlbayes.linalg.kalman import Kalman
 from qlbayes.linalg.over_time import OverTime
 from qlbayes.linalg.plan import RowSolver
 from qlbayes.linalg.vecchia import Vecchia

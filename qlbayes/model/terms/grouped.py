@@ -8,7 +8,6 @@ import pandas as pd
 
 from qlbayes.data.values import Locate
 from qlbayes.errors import DataError
-from qlbayes.formula.covariates import read_like
 from qlbayes.formula.matrix import Encoding
 from qlbayes.linalg.layout import same_partition
 from qlbayes.model.design import Design
@@ -78,8 +77,7 @@ class RandomSlopes(Grouped):
 
     def columns_of(self, table: pd.DataFrame, locate: Locate) -> np.ndarray:
         """For any table of the covariates."""
-        design = self.design
-        covariates = read_like(design.formula, design.covariates, design.table, table, locate)
+        covariates = self.design.covariates_like(table, locate)
         return self.encoding.matrix(covariates, locate) - self.origin
 
     @cached_property
