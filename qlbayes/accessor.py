@@ -1,4 +1,7 @@
-"""Tables and plots for the Datasets and tables that qlbayes returns: ``result.qb.plot()``."""
+"""Tables and plots for the Datasets and tables that qlbayes returns: ``result.qb.plot()``.
+
+This is all that ``import qlbayes`` loads, so each method imports what it needs.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,16 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.rows import with_a_dimension
 from qlbayes.errors import DataError
-from qlbayes.reading import layers
-from qlbayes.reading.files import PathLike, Paths, read_rasters
-from qlbayes.reading.geopackage import write_geopackage
 from qlbayes.studies.performance import MEASURES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from qlbayes.reading.files import PathLike, Paths
 
 
 class TippingPoint(NamedTuple):
@@ -37,7 +38,7 @@ class Accessor:
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
 
-    def sample(self, rasters: Paths | xr.Dataset | xr.DataArray) -> xr.Dataset:
+    def sample(self, rasters: "Paths | xr.Dataset | xr.DataArray") -> xr.Dataset:
         """Add the values of rasters at these sites, as covariates.
 
         Each site takes the cell that holds it. If both have a CRS, the sites are reprojected for
@@ -60,12 +61,14 @@ class Accessor:
         >>> survey.qb.sample(qb.datasets.load("bei")[["elev"]])["elev"].shape
         (3,)
         """
+        from qlbayes.reading import files, layers
+
         data = self._data
-        for raster in read_rasters(rasters):
+        for raster in files.read_rasters(rasters):
             data = layers.sample(data, raster)
         return data
 
-    def to_geotiff(self, path: PathLike) -> None:
+    def to_geotiff(self, path: "PathLike") -> None:
         """Write a prediction on a raster, or any other maps on a grid, as a GeoTIFF.
 
         Parameters
@@ -79,9 +82,11 @@ class Accessor:
         >>> list(qb.read("maple.tif"))
         ['probability', 'sd', 'lower', 'upper']
         """
+        from qlbayes.reading import layers
+
         layers.write_geotiff(self._data, path)
 
-    def to_geopackage(self, path: PathLike) -> None:
+    def to_geopackage(self, path: "PathLike") -> None:
         """Write a prediction for areas or sites, or any other rows on a map, as a GeoPackage.
 
         Parameters
@@ -96,6 +101,8 @@ class Accessor:
         >>> qb.read("sids.gpkg")["county"].size
         100
         """
+        from qlbayes.reading.geopackage import write_geopackage
+
         write_geopackage(self._data, path)
 
     def summary(self) -> pd.DataFrame:
@@ -126,6 +133,8 @@ class Accessor:
             names = [name for name in names if not name.startswith("tipping_")]
         if not names:
             raise DataError("The Dataset has no variable to show.")
+        from qlbayes.data.rows import with_a_dimension
+
         data = with_a_dimension(data[names])
         dims = max((data[name].dims for name in names), key=len)
         table = data[names].to_dataframe(dim_order=dims)
