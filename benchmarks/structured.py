@@ -339,29 +339,8 @@ def checks() -> None:
     publish("checks", table)
 
 
-def local_coverage(sd: float, seed: int) -> tuple[float, float]:
-    """The share of cells whose true probability is in its interval, and the mean width."""
-    warnings.simplefilter("ignore", qb.FitWarning)
-    data = qb.simulate(effect=1, field_sd=sd, missing=0.2, seed=FIRST_SEED + seed)
-    local = qb.fit_ql("y ~ x", data).predict()
-    inside = (local["lower"] <= data["probability"]) & (data["probability"] <= local["upper"])
-    return float(inside.mean()), float((local["upper"] - local["lower"]).mean())
-
-
-def intervals() -> None:
-    table = []
-    for sd in (0.5, 1, 2, 3):
-        maps = joblib.Parallel()(
-            joblib.delayed(local_coverage)(sd, k) for k in range(REPLICATES // 10)
-        )
-        coverage, width = np.mean(maps, axis=0)
-        table.append({"field SD": sd, "coverage": f"{coverage:.1%}", "mean width": f"{width:.2f}"})
-        print(table[-1], flush=True)
-    publish("local intervals", table)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (named, absent, checks, families, intervals)}
+    parts = {part.__name__: part for part in (named, absent, checks, families)}
     with joblib.parallel_config(n_jobs=-1):
         for part in sys.argv[1:] or parts:
             parts[part]()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbayes.linalg.graph_prior import GraphPrior
-from qlbayes.linalg.graph_solver import GraphPosterior
+from qlbayes.linalg.graph_solver import AreaPoints, GraphPosterior
 from qlbayes.linalg.priors import KernelPrior, TermDesign
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.term import Term
@@ -170,16 +170,21 @@ def _points(targets: Targets) -> Points:
     return Points(targets.xy, targets.group, targets.steps, targets.area)
 
 
+def _on_graph(prior: GraphPrior, noise: np.ndarray, points: Points) -> GraphPosterior:
+    assert points.area is not None
+    return GraphPosterior(prior, noise, points=AreaPoints(points.area, points.group, points.steps))
+
+
 def _krige(prior: FieldPrior, noise: np.ndarray, values: np.ndarray, points: Points) -> Kriged:
     if isinstance(prior, GraphPrior):
-        return GraphPosterior(prior, noise, points=points).krige(values)
+        return _on_graph(prior, noise, points).krige(values)
     return krige(prior.visits, prior.kernel, prior.variance, noise, values, points)
 
 
 def _simulator(prior: FieldPrior, nugget: float, points: Points) -> Simulator:
     if isinstance(prior, KernelPrior):
         return conditional_simulator(prior.visits, prior.kernel, nugget, points)
-    posterior = GraphPosterior(prior, np.full(len(prior.visits), nugget), points=points)
+    posterior = _on_graph(prior, np.full(len(prior.visits), nugget), points)
 
     def simulate(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         smooth = posterior.mean(values) + posterior.draw(values.shape[1], rng)

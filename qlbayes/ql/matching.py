@@ -5,12 +5,12 @@ of the covariance becomes a normal term on the link's scale, of the size that wo
 outcomes that covariance. Under the identity link that is the very model that QL fitted.
 
 Under any other link the match is only a start. QL's variance can be 0, or more than any latent
-term could give, and the outcomes' range is shorter than the field's. So the SDs and ranges then
-move to their posterior mode, under the priors of the Bayesian model. On the log scale that mode
-is never 0 (Chung et al. 2013).
+term could give, and the outcomes' range is shorter than the field's. So the SDs, the ranges and
+the family's parameters then move to their posterior mode, under the priors of the Bayesian model.
+On the log scale that mode is never 0 (Chung et al. 2013). They also move under the identity link
+if the residual variance or all the rest is fitted as 0, since intervals would have no width.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,7 @@ from qlbayes.linalg.priors import TermPrior
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
 from qlbayes.model.model import Model
+from qlbayes.model.parameters import Prior
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.term import FIELD, RandomEffect, Term
 from qlbayes.ql.latent_posterior import LatentPosterior
@@ -30,11 +31,10 @@ from qlbayes.ql.record import Estimate
 from qlbayes.ql.variance_components import ROW_NOISE, Sizes
 
 TOLERANCE = 0.05  # of EP, in posterior SDs, for the worst row
-# More data give QL the sizes better, and make each step of the search dearer.
-SEPARATE_VISITS = 1_000  # beyond so many, the SDs move by one factor and the ranges stay
-SEARCHED_ROWS = 20_000  # beyond so many, nothing moves
-START_SDS = (0.25, 1.5)  # the search starts within these multiples of the prior's scale,
-LEAST_SHARE = 0.05  # and each term with at least this share of the variance
+SEARCHED_ROWS = 5_000  # more give QL the sizes well enough, and make the search dear
+LARGEST_MATCH = 2.5  # times the prior's scale; a larger SD hardly shows in the covariance
+START_SDS = (0.1, 1.5)  # the search starts within these multiples of a half-normal prior's scale
+NEARLY_NONE = 0.01  # a share of the variance that counts as 0
 STRAIGHT = 1e-5  # the SD of a smooth's curves that stands for 0
 
 
@@ -51,7 +51,7 @@ class RowNoise(RandomEffect):
 
 
 class _LatentModel:
-    """Some terms, with the shapes that QL fitted. Their `values` are their SDs and the ranges."""
+    """Some terms, with the shapes that QL fitted. `values` are those of the `_hyperpriors`."""
 
     def __init__(
         self, model: Model, estimate: Estimate, family: Family, names: list[str], steeper: float
@@ -80,19 +80,28 @@ class _LatentModel:
             for term in self.terms
         }
 
+    def family_at(self, values: dict[str, float]) -> Family:
+        return self.family.at(self.family.values | values)
+
+    def _at(self, values: dict[str, float]) -> tuple[Family, dict[str, TermPrior], ep.NormalPrior]:
+        return self.family_at(values), self.priors(values), self._beta_prior
+
     def propagate(self, values: dict[str, float]) -> ep.Approximation:
-        given = self._problem, self.family, self.priors(values), self._beta_prior
-        approximation = ep.propagate(*given, start=self._cavity, tolerance=TOLERANCE)
+        approximation = ep.propagate(
+            self._problem, *self._at(values), start=self._cavity, tolerance=TOLERANCE
+        )
         self._cavity = approximation.cavity
         return approximation
 
-    def mode(
-        self,
-        values_at: Callable[[np.ndarray], dict[str, float]],
-        size: int,
-        log_prior: Callable[[dict[str, float]], float],
-    ) -> dict[str, float]:
-        """Of the posterior, over so many free parameters that start at 0."""
+    def mode(self, start: dict[str, float], hyperpriors: dict[str, Prior]) -> dict[str, float]:
+        """Of the posterior of the logs of the values."""
+        start = {name: _plausible(hyperpriors[name], value) for name, value in start.items()}
+
+        def values_at(point: np.ndarray) -> dict[str, float]:
+            return dict(zip(start, np.exp(point) * list(start.values())))
+
+        def log_prior(point: np.ndarray) -> float:
+            return sum(_log_density(hyperpriors[k], v) for k, v in values_at(point).items())
 
         def evaluate(point: np.ndarray) -> Evaluation:
             fit = self.propagate(values_at(point))
@@ -100,15 +109,11 @@ class _LatentModel:
             def tangent(near: np.ndarray) -> float:
                 if (near == point).all():
                     return fit.log_marginal_likelihood
-                priors = self.priors(values_at(near))
-                return log_likelihood_near(
-                    fit, self._problem, self.family, priors, self._beta_prior
-                )
+                return log_likelihood_near(fit, self._problem, *self._at(values_at(near)))
 
             return Evaluation(fit.log_marginal_likelihood, tangent)
 
-        found = find_mode(evaluate, lambda point: log_prior(values_at(point)), np.zeros(size))
-        return values_at(found.point)
+        return values_at(find_mode(evaluate, log_prior, np.zeros(len(start))).point)
 
 
 def matching_posterior(
@@ -119,19 +124,25 @@ def matching_posterior(
     shared = sizes.shared if model.field is not None or model.effects else {}
     total = sum(shared.values())
     sd = sizes.latent_sd(total)
-    has_match = 0 < sd < family.largest_latent_sd
-    searched = shared and not family.is_linear and (design.n_obs <= SEARCHED_ROWS or not has_match)
-    shares = {name: v / total if total > 0 else 1 / len(shared) for name, v in shared.items()}
-    if searched:
-        sd = np.clip(sd, *np.multiply(START_SDS, family.latent_prior_sd))
-        shares = {name: max(share, LEAST_SHARE) for name, share in shares.items()}
-    values = {name: sd * np.sqrt(share) for name, share in shares.items() if sd * share > 0}
+    if family.is_linear:
+        searched = not NEARLY_NONE < total / sizes.dispersion < 1 - NEARLY_NONE
+    else:
+        searched = (
+            design.n_obs <= SEARCHED_ROWS or not 0 < sd < LARGEST_MATCH * family.latent_prior_sd
+        )
+    searched = searched and bool(shared)
+    values = {name: sd * np.sqrt(part / (total or 1)) for name, part in shared.items()}
+    if not searched:
+        values = {name: value for name, value in values.items() if value > 0}
 
     # A smooth is steeper given the latent terms than on average over them, as any effect is.
-    steeper = np.ptp(family.conditional(sizes.typical_eta + np.array([-0.5, 0.5]), sd))
+    usable_sd = min(sd, START_SDS[1] * family.latent_prior_sd)
+    steeper = np.ptp(family.conditional(sizes.typical_eta + np.array([-0.5, 0.5]), usable_sd))
     latent = _LatentModel(model, estimate, family, list(values), steeper)
     if searched:
-        values = _posterior_mode(model, estimate, latent, values)
+        hyperpriors = _hyperpriors(model, family, list(values))
+        fitted = values | estimate.field | family.values
+        values = latent.mode({name: fitted[name] for name in hyperpriors}, hyperpriors)
     approximation = latent.propagate(values)
     if not approximation.converged:
         warn(
@@ -139,24 +150,28 @@ def matching_posterior(
             f"{approximation.error:.2g} of their SDs. Compare them with those of qb.fit_bayes."
         )
     priors = dict(zip(latent.terms, latent.priors(values).values()))
-    return LatentPosterior(design, family, priors, approximation)
+    return LatentPosterior(design, latent.family_at(values), priors, approximation)
 
 
-def _posterior_mode(
-    model: Model, estimate: Estimate, latent: _LatentModel, sds: dict[str, float]
-) -> dict[str, float]:
-    """Of the logs of the SDs, which are half-normal, and of open ranges, which are lognormal."""
-    separate = model.field is None or len(model.design.visits) <= SEPARATE_VISITS
-    open_parameters = model.field.parameters if model.field is not None and separate else []
-    ranges = {p.name: p.prior.arguments for p in open_parameters if p.is_range}
-    start = sds | {name: estimate.field[name] for name in ranges}
+def _hyperpriors(model: Model, family: Family, terms: list[str]) -> dict[str, Prior]:
+    """Of what is searched: the SD of each term, the open ranges and the family's parameters."""
+    others = [*(model.field.parameters if model.field else []), *family.parameters]
+    priors = dict.fromkeys(terms, Prior("HalfNormal", (family.latent_prior_sd,)))
+    positive = ("HalfNormal", "LogNormal")
+    return priors | {p.name: p.prior for p in others if p.prior.distribution in positive}
 
-    def values_at(point: np.ndarray) -> dict[str, float]:
-        return dict(zip(start, np.exp(point) * list(start.values())))
 
-    def log_prior(values: dict[str, float]) -> float:
-        scaled = np.array([values[name] for name in sds]) / latent.family.latent_prior_sd
-        of_ranges = sum(((np.log(values[k]) - mu) / sd) ** 2 for k, (mu, sd) in ranges.items())
-        return float(np.sum(np.log(scaled) - scaled**2 / 2) - of_ranges / 2)
+def _log_density(prior: Prior, value: float) -> float:
+    """Of the value's logarithm, up to a constant."""
+    if prior.distribution == "HalfNormal":
+        return np.log(value) - (value / prior.arguments[0]) ** 2 / 2
+    mean, sd = prior.arguments
+    return -(((np.log(value) - mean) / sd) ** 2) / 2
 
-    return latent.mode(values_at, len(start) if separate else 1, log_prior)
+
+def _plausible(prior: Prior, value: float) -> float:
+    """The nearest value at which a search can start."""
+    if prior.distribution == "HalfNormal":
+        return np.clip(value, *np.multiply(START_SDS, prior.arguments[0]))
+    mean, sd = prior.arguments
+    return np.clip(value, np.exp(mean - 2 * sd), np.exp(mean + 2 * sd))
