@@ -102,7 +102,8 @@ def as_column(column: RObject, name: str, rows: int, missing: Missing) -> Any:
 
 
 def _floats(values: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    numbers = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    return np.where(np.isnan(numbers), np.nan, numbers)  # R's NA is a signalling NaN
 
 
 def _as_series(values: Any) -> pd.Series:
@@ -125,8 +126,7 @@ def _from_clock_parts(parts: Mapping[str, RObject]) -> pd.Series:
     )
     firsts = pd.DataFrame({"year": 1900 + year + month // 12, "month": month % 12 + 1, "day": 1})
     seconds = 60 * (60 * (24 * (day - 1) + hour) + minute) + second
-    with np.errstate(invalid="ignore"):  # of NA
-        return pd.to_datetime(firsts, errors="coerce") + pd.to_timedelta(seconds, unit="s")
+    return pd.to_datetime(firsts, errors="coerce") + pd.to_timedelta(seconds, unit="s")
 
 
 def _from_haven(values: pd.Series, column: RObject, missing: Missing) -> pd.Series:
