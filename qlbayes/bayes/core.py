@@ -29,6 +29,7 @@ from qlbayes.fitting.core import ANSWER, SIZES, Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, summarise_curve
 from qlbayes.fitting.latent import LatentDraws
 from qlbayes.fitting.multiplicity import Adjustment, posterior_table, tail_probability
+from qlbayes.fitting.smooths import posterior_edf
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
 from qlbayes.model.model import Model
@@ -169,6 +170,16 @@ class BayesCore(Core):
         self, rows: np.ndarray, adjust: Adjustment, level: float
     ) -> pd.DataFrame:
         return posterior_table(self.coefficient_draws() @ rows.T, adjust, level)
+
+    def plug_in_covariance(self) -> np.ndarray:
+        return np.atleast_2d(np.cov(self.coefficient_draws().T))
+
+    def edf(self) -> dict[str, float]:
+        beta, edf = self.coefficient_draws("conditional"), {}
+        for name, curves, sd in self.model.smooths:
+            linear = len(self.design.term_columns[name]) - len(curves)
+            edf[name] = linear + posterior_edf(beta[:, curves], self.draws.parameters[sd.name])
+        return edf
 
     def joint_p(self, rows: np.ndarray) -> float:
         return tail_probability(self.coefficient_draws() @ rows.T)

@@ -288,9 +288,10 @@ class BayesFit(Fit):
             f"{describe(core.design)}\nField: {core.latent}; {self.solver}\n"
             f"{core.settings.in_words}, seed {self.seed}",
             f"Marginal {scale} (averaged over {random}), with {100 * core.level:g}% intervals:",
-            self.summary(),
+            self._without_smooths(self.summary()),
+            *self._smooth_blocks(),
             f"Conditional {scale} (with {random} held fixed):",
-            self.summary("conditional"),
+            self._without_smooths(self.summary("conditional")),
         ]
         others = self.correlation_summary().drop([sd.name for e in model.effects for sd in e.sds])
         if len(others):

@@ -17,7 +17,7 @@ from qlbayes.fitting.contrasts import Contrasts
 from qlbayes.fitting.glm import glm_table
 from qlbayes.fitting.multiplicity import Adjustment, least_tail, tail_probability
 from qlbayes.model.design import Design
-from qlbayes.model.hypotheses import Hypothesis, parse_hypothesis
+from qlbayes.model.hypotheses import Hypothesis
 from qlbayes.ql.checks import variance
 from qlbayes.ql.result import QLFit
 
@@ -117,7 +117,7 @@ class Pair:
 
     def test(self, hypothesis: Hypothesis) -> pd.Series:
         """One linear hypothesis, put to both fits."""
-        rows, values = parse_hypothesis(self.design, hypothesis)
+        rows, values = self.ql.core.constraints(hypothesis)
         wald = self.ql.wald(hypothesis)
         result = {
             "df_num": wald["df_num"],

@@ -228,7 +228,8 @@ def components(pair: Pair) -> pd.DataFrame:
     for fit, core in [("QL", pair.ql.core), ("Bayes", pair.bayes.core)]:
         for name, size in core.sizes(pair.level).iterrows():
             share = f"{size['share']:.0%}" if np.isfinite(size["share"]) else ""
-            rows[name, fit] = [size["sd"], span(size["lower"], size["upper"]), share]
+            sd = "cannot be estimated" if np.isinf(size["sd"]) else size["sd"]
+            rows[name, fit] = [sd, span(size["lower"], size["upper"]), share]
     order = list(dict.fromkeys(name for name, _ in rows))
     keys = sorted(rows, key=lambda key: order.index(key[0]))
     index = pd.MultiIndex.from_tuples(keys, names=["component", "fit"])
@@ -247,7 +248,9 @@ def about_components(pair: Pair) -> str:
 
 def span(lower: float, upper: float) -> str:
     """An interval in one cell."""
-    return "" if np.isnan(lower) else f"{number(lower)} to {number(upper)}"
+    if not np.isfinite(lower):
+        return ""
+    return f"{number(lower)} or more" if np.isinf(upper) else f"{number(lower)} to {number(upper)}"
 
 
 def named_checks(pair: Pair) -> dict[str, Check]:

@@ -19,8 +19,10 @@ from qlbayes.fitting.checks import Check
 from qlbayes.fitting.effects import Setting, doubt_of_population
 from qlbayes.fitting.latent import LatentDraws, joint_draws
 from qlbayes.fitting.multiplicity import Adjustment
+from qlbayes.fitting.smooths import leading_components
 from qlbayes.model.design import Design, Roles, restore_design
 from qlbayes.model.families import Family
+from qlbayes.model.hypotheses import Constraints, Hypothesis, parse_hypothesis
 from qlbayes.model.model import Model
 from qlbayes.model.targets import Targets
 from qlbayes.spatial import correlation as correlations
@@ -81,6 +83,23 @@ class Core(ABC):
     @abstractmethod
     def refit_to(self, design: Design) -> "Core":
         """The same kind of fit, with the same choices, of other terms for the same data."""
+
+    @abstractmethod
+    def plug_in_covariance(self) -> np.ndarray:
+        """Of the coefficients: the posterior's, or QL's before its small-sample corrections."""
+
+    @abstractmethod
+    def edf(self) -> dict[str, float]:
+        """By smooth, its effective degrees of freedom."""
+
+    def smooth_rows(self, name: str) -> np.ndarray:
+        """The combinations of the coefficients that the test of a whole smooth sets to 0."""
+        return leading_components(self.design, name, self.plug_in_covariance(), self.edf()[name])
+
+    def constraints(self, hypothesis: Hypothesis) -> Constraints:
+        """A user's hypothesis as ``rows @ beta = values``."""
+        of_smooths = {name: self.smooth_rows(name) for name in self.design.formula.smooths}
+        return parse_hypothesis(self.design, hypothesis, of_smooths)
 
     def sizes(self, level: float) -> pd.DataFrame:
         """By component, the columns `SIZES`: its SD on the link's scale, and its share."""
@@ -175,3 +194,14 @@ def restore_call(groups: storage.Groups) -> tuple[Model, float]:
     if design.terms != about["terms"] or design.n_obs != about["n_obs"]:
         raise ValueError("its formula and data do not match its results")
     return Model(design, correlations.from_dict(about["correlation"])), about["level"]
+
+
+def with_limits_in_words(sizes: pd.DataFrame) -> pd.DataFrame:
+    """A table of `SIZES` for printing. An SD is infinite if none could give QL's covariance."""
+    if not np.isinf(sizes[["sd", "upper"]].to_numpy(float)).any():
+        return sizes
+    words = {"sd": "cannot be estimated", "lower": "", "upper": "no limit"}
+    worded = sizes.astype(object)
+    for name, word in words.items():
+        worded.loc[np.isinf(sizes[name]), name] = word
+    return worded

@@ -13,7 +13,7 @@ from qlbayes.data.dataset import Coords, Data
 from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, as_seed, check_choice, check_count, warn
 from qlbayes.fitting.checks import check_table
-from qlbayes.fitting.core import Core
+from qlbayes.fitting.core import Core, with_limits_in_words
 from qlbayes.fitting.effects import By, Values, effect_curves, warned
 from qlbayes.fitting.prediction import find_targets
 from qlbayes.fitting.reporting import Reporting
@@ -266,6 +266,28 @@ class Fit(Shown, Reporting):
         core, level = self.core, self.core.chosen_level(level)
         return warned(effect_curves(core.design, covariate, values, by, level, [core], kind))
 
+    def smooth_summary(self) -> pd.DataFrame:
+        """The test of each term ``s(z)`` as a whole. `effects` gives its curve.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: its effective degrees of freedom ``edf``, which are 1 for a straight line,
+            and the ``p`` of Wood's (2013) test that it is flat. For Bayes, that is the posterior's
+            tail probability. If z is a term too, as in ``z + s(z)``, both are for the curvature.
+
+        Examples
+        --------
+        >>> fit = qb.fit_ql("maple ~ hickory + s(x)", woods)
+        >>> list(fit.smooth_summary().columns)
+        ['edf', 'p']
+        """
+        core = self.core
+        rows = {
+            name: [edf, core.joint_p(core.smooth_rows(name))] for name, edf in core.edf().items()
+        }
+        return pd.DataFrame.from_dict(rows, "index", float, ["edf", "p"]).rename_axis("term")
+
     def save(self, path: storage.PathLike) -> None:
         """Write the fit and its data as NetCDF, for `qb.load`.
 
@@ -304,7 +326,17 @@ class Fit(Shown, Reporting):
             f"Components: SD in {model.family.words.scale} with its {100 * level:g}% interval, "
             f"and share of the variance:"
         )
-        return [heading, self.core.sizes(level), *model.notes]
+        return [heading, with_limits_in_words(self.core.sizes(level)), *model.notes]
+
+    def _without_smooths(self, by_coefficient: pd.DataFrame) -> pd.DataFrame:
+        """A smooth's coefficients mean nothing one by one."""
+        return by_coefficient[~self.core.design.in_smooth]
+
+    def _smooth_blocks(self) -> list[Block]:
+        if not self.core.model.smooths:
+            return []
+        heading = "Smooths, with effective degrees of freedom; draw them with effects():"
+        return [heading, self.smooth_summary()]
 
 
 def _check_threshold(family: Family, exceeds: Any) -> None:

@@ -138,9 +138,13 @@ class Design:
     @cached_property
     def penalised(self) -> np.ndarray:
         """Whether each column is one of a smooth's curves, as against its linear part."""
+        return self.in_smooth & [not term.endswith(f"[{LINEAR}]") for term in self.terms]
+
+    @cached_property
+    def in_smooth(self) -> np.ndarray:
+        """Whether each column belongs to a smooth."""
         columns = [k for name in self.formula.smooths for k in self.term_columns[name]]
-        curves = [k for k in columns if not self.terms[k].endswith(f"[{LINEAR}]")]
-        return np.isin(np.arange(len(self.terms)), curves)
+        return np.isin(np.arange(len(self.terms)), columns)
 
     @property
     def intercept_labels(self) -> list[Labels]:

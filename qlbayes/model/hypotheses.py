@@ -22,12 +22,17 @@ class Constraints(NamedTuple):
     values: np.ndarray
 
 
-def parse_hypothesis(design: Design, hypothesis: Hypothesis) -> Constraints:
-    """A term's name, equations such as "a - 2 * b = 1", or a matrix whose rows are to be 0."""
+def parse_hypothesis(
+    design: Design, hypothesis: Hypothesis, of_smooths: dict[str, np.ndarray]
+) -> Constraints:
+    """A term's name, equations such as "a - 2 * b = 1", or a matrix whose rows are to be 0.
+
+    `of_smooths` has the rows that test each smooth, which depend on the fit.
+    """
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
     if len(hypothesis) and all(isinstance(part, str) for part in hypothesis):
-        parts = [_from_text(design, str(part)) for part in hypothesis]
+        parts = [_from_text(design, str(part), of_smooths) for part in hypothesis]
         rows = np.concatenate([part.rows for part in parts])
         values = np.concatenate([part.values for part in parts])
     else:
@@ -59,9 +64,11 @@ def no_effect(design: Design, term: str) -> np.ndarray:
     return differences[np.array(columns) != first]
 
 
-def _from_text(design: Design, text: str) -> Constraints:
+def _from_text(design: Design, text: str, of_smooths: dict[str, np.ndarray]) -> Constraints:
     name = re.sub(r"\s*=\s*0\s*$", "", text).strip()
     for term in (name, name.strip("`"), f"`{name}`"):
+        if term in of_smooths:
+            return Constraints(of_smooths[term], np.zeros(len(of_smooths[term])))
         if term in design.term_columns:
             rows = np.eye(len(design.terms))[design.term_columns[term]]
             if name == text.strip():  # with "= 0", all of its coefficients are 0 whatever they mean

@@ -153,11 +153,13 @@ def method_looks(methods: Iterable[object]) -> list[Look]:
 def choose_terms(available: Iterable[str], terms: Terms) -> list[str]:
     """The coefficients to draw. The name of a factor or a spline stands for all of its columns.
 
-    By default they are all but the intercept, which is drawn only when it is alone.
+    By default they are all but a smooth's, which mean nothing one by one, and the intercept, which
+    is drawn only when it is alone.
     """
     term_of = {str(name): re.sub(r"\[.*?\](?=:|$)", "", name) for name in available}
     if terms is None:
-        return [name for name in term_of if name != "Intercept"] or list(term_of)
+        plain = [name for name, term in term_of.items() if not term.startswith("s(")]
+        return [name for name in plain if name != "Intercept"] or plain or list(term_of)
     chosen = []
     for wanted in [terms] if isinstance(terms, str) else terms:
         matches = [name for name, term in term_of.items() if wanted in (name, term)]

@@ -149,6 +149,12 @@ class QLCore(Core):
         root = rows @ inference.back @ np.linalg.cholesky(inference.covariance)
         return t_table(rows @ inference.beta, root, inference.df(rows), adjust, level)
 
+    def plug_in_covariance(self) -> np.ndarray:
+        return self.inference.back @ self.inference.plug_in @ self.inference.back.T
+
+    def edf(self) -> dict[str, float]:
+        return self.estimate.edf
+
     def joint_p(self, rows: np.ndarray) -> float:
         return self.inference.test(rows, np.zeros(len(rows))).p
 

@@ -11,7 +11,7 @@ from qlbayes.errors import as_seed, check_choice
 from qlbayes.fitting.checks import check_lines
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.fit import Fit
-from qlbayes.model.hypotheses import Hypothesis, parse_hypothesis
+from qlbayes.model.hypotheses import Hypothesis
 from qlbayes.ql import bootstrap, family_parameters, subsampling
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.statsmodels_names import StatsmodelsNames
@@ -94,6 +94,7 @@ class QLFit(Fit, StatsmodelsNames):
         pandas.Series
             ``statistic`` (F, or χ² with the paper's method), ``df_num``, ``df_den`` and ``p``.
             For one constraint also ``estimate, se, lower, upper``, of left side minus right.
+            For a smooth such as ``"s(z)"``, the test is Wood's (2013), and adds its ``edf``.
 
         Examples
         --------
@@ -102,10 +103,12 @@ class QLFit(Fit, StatsmodelsNames):
         True
         """
         inference, level = self.core.inference, self.core.chosen_level(level)
-        rows, values = parse_hypothesis(self.core.design, hypothesis)
+        rows, values = self.core.constraints(hypothesis)
         test = inference.test(rows, values)
         result = {"statistic": test.statistic, "df_num": len(rows), "df_den": test.df, "p": test.p}
-        if len(rows) == 1:
+        if isinstance(hypothesis, str) and hypothesis in self.core.edf():
+            result["edf"] = self.core.edf()[hypothesis]
+        elif len(rows) == 1:
             gap = (rows @ inference.beta - values)[0]
             half = inference.half_width(rows, level)[0]
             result |= {"estimate": gap, "se": inference.se(rows)[0]}
@@ -261,7 +264,8 @@ class QLFit(Fit, StatsmodelsNames):
             f"{describe(design)}\nMethod: {how}\nCorrelation: {self.correlation}{units}, "
             f"dispersion {self.dispersion:.3g}{of_family}\nSolver: {self.solver}",
             f"Marginal {design.family.words.scale}, with {100 * self.core.level:g}% intervals:",
-            self.summary(),
+            self._without_smooths(self.summary()),
+            *self._smooth_blocks(),
         ]
         if design.sites.graph and "spatial_share" in (table := self.correlation_summary()).index:
             share, _, lower, upper = table.loc["spatial_share"]
@@ -276,7 +280,8 @@ class QLFit(Fit, StatsmodelsNames):
                 f"Outliers: {unlikely.sum():,} outcomes are very unlikely under the fit, at "
                 f"{design.locate(unlikely)}."
             )
-        if factors := [term for term, k in design.term_columns.items() if len(k) > 1]:
+        several = (term for term, columns in design.term_columns.items() if len(columns) > 1)
+        if factors := [term for term in several if term not in design.formula.smooths]:
             joint = pd.DataFrame({term: self.wald(term) for term in factors}).T
             blocks += ["Joint tests:", joint.astype({"df_num": int}).rename_axis("term")]
         blocks += [*self._component_blocks(), check_lines(self.core.checks())]
