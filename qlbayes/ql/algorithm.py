@@ -197,7 +197,7 @@ def _summarised(model: Model, plan: Plan, solution: Solution, root: Root) -> Est
     problem, theta = searched.problem, searched.theta
     columns = working_columns(design, root.gamma)
     final = Point(replace(problem, structure=R.structure), theta, R, columns, root.step)
-    df = stated.residual_df(design)
+    df = stated.dispersion_df(design, root.gamma)
     scale = 1.0
     if follows_mean(model):
         steepness = R.steepness(root.gamma)

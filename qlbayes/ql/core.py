@@ -182,7 +182,7 @@ class QLCore(Core):
         if not self._searched:
             self._searched = checks.searched_checks(self.model, self.estimate, None, pd.DataFrame())
         of_range, *of_model = self._searched
-        made = [checks.convergence_check(self.estimate), of_range]
+        made = [checks.convergence_check(self.fitted_model, self.estimate), of_range]
         made.append(checks.df_check(self.model, self.effective_df()))
         if self.design.terms != ["Intercept"]:
             made.append(checks.confounding_check(self.model, self.variance_inflation()))

@@ -75,6 +75,8 @@ def with_known_correlation(model: Model, plan: Plan, gamma: np.ndarray) -> tuple
     dispersion = step.squares / df * design.family.dispersion_factor(*outcomes)
     if design.family.parameters and not (structure.has_field or structure.effects):
         dispersion = 1.0  # this is the plain regression, whose own parameters have done that work
+    else:
+        df = dispersion_df(design, root.gamma)
     covariance = dispersion * step.covariance
     inference = Inference.with_dispersion(root.gamma, design.basis.back, covariance, df)
     errors = {"dispersion": dispersion * np.sqrt(2 / df)}
@@ -115,6 +117,16 @@ def _record(
 
 def residual_df(design: Design) -> float:
     return float(design.trials.sum() - np.count_nonzero(~design.penalised))
+
+
+def dispersion_df(design: Design, gamma: np.ndarray) -> float:
+    """Of the estimated dispersion: fewer than the residuals', under heavy tails (Box 1953)."""
+    df = residual_df(design)
+    if not design.family.heavy_tailed:
+        return df
+    squares = design.family.pearson_residuals(design.y, design.trials, design.eta(gamma)).mean ** 2
+    excess_kurtosis = max(np.mean(squares**2) / np.mean(squares) ** 2 - 3, 0)
+    return float(2 / (2 / df + excess_kurtosis / design.n_obs))
 
 
 def refuse_impossible(model: Model) -> None:

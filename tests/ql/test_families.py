@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import qlbayes as qb
+from qlbayes.fitting.glm import fit_glm
+from qlbayes.model.design import Roles, make_design
 
 SCATTERED = {"size": 9, "scattered": True, "covariate": "smooth", "effect": 0.5}
 MEASURED = table(qb.simulate(family="gaussian", sigma=0.6, seed=1, **SCATTERED))
@@ -188,3 +190,26 @@ def test_sleep_as_lmer_has_it():
     correlation = parameter(fit, "correlation[Intercept, Days|Subject]")
     assert correlation == pytest.approx(lmer["correlation"], rel=0.01)
     assert parameter(fit, "sigma") == pytest.approx(lmer["residual_sd"], rel=0.01)
+
+
+def test_heavy_tails_lower_the_degrees_of_freedom_of_a_negative_binomial_test():
+    fit = qb.fit_ql("y ~ x", COUNTED, coords=XY, family="negative-binomial")
+    mean = np.exp(with_intercept(COUNTED["x"]) @ fit.params)
+    squares = (COUNTED["y"] - mean) ** 2 / (mean + mean**2 / fit.core.design.family.shape)
+    excess = np.mean(squares**2) / np.mean(squares) ** 2 - 3
+    assert excess > 1
+    assert fit.summary().loc["x", "df"] == pytest.approx(2 / (2 / 79 + excess / 81))
+
+
+def test_the_plain_regression_converges_on_very_skewed_counts():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=40)
+        y = rng.poisson(np.exp(2 + x + 1.5 * rng.normal(size=40)) * rng.gamma(0.3, 1 / 0.3, 40))
+        design = make_design(
+            "y ~ x", pd.DataFrame({"x": x, "y": y}), None, Roles(family="nb", located=False)
+        )
+        plain = fit_glm(design)
+        mean = np.exp(design.eta(plain.gamma))
+        score = design.X.T @ ((design.y - mean) / (1 + mean / plain.family.shape))
+        assert_allclose(score, 0, atol=1e-6)

@@ -72,6 +72,7 @@ class Family(ABC):
     # family already sets a trial's variance, or if nothing can change that variance.
     one_trial_shows_noise: ClassVar[bool] = False
     mean_fixes_variance: ClassVar[bool] = False  # of a trial, whatever the latent terms are
+    heavy_tailed: ClassVar[bool] = False  # whether QL's tests allow for the residuals' kurtosis
     thresholded: ClassVar[bool] = False  # whether an event is a latent value below a threshold
 
     # The size and the level of the linear predictor. Under the identity link the data set them.

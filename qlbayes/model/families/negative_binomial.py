@@ -18,6 +18,7 @@ class NegativeBinomial(Counts):
 
     name = "negative-binomial"
     aliases = ("nbinom2", "nbinom", "negbin", "negbinomial", "nb", "nb2")
+    heavy_tailed = True
     words = replace(Poisson.words, glm="negative binomial")
 
     @property

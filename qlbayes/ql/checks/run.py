@@ -22,10 +22,11 @@ from qlbayes.ql.checks.variance import variance_check
 from qlbayes.ql.covariance import Structure, WorkingCovariance
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.score import Step, solve_score, working_columns
-from qlbayes.ql.stated import as_the_paper_has_it
+from qlbayes.ql.stated import as_the_paper_has_it, residual_df
 from qlbayes.ql.working_fit import WorkingFit
 
 LEAST_DF = 4  # below it the critical value climbs steeply, and the df are themselves estimates
+MOST_TOTAL_RATIO = 1.5  # of the fitted total to the observed, or the reverse, without a remark
 MOST_INFLATION = 5  # then the correlation model, not the data, gives four fifths of the variance
 
 
@@ -57,10 +58,28 @@ def searched_checks(
     ]
 
 
-def convergence_check(estimate: Estimate) -> Check:
-    return Check(
-        "convergence", True, f"The quasi-score iteration converged in {estimate.steps} steps."
+def convergence_check(model: Model, estimate: Estimate) -> Check:
+    """Whether the root that was found has about the data's level."""
+    design = model.design
+    figure = f"The quasi-score iteration converged in {estimate.steps} steps."
+    if design.family.is_linear or not (model.field or model.effects):
+        return Check("convergence", True, figure)
+    fitted = design.trials @ design.family.mean(design.eta(estimate.gamma_on(design)))
+    ratio = fitted / design.y.sum()
+    if 1 / MOST_TOTAL_RATIO < ratio < MOST_TOTAL_RATIO:
+        return Check("convergence", True, figure)
+    gap = f"The fitted population means add to {ratio:.2g} times the observed total."
+    if estimate.peak is None:
+        remedy = (
+            "A stated nugget gives all rows one correlation, which does not suit such unequal "
+            'means. Leave the nugget to be estimated by method="reml".'
+        )
+        return Check("convergence", False, f"{figure} {gap}", remedy)
+    note = (
+        f"{gap} They average over all maps that could have been, and weigh each patch or level "
+        f'alike. For this map use predict(), total() or effects(kind="local").'
     )
+    return Check("convergence", True, figure, note=note)
 
 
 def df_check(model: Model, df: np.ndarray) -> Check:
@@ -99,7 +118,8 @@ def effective_df(model: Model, estimate: Estimate) -> np.ndarray:
     """Satterthwaite's df where REML gives them; else the effective sample size less the terms."""
     design, inference = model.design, estimate.inference
     if len(inference.spread) > 1:
-        return inference.df(np.eye(len(design.terms)))
+        of_patches = replace(inference, most_df=residual_df(design))  # heavy tails are no fault
+        return of_patches.df(np.eye(len(design.terms)))
     size = total = design.trials.sum()
     if design.intercept is not None:  # the independent trials that fix the mean of eta as well
         weights = design.family.working_weights(design.eta(estimate.gamma_on(design)))
