@@ -89,7 +89,8 @@ def baseline_for(design: Design, term: str) -> Baseline | None:
             for name in names:
                 column = Covariate.find(design, name).column.sort_values()
                 median = setting[name] = column.iloc[(len(column) - 1) // 2]
-                words = f"{median:.6g}" if isinstance(median, float) else label(median)
+                is_rounded = isinstance(median, float) and not median.is_integer()
+                words = _rounded(median, column.std()) if is_rounded else label(median)
                 conditions.append(f"{name} is {words} (its median)")
     return Baseline(list(dict.fromkeys(conditions)), extrapolated, setting)
 
@@ -169,9 +170,11 @@ def effect_of(design: Design, change: Change, ql: float, bayes: float, se: float
     words = design.family.words
     sizes = change.step * np.array([ql, bayes])
     if words.multiplied is None:
+        changed = "mean" if design.family.is_linear else words.scale
+        by_ql, by_bayes = (_rounded(size, change.step * se, "+") for size in sizes)
         return (
-            f"{change.words} changes the {words.scale} of {design.event} by {sizes[0]:+.2g} (QL) "
-            f"or {sizes[1]:+.2g} (Bayes)."
+            f"{change.words} changes the {changed} of {design.event} by {by_ql} (QL) or "
+            f"{by_bayes} (Bayes)."
         )
     with np.errstate(over="ignore"):
         ratios = np.exp(sizes)
@@ -182,6 +185,12 @@ def effect_of(design: Design, change: Change, ql: float, bayes: float, se: float
         f"{change.words} multiplies the {words.multiplied} of {design.event} by {by_ql} (QL) or "
         f"{by_bayes} (Bayes)."
     )
+
+
+def _rounded(value: float, spread: float, sign: str = "") -> str:
+    """To the decimals that give `spread` two digits."""
+    decimals = int(np.clip(1 - np.floor(np.log10(spread)), 0, 12))
+    return f"{value:{sign}.{decimals}f}"
 
 
 def _ratio(ratio: float, digits: int) -> str:

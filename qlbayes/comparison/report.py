@@ -22,6 +22,7 @@ from qlbayes.display import formatted, number
 from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.figures import observed_maps
+from qlbayes.fitting.methods import methods_text
 from qlbayes.plots import effects, maps
 from qlbayes.plots.layers import Layer, layers
 
@@ -63,6 +64,7 @@ def render(pair: Pair) -> str:
                 for term in wording.terms(pair)
             },
             pictures=_pictures(pair),
+            methods=methods_text([pair.ql.core, pair.bayes.core], pair.level).split("\n\n"),
             versions=storage.versions(),
         )
 
@@ -112,7 +114,7 @@ def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
     """For each part of the page its pictures, and words for any that are left out."""
     bayes = pair.bayes
     columns = [column for term in wording.terms(pair) for column in pair.columns_of[term]]
-    traced = [*columns, *bayes.core.draws.parameters]
+    traced = [] if bayes.core.is_approximate else [*columns, *bayes.core.draws.parameters]
     pictures: dict[str, list[Picture | str]] = {
         "scales": list(_effects_by_scale(pair)),
         "effects": list(_effect_curves(pair)),

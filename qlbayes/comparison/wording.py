@@ -212,6 +212,8 @@ def legend(pair: Pair) -> str:
         f"Intervals are {100 * pair.level:g}%. For Bayes, p is the two-sided posterior tail "
         f"probability."
     )
+    if pair.bayes.core.is_approximate:
+        text += " The posterior is approximate, by expectation propagation."
     single = [pair.columns_of[t][0] for t in terms(pair) if len(pair.columns_of[t]) == 1]
     if single and pair.scales_differ(single):
         larger = "" if pair.design.family.collapsible else ", so it is usually larger,"
@@ -240,7 +242,7 @@ def components(pair: Pair) -> pd.DataFrame:
 def about_components(pair: Pair) -> str:
     """The heading of the table of components."""
     return (
-        f"Each component's SD on the {pair.design.family.words.scale} scale, and its share of the "
+        f"Each component's SD in {pair.design.family.words.scale}, and its share of the "
         f"variance. QL's shares are of the outcomes' variance, which includes sampling noise; "
         f"Bayes's are of the components' alone, and add up to 100%."
     )

@@ -230,7 +230,9 @@ class QLCore(Core):
     def leave_one_out(self) -> LeaveOneOut:
         family, approximation = self.latent_posterior.family, self.latent_posterior.approximation
         eta = family.marginal(approximation.cavity.mean, np.sqrt(approximation.cavity.variance))
-        return LeaveOneOut(approximation.log_predictive, family.mean(eta))
+        # The variance parameters saw every row. As in AIC, each has flattered the total by 1.
+        optimism = len(self.fitted_model.hyperparameters) / self.design.n_obs
+        return LeaveOneOut(approximation.log_predictive - optimism, family.mean(eta))
 
     def methods(self) -> Iterator[str]:
         return methods.sentences(self.fitted_model, self.estimate, self.method)

@@ -23,14 +23,19 @@ def test_gaussian_scores_are_those_of_least_squares(frame):
     densities = {}
     for formula in ("height ~ x", "height ~ z"):
         ols = smf.ols(formula, frame).fit()
-        kept = 1 - ols.get_influence().hat_matrix_diag
-        densities[formula] = stats.norm.logpdf(ols.resid / kept, 0, np.sqrt(ols.scale / kept))
+        influence = ols.get_influence()
+        kept = 1 - influence.hat_matrix_diag
+        densities[formula], refitted = (
+            stats.norm.logpdf(ols.resid / kept, 0, np.sqrt(variance / kept))
+            for variance in (ols.scale, influence.sigma2_not_obsi)
+        )
     fits = [qb.fit_ql(formula, frame, family="gaussian", **PLAIN) for formula in densities]
     ranked = qb.compare_models(fits)
     gaps = densities["height ~ z"] - densities["height ~ x"]
-    expected = [densities["height ~ z"].sum(), gaps.sum(), 9 * gaps.std(ddof=1)]
+    expected = [densities["height ~ z"].sum() - 1, gaps.sum(), 9 * gaps.std(ddof=1)]
     assert list(ranked.index) == list(densities)
     assert ranked.iloc[1, :3].tolist() == pytest.approx(expected, rel=1e-3)
+    assert ranked.loc["height ~ z", "elpd"] == pytest.approx(refitted.sum(), abs=0.4)
 
 
 def test_verdicts_whatever_the_order_of_the_rows(frame):
