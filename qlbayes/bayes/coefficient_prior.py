@@ -93,7 +93,9 @@ def _variables(
     contrasts, numbers = {}, {}
     for name in frozenset().union(*effects):
         expression = design.formula.expressions[name]
-        value = expression.evaluate(design.covariates, design.encoding.memory, design.locate)
+        value = expression.evaluate(
+            design.broad.beside(design.covariates), design.encoding.memory, design.locate
+        )
         value = getattr(value, "__wrapped__", value)
         if name in levels:
             contrasts[name] = _contrasts(np.asarray(value))

@@ -110,7 +110,9 @@ def _weights(design: Design, term: str, column: int, before: int, baseline: Base
 def _evaluated(design: Design, factor: str) -> np.ndarray:
     """One of the expressions that terms multiply together, at each row."""
     expression = design.formula.expressions[factor]
-    values = expression.evaluate(design.covariates, design.encoding.memory, design.locate)
+    values = expression.evaluate(
+        design.broad.beside(design.covariates), design.encoding.memory, design.locate
+    )
     return np.asarray(getattr(values, "__wrapped__", values))
 
 
