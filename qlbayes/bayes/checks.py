@@ -41,6 +41,9 @@ MOST_WIDTH_RATIO = 4 / 3
 LEAST_TAIL = 0.01
 NEARLY_ALL = 0.9  # of the rows; an effect with so many levels is already the noise of each row
 LEAST_GAP = 0.1  # as a share of the larger; a huge survey shows misfits that change nothing
+# The population's mean count also departs from the data's if the largest exposures lie where rates
+# are low or high, as cities do on a disease map.
+LEAST_MEAN_GAP = 0.25
 
 
 def summarise(
@@ -291,24 +294,24 @@ def family_check(
     if any(misfits.values()):
         remedy = f"The {model.family.name} family does not fit. {_family_remedy(model, misfits)}"
         return Check("family", False, figure, remedy)
-    if mean_count is not None and _misfit(mean_count):
+    if mean_count is not None and _misfit(mean_count, LEAST_MEAN_GAP):
         other = model.family.overdispersed
         remedy = (
             "The latent terms are not normal, so population means and effect curves are off. "
             + (f'Give family="{other}", or use' if other else "Use")
             + ' kind="local" in predict and effects.'
         )
-        return Check("family", False, figure, remedy)
+        return Check("family", False, figure, remedy, withholds=False)  # no slope is in doubt
     too_few = 1 / (1 + len(statistics["variance"].replicated)) > LEAST_TAIL
     note = "Too few draws were kept to test the family. Raise field_draws." if too_few else ""
     return Check("family", True, figure, note=note)
 
 
-def _misfit(statistic: Statistic) -> int:
+def _misfit(statistic: Statistic, least_gap: float = LEAST_GAP) -> int:
     """1 if the data's statistic is above those of the replicates, -1 if below, or else 0."""
     observed = np.mean(statistic.observed)
     replicated = np.mean(statistic.replicated)
-    if abs(observed - replicated) <= LEAST_GAP * max(observed, replicated):
+    if abs(observed - replicated) <= least_gap * max(observed, replicated):
         return 0
     direction = 1 if observed > replicated else -1
     reaching = np.sum(direction * (statistic.replicated - statistic.observed) >= 0)

@@ -141,9 +141,10 @@ def _read_new(
 
     # A coordinate that is also a term must be read after reprojection.
     fitted = design.source
+    kept = [name for name in names if fold(name) in map(fold, fitted.table)]
     axis_of = {
         name: fitted.coords.index(find_name(name, fitted.table))
-        for name in names
+        for name in kept
         if find_name(name, fitted.table) in fitted.coords
     }
     others = [name for name in names if name not in axis_of]

@@ -129,13 +129,13 @@ def test_a_barely_determined_population_is_said_and_the_plot_is_local(ql):
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_a_difference_holds_zero_just_when_the_test_accepts(family):
-    truth = {"size": 12, "covariate": "noise", "effect": 0.5, "correlation": qb.Exponential(20)}
+    truth = {"size": 12, "covariate": "noise", "effect": 0.3, "correlation": qb.Exponential(20)}
     for seed in range(4):
         fit = qb.fit_ql("y ~ x", qb.simulate(family=family, seed=seed, **truth), family=family)
-        p = max(fit.summary().loc["x", "p"], 1e-9)
+        p = fit.summary().loc["x", "p"]
         for alpha, holds_zero in [(0.98 * p, True), (min(1.02 * p, 0.999), False)]:
             estimate, _, lower, upper = ql_difference(fit.core, Move("x", 0, 1), 1 - alpha)
-            assert lower < estimate < upper and (lower < 0 < upper) == holds_zero or p == 1e-9
+            assert lower < estimate < upper and (lower < 0 < upper) == holds_zero
 
 
 @pytest.mark.parametrize(("shape", "passes"), [(0.5, False), (None, True)])
