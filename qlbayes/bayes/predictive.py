@@ -47,7 +47,7 @@ def prior_maps(prior: Draws, rng: np.random.Generator) -> xr.Dataset:
     design = model.design
     maps = []
     for draw in range(len(prior)):
-        latent = model.draw_latent(prior.values(draw), rng)
+        latent = model.latent_sum(prior.values(draw)).draw(rng)
         eta = design.X @ prior.beta[draw] + design.offset + latent
         y = model.family.at(prior.values(draw)).draw(design.trials, eta, rng)
         columns = {

@@ -18,6 +18,7 @@ from qlbayes.linalg.layout import same_partition
 from qlbayes.linalg.priors import TermPrior
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
+from qlbayes.model.outcomes import KnownTerm, LatentSum
 from qlbayes.model.parameters import Parameter, Prior, Values, latent_sd, share
 from qlbayes.model.targets import Targets
 from qlbayes.model.terms.area_field import AreaField
@@ -164,13 +165,11 @@ class Model:
             total += priors[term.name].row_variance(Z)
         return total
 
-    def draw_latent(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """The sum of all terms at each row, freshly drawn."""
+    def latent_sum(self, values: Values) -> LatentSum:
+        """The sum of all terms at the fitted rows, at these values of the hyperparameters."""
         priors = self.priors(values)
-        total = np.zeros(self.design.n_obs)
-        for term in self.terms:
-            total += term.Z.times(priors[term.name].draw(term.count, rng))
-        return total
+        terms = [KnownTerm(term.Z, priors[term.name]) for term in self.terms]
+        return LatentSum(terms, self.design.n_obs)
 
     @property
     def notes(self) -> list[str]:

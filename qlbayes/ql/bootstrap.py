@@ -101,7 +101,8 @@ def advice(core: QLCore) -> list[str]:
     share = core.shared()[FIELD] / core.variance()
     relative_error = share * max(kernel.ranges) / design.sites.extent
     se = core.inference.null_se(np.eye(len(design.terms)))
-    t = pd.Series(np.abs(core.inference.beta) / se, design.terms).drop("Intercept", errors="ignore")
+    t = pd.Series(np.abs(core.inference.beta) / se, design.terms)[~design.in_smooth]
+    t = t.drop("Intercept", errors="ignore")
     terms = t.index[(t > LARGE_T) & (t * relative_error > LEAST_SCALE_ERROR)]
     if terms.empty:
         return []

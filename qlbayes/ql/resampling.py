@@ -13,9 +13,10 @@ from scipy import optimize
 
 from qlbayes.errors import DataError
 from qlbayes.linalg.graph_prior import GraphKernel
+from qlbayes.linalg.priors import BlockPrior, TermDesign
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
-from qlbayes.model.outcomes import Components, Intercepts, stated_kernel, thresholded
+from qlbayes.model.outcomes import KnownTerm, LatentSum, stated_kernel, thresholded
 from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.curves import Curve, conditional_curve, threshold_curve
@@ -31,7 +32,14 @@ class Part(NamedTuple):
 
     codes: np.ndarray
     size: float  # the covariance that it gives their Pearson residuals
-    loadings: np.ndarray | None = None  # as in `Intercepts`
+    loadings: np.ndarray | None = None  # for random slopes: (row, value), of mean square length 1
+
+    def with_variance(self, variance: float) -> KnownTerm:
+        """The latent term that has this variance in a typical row."""
+        if self.loadings is None:
+            return KnownTerm.intercept(self.codes, variance)
+        Z = TermDesign(self.codes, self.loadings, int(self.codes.max()) + 1)
+        return KnownTerm(Z, BlockPrior(np.sqrt(variance) * np.eye(Z.width)))
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Resampler:
     """Draws outcomes for the rows of a design."""
 
     design: Design
-    components: Components
+    latent: LatentSum
     family: Family  # with its own parameters as they are given the components
 
     @classmethod
@@ -114,21 +122,19 @@ class Resampler:
 
         field = variances.pop(FIELD)
         noise = variances.pop(SITE_NOISE)
-        others = tuple(
-            Intercepts(parts[k].codes, v, parts[k].loadings) for k, v in variances.items()
-        )
-        components = Components(design.visits, design.visit, kernel, field, noise, others)
-        return cls(design, components, core.conditional_family)
+        effects = [parts[name].with_variance(variance) for name, variance in variances.items()]
+        latent = LatentSum.on_map(design.visits, design.visit, kernel, field, noise, effects)
+        return cls(design, latent, core.conditional_family)
 
     def draw(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Outcomes whose marginal linear predictor is `eta`."""
         family = self.family
         trials = self.design.trials
         if family.thresholded:
-            chance = thresholded(family.mean(eta), self.components, rng)
+            chance = thresholded(family.mean(eta), self.latent, rng)
             return rng.binomial(trials.astype(int), chance)
-        centre = family.conditional(eta, np.sqrt(self.components.row_variance))
-        return family.draw(trials, centre + self.components.draw(rng), rng)
+        centre = family.conditional(eta, np.sqrt(self.latent.row_variance))
+        return family.draw(trials, centre + self.latent.draw(rng), rng)
 
 
 def _fitted_parts(core: QLCore, correlation: Correlation, variance: float) -> dict[str, Part]:

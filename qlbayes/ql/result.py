@@ -284,7 +284,13 @@ class QLFit(Fit, StatsmodelsNames):
         if factors := [term for term in several if term not in design.formula.smooths]:
             joint = pd.DataFrame({term: self.wald(term) for term in factors}).T
             blocks += ["Joint tests:", joint.astype({"df_num": int}).rename_axis("term")]
-        blocks += [*self._component_blocks(), check_lines(self.core.checks())]
+        blocks += self._component_blocks()
+        if names := [name for term in self.core.model.effects for name in term.correlation_names]:
+            blocks += [
+                "Correlations of the random coefficients:",
+                self.correlation_summary().loc[names],
+            ]
+        blocks.append(check_lines(self.core.checks()))
         return [*blocks, *bootstrap.advice(self.core)]
 
 

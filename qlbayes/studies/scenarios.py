@@ -16,7 +16,7 @@ from qlbayes.model.design import Design, Roles
 from qlbayes.model.families import find_family
 from qlbayes.model.marginal import marginalise
 from qlbayes.model.model import Model
-from qlbayes.model.outcomes import Components, Intercepts, stated_kernel
+from qlbayes.model.outcomes import KnownTerm, LatentSum, stated_kernel
 from qlbayes.ql.resampling import Resampler
 from qlbayes.spatial.correlation import (
     BYM2,
@@ -156,21 +156,21 @@ def _from_bayes(fit: Any, column: int, scenario: dict[str, Any]) -> Fitted:
     family = family.given(**{name: scenario.get(name) for name in of_family})
     conditional = fit.core.coefficient_draws("conditional").mean(axis=0)
     beta = _with_effect(design, conditional, column, scenario)
-    components = _latent_components(fit, scenario)
-    total_sd = np.sqrt([components.row_variance])
+    latent = _latent_terms(fit, scenario)
+    total_sd = np.sqrt([latent.row_variance])
     truth = marginalise(design, beta[None], total_sd)[0, column]
 
     def outcomes(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return family.draw(design.trials, eta + components.draw(rng), rng)
+        return family.draw(design.trials, eta + latent.draw(rng), rng)
 
     return Fitted(fit.core.model, beta, outcomes, float(truth))
 
 
-def _latent_components(fit: Any, scenario: dict[str, Any]) -> Components:
+def _latent_terms(fit: Any, scenario: dict[str, Any]) -> LatentSum:
     model = fit.core.model
     correlation = _changed(fit.correlation, scenario)
     typical = fit.core.draws.values(slice(None))
-    sds = {effect.name: typical[effect.sd.name] for effect in model.effects}
+    sds = {name: typical[sd.name] for e in model.effects for name, sd in zip(e.components, e.sds)}
     for name, sd in (scenario.get("random_sd") or {}).items():
         check_choice("random intercept", name, sds)
         sds[name] = sd
@@ -182,13 +182,14 @@ def _latent_components(fit: Any, scenario: dict[str, Any]) -> Components:
     if nugget < 1:
         in_time = {name: typical[name] for name in ("lasting", "carryover") if name in typical}
         kernel = replace(stated_kernel(correlation), **in_time)
-    return Components(
+    variances = {name: sd**2 for name, sd in sds.items()}
+    return LatentSum.on_map(
         model.design.visits,
         model.design.visit,
         kernel,
         field_variance=field_sd**2 * (1 - nugget),
         noise_variance=field_sd**2 * nugget,
-        intercepts=tuple(Intercepts(each.codes, sds[each.name] ** 2) for each in model.effects),
+        effects=[KnownTerm(each.Z, each.prior(variances, typical)) for each in model.effects],
     )
 
 

@@ -12,7 +12,7 @@ from qlbayes.errors import DataError, as_seed, check_choice
 from qlbayes.formula.quoting import backticked
 from qlbayes.linalg.graph_prior import GraphKernel
 from qlbayes.model.families import Family, find_family
-from qlbayes.model.outcomes import Components, Intercepts, stated_kernel, thresholded
+from qlbayes.model.outcomes import KnownTerm, LatentSum, stated_kernel, thresholded
 from qlbayes.spatial.correlation import (
     BYM2,
     Correlation,
@@ -163,15 +163,15 @@ def simulate(
     eta = intercept + effect * np.nan_to_num(x) + offset
 
     kernel = _kernel(model, survey, lasting, carryover)
-    intercepts = [Intercepts(labels[name], sd**2) for name, sd in random_sd.items()]
+    intercepts = [(labels[name], sd**2) for name, sd in random_sd.items()]
     if mechanism == "latent":
-        components = _added(survey, kernel, model, field_sd, intercepts)
-        local_eta = eta + components.draw(rng.outcomes)
+        latent = _added(survey, kernel, model, field_sd, intercepts)
+        local_eta = eta + latent.draw(rng.outcomes)
         mean = outcome.mean(local_eta)
         y = outcome.draw(n, local_eta, rng.outcomes).astype(float)
     else:
-        components = _shared_by_trials(survey, kernel, model, intercepts)
-        mean = thresholded(outcome.mean(eta), components, rng.outcomes)
+        latent = _shared_by_trials(survey, kernel, model, intercepts)
+        mean = thresholded(outcome.mean(eta), latent, rng.outcomes)
         y = rng.outcomes.binomial(n, mean).astype(float)
     y[rng.missing.permutation(len(y))[: round(missing * len(y))]] = np.nan
     y[np.isnan(x)] = np.nan
@@ -184,7 +184,7 @@ def simulate(
         attrs |= {"conditional_intercept": intercept, "conditional_effect": effect}
         attrs["field_sd"] = field_sd
         seen = np.isfinite(y)
-        variance = components.row_variance
+        variance = latent.row_variance
         sd = np.sqrt(variance[seen] if np.ndim(variance) else variance)
         marginal = outcome.marginal(eta[seen], sd) - offset[seen]
         truth = _nearest_line(x[seen], marginal, n[seen], flat=effect == 0 and np.ptp(sd) == 0)
@@ -220,16 +220,16 @@ def _added(
     kernel: Kernel | GraphKernel | None,
     model: Correlation,
     field_sd: float,
-    intercepts: list[Intercepts],
-) -> Components:
+    intercepts: list[tuple[np.ndarray, float]],
+) -> LatentSum:
     """What is added to the linear predictor. The nugget is the site's."""
     nugget = model.nugget or 0
-    return Components(
+    return LatentSum.on_map(
         *survey.visits(),
         kernel=kernel,
         field_variance=field_sd**2 * (1 - nugget),
         noise_variance=field_sd**2 * nugget,
-        intercepts=tuple(intercepts),
+        effects=[KnownTerm.intercept(codes, variance) for codes, variance in intercepts],
     )
 
 
@@ -237,17 +237,17 @@ def _shared_by_trials(
     survey: Survey,
     kernel: Kernel | GraphKernel | None,
     model: Correlation,
-    intercepts: list[Intercepts],
-) -> Components:
+    intercepts: list[tuple[np.ndarray, float]],
+) -> LatentSum:
     """The shares of a thresholded value. The nugget is the trial's, but for any `site_share`."""
     nugget = model.nugget or 0
-    total = 1 + sum(each.variance for each in intercepts)
-    return Components(
+    total = 1 + sum(variance for _, variance in intercepts)
+    return LatentSum.on_map(
         *survey.visits(),
         kernel=kernel,
         field_variance=(1 - nugget) / total,
         noise_variance=nugget * (model.site_share or 0) / total,
-        intercepts=tuple(Intercepts(codes, variance / total) for codes, variance in intercepts),
+        effects=[KnownTerm.intercept(codes, variance / total) for codes, variance in intercepts],
     )
 
 

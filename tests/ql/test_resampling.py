@@ -67,11 +67,11 @@ def test_the_papers_counts_cannot_be_drawn():
 
 def test_plausible_fields_vary_as_the_range_is_uncertain_and_stronger_as_longer(ql):
     rng = np.random.default_rng(1)
-    fields = [Resampler.plausible(ql.core, rng).components for _ in range(150)]
+    fields = [Resampler.plausible(ql.core, rng).latent.terms[0].prior for _ in range(150)]
     log_ranges = np.log([field.kernel.ranges[0] for field in fields])
     fitted = ql.correlation_summary().loc["range"]
     assert log_ranges.std() == pytest.approx(fitted["se"] / fitted["estimate"], rel=0.25)
-    assert np.corrcoef(log_ranges, [field.field_variance for field in fields])[0, 1] > 0.9
+    assert np.corrcoef(log_ranges, [field.variance for field in fields])[0, 1] > 0.9
 
 
 @pytest.mark.parametrize("family", ["gaussian", "negative-binomial", "binomial"])

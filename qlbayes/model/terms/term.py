@@ -122,11 +122,6 @@ class RandomEffect(Term):
         return sds
 
     @property
-    def sd(self) -> Parameter:
-        """The SD of its first component."""
-        return self.sds[0]
-
-    @property
     def correlation_names(self) -> list[str]:
         """For each of its `parameters`, the name of the plain correlation in that place."""
         return [parameter.name.removeprefix("partial ") for parameter in self.parameters]
