@@ -66,14 +66,18 @@ def changes_for(design: Design, term: str) -> list[Change] | None:
 def baseline_for(design: Design, term: str) -> Baseline | None:
     """Factors at their reference levels; numbers at 0 if the data reach it, else their medians."""
     factors = _factors(design)
-    if len(factors[term]) > 1 or sharing_a_covariate(design, term):
+    # A covariate can differ between neighbours while its broad-scale part stays the same.
+    held = sharing_a_covariate(design, term)
+    if len(factors[term]) > 1 or not set(held) <= set(design.broad.surfaces):
+        return None
+    if term in design.broad.surfaces:
         return None
     (factor,) = factors[term]
     in_terms = (other for parts in factors.values() if factor in parts for other in parts)
     partners = [other for other in dict.fromkeys(in_terms) if other != factor]
     numbers = [other for other in partners if other not in factor_levels(design.spec)]
     extrapolated = [other for other in numbers if not _reaches_zero(design, other)]
-    conditions = []
+    conditions = [f"{part} stays the same" for part in held]
     setting = {}
     for other in partners:
         names = design.formula.expressions[other].columns
@@ -144,6 +148,11 @@ def without_a_change(design: Design, term: str) -> str:
         return (
             f"This is an interaction: how the effect of {first} changes with "
             f'{" and ".join(others)}. See it with both.effects("{covariates[0]}"{by}).'
+        )
+    if term in design.broad.surfaces:
+        return (
+            f"This is how far the effect of {covariates[0]} over broad patches differs from that "
+            f'between neighbours. See the effect at each scale with by_scale("{covariates[0]}").'
         )
     see = f'See the whole with both.effects("{covariates[0]}").' if covariates else ""
     if others := sharing_a_covariate(design, term):

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from qlbayes.bayes.result import BayesFit
 
 ESTIMATES = differences.DIFFERENCE_COLUMNS
+CURVE_POINTS = 50  # at which two fits of a smooth are compared
 LOCATIONS = [name for name in ESTIMATES if name not in ("ql_se", "bayes_sd")]
 
 
@@ -126,7 +127,9 @@ class Pair:
             "ql_p": wald["p"],
             "bayes_p": tail_probability(self.draws.to_numpy() @ rows.T - values),
         }
-        if len(rows) == 1:
+        if isinstance(hypothesis, str) and hypothesis in self.design.formula.smooths:
+            result["bayes_p"] = self.smooths.loc[(hypothesis, "Bayes"), "p"]  # by its own edf
+        elif len(rows) == 1:
             left = self.combinations(rows).iloc[0]
             left[LOCATIONS] -= values[0]
             result |= left[ESTIMATES].to_dict()
@@ -184,12 +187,31 @@ class Pair:
         evidence = {}
         for term, columns in self.columns_of.items():
             rows = self.numbers.loc[columns]
-            if len(columns) == 1:
+            if term in self.design.formula.smooths:
+                points = self.combinations(self._curve_rows(term))
+                evidence[term] = Evidence.of_curve(points, *self.smooths.loc[term, "p"])
+            elif len(columns) == 1:
                 evidence[term] = Evidence.of_one(rows.iloc[0])
             else:
                 covariance = self.ql.covariance.loc[columns, columns].to_numpy()
                 evidence[term] = Evidence.of_several(rows, covariance, self.test(term))
         return evidence
+
+    @cached_property
+    def smooths(self) -> pd.DataFrame:
+        """By smooth and fit: ``edf`` and ``p``."""
+        tables = {"QL": self.ql.smooth_summary(), "Bayes": self.bayes.smooth_summary()}
+        return pd.concat(tables).swaplevel()
+
+    def _curve_rows(self, smooth: str) -> np.ndarray:
+        """What gives a smooth's values at even quantiles of its covariate."""
+        columns = self.design.term_columns[smooth]
+        covariate = self.design.formula.expressions[smooth].columns[0]
+        in_order = np.argsort(self.design.covariates[covariate].to_numpy())
+        chosen = in_order[np.linspace(0, len(in_order) - 1, CURVE_POINTS).astype(int)]
+        rows = np.zeros((CURVE_POINTS, len(self.design.terms)))
+        rows[:, columns] = self.design.X[np.ix_(chosen, columns)]
+        return rows
 
     def judge(self, evidence: Evidence, columns: Iterable[str], level: float) -> Verdict:
         """The verdict on some evidence, unless a failed check puts its coefficients in doubt."""
@@ -212,6 +234,8 @@ class Pair:
         """For each coefficient on which the fits differ, the likely causes; perhaps none."""
         causes = {}
         for term, columns in self.columns_of.items():
+            if term in self.design.formula.smooths:  # its coefficients mean nothing one by one
+                continue
             outcome = verdict.verdict(self.evidence[term], 1 - self.level).outcome
             for column in columns:
                 evidence = Evidence.of_one(self.numbers.loc[column])

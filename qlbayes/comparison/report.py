@@ -28,6 +28,7 @@ from qlbayes.plots.layers import Layer, layers
 
 DPI = 130  # sharp on a phone, at a tolerable size of file
 CSS_DPI = 96
+MOST_DENSITIES = 4  # of one term's coefficients
 MOST_MAPS = 12  # of one variable, so that the page stays short
 HEADINGS = {
     "se": "SE",
@@ -59,10 +60,7 @@ def render(pair: Pair) -> str:
                 term: _plain(pair, wording.term_table(pair, term)) for term in wording.terms(pair)
             },
             tables=_tables(pair),
-            wald_pictures={
-                term: [_wald_picture(pair, column) for column in pair.columns_of[term]]
-                for term in wording.terms(pair)
-            },
+            wald_pictures={term: _first_pictures(pair, term) for term in wording.terms(pair)},
             pictures=_pictures(pair),
             methods=methods_text([pair.ql.core, pair.bayes.core], pair.level).split("\n\n"),
             versions=storage.versions(),
@@ -71,9 +69,8 @@ def render(pair: Pair) -> str:
 
 def _tables(pair: Pair) -> dict[str, pd.DataFrame]:
     level = pair.level
-    posterior = pair.marginal.assign(
-        p=[wording.tail(p, len(pair.draws)) for p in pair.marginal["p"]]
-    )
+    wald, posterior = (table[~pair.design.in_smooth] for table in (pair.wald_table, pair.marginal))
+    posterior = posterior.assign(p=[wording.tail(p, len(pair.draws)) for p in posterior["p"]])
     sampling = ["ess_bulk", "ess_tail", "r_hat"]
     parameters = pair.bayes.correlation_summary(level=level)
     tables = {
@@ -81,8 +78,8 @@ def _tables(pair: Pair) -> dict[str, pd.DataFrame]:
         "components": wording.components(pair),
         "ql_correlation": pair.ql.correlation_summary(level=level),
         "bayes_correlation": parameters.drop(columns=sampling),
-        "ql": pair.wald_table[["estimate", "se", "lower", "upper", "p"]],
-        "ql_tests": pair.wald_table[["statistic", "df"]],
+        "ql": wald[["estimate", "se", "lower", "upper", "p"]],
+        "ql_tests": wald[["statistic", "df"]],
         "bayes": posterior.drop(columns=["pd", *sampling]),
         "sampling": pd.concat([posterior[sampling], parameters[sampling]]),
     }
@@ -113,7 +110,8 @@ def _differences(pair: Pair) -> pd.DataFrame:
 def _pictures(pair: Pair) -> dict[str, list[Picture | str]]:
     """For each part of the page its pictures, and words for any that are left out."""
     bayes = pair.bayes
-    columns = [column for term in wording.terms(pair) for column in pair.columns_of[term]]
+    terms = [term for term in wording.terms(pair) if term not in pair.design.formula.smooths]
+    columns = [column for term in terms for column in pair.columns_of[term]]
     traced = [] if bayes.core.is_approximate else [*columns, *bayes.core.draws.parameters]
     pictures: dict[str, list[Picture | str]] = {
         "scales": list(_effects_by_scale(pair)),
@@ -172,6 +170,17 @@ def _layers(pair: Pair) -> list[Layer]:
     if design.sites.graph is not None and design.has_relative_risk:
         drawn += layers(maps.risk_maps(bayes.relative_risks()))
     return drawn
+
+
+def _first_pictures(pair: Pair, term: str) -> list[Picture | str]:
+    """Wald against posterior, for each coefficient. A smooth has its curve among the effects."""
+    if term in pair.design.formula.smooths:
+        return []
+    columns = pair.columns_of[term]
+    pictures: list[Picture | str] = [_wald_picture(pair, name) for name in columns[:MOST_DENSITIES]]
+    if len(columns) > MOST_DENSITIES:
+        pictures.append(f"These are the first {MOST_DENSITIES} of {len(columns)} coefficients.")
+    return pictures
 
 
 def _wald_picture(pair: Pair, column: str) -> Picture:

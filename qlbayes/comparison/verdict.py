@@ -49,6 +49,28 @@ class Evidence:
             joint=True,
         )
 
+    @classmethod
+    def of_curve(cls, points: pd.DataFrame, ql_p: float, bayes_p: float) -> "Evidence":
+        """From a smooth's values at some points, and each fit's test of the whole term.
+
+        A centred curve is surest where it crosses 0, so gaps and widths are pooled over the points.
+        """
+
+        def length(values: pd.Series) -> float:
+            return float(np.linalg.norm(values))
+
+        ql, bayes = points["ql_estimate"], points["bayes_mean"]
+        return cls(
+            ql_p=ql_p,
+            bayes_p=bayes_p,
+            ql_effect=float(ql @ ql),
+            bayes_effect=float(bayes @ ql),
+            shift=length(bayes - ql) / length(points["ql_se"]),
+            width_ratio=length(points["bayes_upper"] - points["bayes_lower"])
+            / length(points["ql_upper"] - points["ql_lower"]),
+            joint=True,
+        )
+
     @property
     def near(self) -> bool:
         return bool(abs(self.shift) <= NEAR)

@@ -11,6 +11,7 @@ from qlbayes.fitting.checks import Check
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.multiplicity import least_tail
 
+MOST_SENTENCES = 4  # on the levels of one factor
 FAR = 2  # QL's standard errors: a plain estimate further off than this calls for a word
 
 
@@ -24,6 +25,8 @@ def answer(pair: Pair, term: str) -> list[str]:
     columns = pair.columns_of[term]
     if term == "Intercept":
         return [_headline(term, pair.verdict(term)), *_gap(pair, term)]
+    if term in pair.design.formula.smooths:
+        return _smooth(pair, term)
     changes = meaning.changes_for(pair.design, term)
     baseline = meaning.baseline_for(pair.design, term)
     if changes and baseline and baseline.extrapolated:
@@ -41,6 +44,17 @@ def answer(pair: Pair, term: str) -> list[str]:
 def caveats(pair: Pair, term: str) -> list[str]:
     """What stands right beside a term's verdict."""
     return [f"But both fits fail {check.name}. {check.figure}" for check in pair.caveats(term)]
+
+
+def _smooth(pair: Pair, term: str) -> list[str]:
+    """The answer for a smooth, which is judged as one curve."""
+    evidence = pair.evidence[term]
+    covariate = meaning.covariates_by_term(pair.design)[term][0]
+    return [
+        _headline(term, pair.verdict(term)),
+        f"The two curves lie about {evidence.shift:.2f} SE apart, and Bayes's band is "
+        f'{evidence.width_ratio:.2f} times as wide. See them with both.effects("{covariate}").',
+    ]
 
 
 def _within_the_data(
@@ -76,10 +90,18 @@ def _joint_test(pair: Pair, evidence: Evidence, count: int) -> str:
 
 
 def _effects(pair: Pair, changes: list[meaning.Change]) -> list[str]:
-    """A sentence on each change."""
+    """A sentence on each change; of many, on the lowest and the highest."""
     answers = pair.combinations(np.array([change.weights for change in changes]))
     numbers = answers[["ql_estimate", "bayes_mean", "ql_se"]].to_numpy()
-    return [meaning.effect_of(pair.design, change, *row) for change, row in zip(changes, numbers)]
+    lines = [meaning.effect_of(pair.design, change, *row) for change, row in zip(changes, numbers)]
+    if len(lines) <= MOST_SENTENCES:
+        return lines
+    return [
+        f"Of its {len(lines)} differences from the reference, these are the lowest and the "
+        f"highest. Compare the levels with both.contrasts(), which allows for their number.",
+        lines[numbers[:, 0].argmin()],
+        lines[numbers[:, 0].argmax()],
+    ]
 
 
 def _probabilities(pair: Pair, term: str, change: meaning.Change | None) -> str:
@@ -112,9 +134,14 @@ def _gaps(pair: Pair, term: str) -> list[str]:
         f"The fits lie about {evidence.shift:.2f} SE apart, and Bayes's intervals are "
         f"{evidence.width_ratio:.2f} times as wide."
     ]
+    columns_by_cause: dict[str, list[str]] = {}
     for column in [] if evidence.near_equal else pair.columns_of[term]:
         if causes := pair.causes.get(column):
-            lines.append(f"Likely reason for the difference in {column}: {'; '.join(causes)}.")
+            columns_by_cause.setdefault("; ".join(causes), []).append(column)
+    for words, columns in list(columns_by_cause.items())[:MOST_SENTENCES]:
+        lines.append(f"Likely reason for the difference in {', '.join(columns)}: {words}.")
+    if len(columns_by_cause) > MOST_SENTENCES:
+        lines.append("summary() has the reasons for the other coefficients.")
     return lines
 
 
@@ -188,6 +215,14 @@ def coefficient_table(pair: Pair, column: str) -> pd.DataFrame:
 def term_table(pair: Pair, term: str) -> pd.DataFrame:
     """A term's one coefficient by method; or each of several, with its SE or SD in brackets."""
     columns = pair.columns_of[term]
+    if term in pair.design.formula.smooths:
+        table = pair.smooths.loc[term]
+        edf = table.loc["Bayes", "edf"]
+        p = [
+            number(table.loc["QL", "p"]),
+            tail(table.loc["Bayes", "p"], len(pair.draws), round(edf)),
+        ]
+        return pd.DataFrame({"effective df": table["edf"], "p for the whole curve": p})
     if len(columns) == 1:
         return coefficient_table(pair, columns[0])
     methods = {

@@ -62,7 +62,7 @@ def test_each_kind_of_term_has_its_words(frame, right, term, start):
     [
         ({"family": "poisson"}, "multiplies the expected count of y by 2.7 "),
         ({"link": "cloglog"}, "multiplies the underlying rate of y = 1 by 2.7 "),
-        ({"link": "probit"}, "changes the probit of y = 1 by +1 "),
+        ({"link": "probit"}, "changes the probit of y = 1 by +1.0 "),
     ],
 )
 def test_each_family_has_its_words(frame, roles, words):
@@ -182,3 +182,24 @@ def test_the_risk_difference_and_the_log_odds_tell_one_story(ql, bayes, both):
         at_level = qb.compare(ql, bayes, level=level)
         assert (at_level.summary().loc["hickory", "bayes_upper"] > 0) == includes_zero
         assert (at_level.risk_differences()["bayes_upper"].item() > 0) == includes_zero
+
+
+def test_a_smooth_is_judged_as_one_curve(frame):
+    rng = np.random.default_rng(1)
+    frame = frame.assign(y=np.sin(6 * frame["share"]) + rng.normal(0, 0.3, len(frame)))
+    options = {"coords": XY, "family": "gaussian", "correlation": qb.Independent()}
+    ql = qb.fit_ql("y ~ s(share) + dose", frame, **options)
+    both = qb.compare(
+        ql, qb.fit_bayes("y ~ dose + s(share)", frame, method="ep", seed=1, **options)
+    )
+    verdicts = both.summary()["verdict"].filter(like="s(share)")
+    assert set(verdicts) == {"agree: an effect (joint test)"}
+    assert both.wald("s(share)")["bayes_p"] == both.bayes.smooth_summary().loc["s(share)", "p"]
+    text = " ".join(repr(both).split())
+    assert "s(share)[" not in text and "changes the mean of y by" in text
+    assert "The two curves lie about 0.0" in text or "The two curves lie about 0.1" in text
+
+
+def test_a_covariate_beside_its_broad_part(frame):
+    assert "where broad(share) stays the same," in sentence(frame, "share + broad(share)", "share")
+    assert "over broad patches" in sentence(frame, "share + broad(share)", "broad(share)")
