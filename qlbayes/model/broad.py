@@ -94,9 +94,10 @@ def numbers_of(covariate: Expression, covariates: pd.DataFrame, locate: Locate) 
 
 def fine_share(values: np.ndarray, broad: np.ndarray) -> float:
     """The share of the variance of `values` that a regression on their `broad` part leaves."""
-    if np.ptp(values) == 0 or np.ptp(broad) == 0:
-        return float(np.ptp(values) > 0)
-    return float(1 - np.corrcoef(values, broad)[0, 1] ** 2)
+    values, broad = values - values.mean(), broad - broad.mean()
+    if (scale := (values @ values) * (broad @ broad)) == 0:
+        return float(values.any())
+    return float(1 - (values @ broad) ** 2 / scale)
 
 
 def varies_within(values: np.ndarray, local_mean: np.ndarray) -> bool:

@@ -18,11 +18,12 @@ GLIMPSE = 5_000  # rows that are enough to tell a label from a measurement or an
 def could_be_label(values: Any) -> bool:
     """Whether there are a few levels at least, and most of them come again."""
     values = np.asarray(values).ravel()
+    if len(values) <= GLIMPSE:
+        return _repeats(values)
     # Runs of neighbouring rows, since a label may be shared by only a few of them.
-    starts = np.linspace(0, max(len(values) - GLIMPSE // 2, 0), 2 if len(values) > GLIMPSE else 0)
-    runs = [values[int(start) : int(start) + GLIMPSE // 2] for start in starts]
+    runs = [values[: GLIMPSE // 2], values[-GLIMPSE // 2 :]]
     spaced = values[:: len(values) // GLIMPSE + 1]
-    return _repeats(spaced) or (bool(runs) and _repeats(np.concatenate(runs)))
+    return _repeats(spaced) or _repeats(np.concatenate(runs))
 
 
 def _repeats(values: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import linalg, ndimage, optimize, sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist, squareform
 
@@ -31,6 +31,8 @@ SCALE_RATIO = 2.2  # between successive local means; nearer ones are almost coll
 MOST_SCALES = 5
 BANDWIDTHS_ACROSS = 8  # the map, for the broadest local mean
 KERNEL_REACH = 3  # bandwidths, beyond which a Gaussian weight is under 1.2%
+CELLS_A_POINT = 20  # up to which filtering a whole grid beats a search for neighbours
+SAMPLE = 1_000  # sites, for a median
 CHUNK = 20_000  # cells whose neighbours are held at a time
 
 
@@ -84,10 +86,13 @@ class Means(NamedTuple):
         layer[codes] = self.layer
         return Means(shares @ self.xy, layer, weight, shares @ self.values)
 
+    def indices(self, side: float) -> np.ndarray:
+        """Of the square cell that holds each mean, along both axes."""
+        return np.floor((self.xy - self.xy.min(axis=0)) / side + 1e-6).astype(np.int64)
+
     def cells(self, side: float) -> np.ndarray:
         """A code for each square cell of each layer, in the order of the layers."""
-        index = np.floor((self.xy - self.xy.min(axis=0)) / side + 1e-6).astype(np.int64)
-        return _codes(self.layer, index[:, 0], index[:, 1])
+        return _codes(self.layer, *self.indices(side).T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +115,10 @@ class DistanceSmoother:
         for block in self.sites.blocks:
             xy = self.sites.xy[block]
             if len(xy) > 1:
-                some = xy[:: len(xy) // CHUNK + 1]
-                distances.append(KDTree(xy).query(some, min(5, len(xy)))[0][:, -1])
+                some = xy[:: len(xy) // SAMPLE + 1]
+                distances.append(
+                    KDTree(xy, balanced_tree=False).query(some, min(5, len(xy)))[0][:, -1]
+                )
         return float(np.median(np.concatenate(distances)))
 
     @cached_property
@@ -133,7 +140,7 @@ class DistanceSmoother:
         layer = self._layers(self.places, self.by_time)
         point = _codes(layer, self.site)
         means = self._site_means(values, layer, point)
-        return np.stack([_local_mean(means, bandwidth)[point] for bandwidth in self.bandwidths])
+        return np.stack(_local_means(means, self.bandwidths))[:, point]
 
     def surface(self, values: np.ndarray, reach: float | None) -> Surface:
         """What lasts over all times, plus each time's own pattern in what that leaves."""
@@ -202,26 +209,40 @@ def _codes(*keys: np.ndarray) -> np.ndarray:
     return codes
 
 
-def _local_mean(means: Means, bandwidth: float) -> np.ndarray:
-    """The average around each point within its layer, by Gaussian weights of SD `bandwidth`."""
-    if len(means.xy) <= WHOLE_LIKELIHOOD:
-        weights = np.exp(cdist(means.xy, means.xy, "sqeuclidean") / (-2 * bandwidth**2))
-        weights *= means.layer[:, None] == means.layer
-        return weights @ means.values / weights.sum(axis=1, keepdims=True)
-    # On a large map, points in one cell of half a bandwidth share their average.
-    cell = means.cells(bandwidth / 2)
-    cells = means.pooled(cell)
-    apart = np.column_stack([cells.xy / bandwidth, 2 * KERNEL_REACH * cells.layer])
-    tree = KDTree(apart)
-    totals = np.column_stack([np.ones(len(apart)), cells.values]) * cells.weight[:, None]
-    sums = []
-    for start in range(0, len(apart), CHUNK):
-        near = KDTree(apart[start : start + CHUNK])
-        weights = near.sparse_distance_matrix(tree, KERNEL_REACH, output_type="coo_matrix")
-        weights.data = np.exp(-(weights.data**2) / 2)
-        sums.append(weights @ totals)
-    summed = np.vstack(sums)
-    return (summed[:, 1:] / summed[:, :1])[cell]
+def _local_means(means: Means, bandwidths: np.ndarray) -> list[np.ndarray]:
+    """The average around each point within its layer, by Gaussian weights of each SD."""
+    if len(means.xy) > WHOLE_LIKELIHOOD:
+        return [_binned_mean(means, bandwidth) for bandwidth in bandwidths]
+    squares = cdist(means.xy, means.xy, "sqeuclidean")
+    squares[means.layer[:, None] != means.layer] = np.inf
+    kernels = (np.exp(squares / (-2 * bandwidth**2)) for bandwidth in bandwidths)
+    return [weights @ means.values / weights.sum(axis=1, keepdims=True) for weights in kernels]
+
+
+def _binned_mean(means: Means, bandwidth: float) -> np.ndarray:
+    """On a large map, the points in one cell of half a bandwidth share their average."""
+    totals = np.column_stack([np.ones(len(means.xy)), means.values])
+    index = np.vstack([means.layer, means.indices(bandwidth / 2).T])
+    shape = index.max(axis=1) + 1
+    if np.prod(shape, dtype=float) <= CELLS_A_POINT * len(totals):
+        cell = np.ravel_multi_index(tuple(index), shape)
+        grids = [np.bincount(cell, column, shape.prod()).reshape(shape) for column in totals.T]
+        blurred = ndimage.gaussian_filter(
+            np.array(grids), 2, mode="constant", truncate=KERNEL_REACH, axes=(2, 3)
+        )
+        sums = blurred.reshape(len(grids), -1)[:, cell].T
+    else:  # the sites are so clustered that most of a grid would be empty
+        cell = means.cells(bandwidth / 2)
+        cells = means._replace(values=totals).pooled(cell)
+        apart = np.column_stack([cells.xy / bandwidth, 2 * KERNEL_REACH * cells.layer])
+        tree, parts = KDTree(apart), []
+        for start in range(0, len(apart), CHUNK):
+            near = KDTree(apart[start : start + CHUNK])
+            weights = near.sparse_distance_matrix(tree, KERNEL_REACH, output_type="coo_matrix")
+            weights.data = np.exp(-(weights.data**2) / 2)
+            parts.append(weights @ (cells.values * cells.weight[:, None]))
+        sums = np.vstack(parts)[cell]
+    return sums[:, 1:] / sums[:, :1]
 
 
 def _fit_matern(

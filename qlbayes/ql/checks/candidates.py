@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from qlbayes.data.sites import Sites, area_sites, find_sites
-from qlbayes.data.values import clean, is_numeric
+from qlbayes.data.values import clean, find_name, is_numeric
 from qlbayes.formula.editing import adding
 from qlbayes.formula.quoting import backticked
 from qlbayes.linalg.layout import same_partition
@@ -98,15 +98,18 @@ def find_labels(design: Design, unused: pd.DataFrame, with_axes: bool) -> list[L
     labels = [Label(one.columns, Source.RANDOM_EFFECT, one.codes) for one in design.labels]
     if design.times is not None:
         labels.append(Label((design.times.column,), Source.TIMES, design.times.codes))
-    columns = {str(name): (unused[name], Source.UNUSED_COLUMN) for name in unused}
-    columns |= {name: (design.table[name], Source.COVARIATE) for name in design.formula.covariates}
+    sources = dict.fromkeys(design.formula.covariates, Source.COVARIATE)
     if design.roles.groups:
-        columns[design.roles.groups] = design.table[design.roles.groups], Source.GROUPS
+        sources[design.roles.groups] = Source.GROUPS
     if with_axes and design.sites.lattice is not None:
-        table = design.source.table.iloc[design.rows]
-        columns |= {name: (table[name], Source.AXIS) for name in design.source.coords}
-    for name, (column, source) in columns.items():
-        if not could_be_label(column):
+        sources |= dict.fromkeys(design.source.coords, Source.AXIS)
+    table = design.source.table
+    for name, source in (dict.fromkeys(unused, Source.UNUSED_COLUMN) | sources).items():
+        if source is Source.UNUSED_COLUMN:
+            column = unused[name]
+        else:
+            column = table[find_name(name, table)].take(design.rows)
+        if source is not Source.AXIS and not could_be_label(column):
             continue
         codes = pd.factorize(column, use_na_sentinel=False)[0]
         is_declared = source in (Source.GROUPS, Source.AXIS) or name in design.formula.factors

@@ -43,6 +43,7 @@ LEAST_ANISOTROPY = 0.05  # of the weights; the SD of this index is about 0.5 / s
 LEAST_SCORE = 0.5
 MOST_LABELS = 3  # that are refitted, the best aligned first
 NEIGHBOURS = 8  # of a site, over which anisotropy is measured: the ring round a lattice's cell
+ANISOTROPY_SITES = 4_000  # round which it is measured; they fix it to under 0.01
 LEAST_SITES = 30  # fewer show no direction
 REFITS = Plan(dense_search=2 * SAMPLE)  # so that likelihood ratios are exact
 TOLERANCE = 0.1  # of the refits, in standard errors
@@ -314,10 +315,11 @@ def _anisotropy(design: Design, weights: np.ndarray) -> complex:
     totals = sums / np.maximum(np.linalg.norm(sums, axis=0), 1e-300)
     # A third coordinate puts the groups far apart, so that neighbours come from the same one.
     apart = np.column_stack([sites.xy, 10 * sites.extent * sites.group])
-    near = KDTree(apart).query(apart, min(NEIGHBOURS + 1, len(sites)))[1][:, 1:]
-    lags = (sites.xy[near] - sites.xy[:, None]) @ [1, 1j]  # as complex numbers
-    doubled = np.exp(2j * np.angle(lags))
-    index = (
-        np.einsum("ik,ijk,ij->k", totals, totals[near], doubled - doubled.mean()) / near.shape[1]
-    )
+    some = slice(None, None, len(sites) // ANISOTROPY_SITES + 1)
+    tree = KDTree(apart, balanced_tree=False)
+    near = tree.query(apart[some], min(NEIGHBOURS + 1, len(sites)))[1][:, 1:]
+    lags = (sites.xy[near] - sites.xy[some, None]) @ [1, 1j]  # as complex numbers
+    doubled = (lags / np.abs(lags).clip(1e-300)) ** 2
+    products = np.einsum("ik,ijk,ij->k", totals[some], totals[near], doubled - doubled.mean())
+    index = products * len(sites) / near.size
     return complex(index[np.argmax(np.abs(index))])
