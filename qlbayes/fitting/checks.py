@@ -7,7 +7,7 @@ import pandas as pd
 from qlbayes.errors import warn
 
 # QL makes these checks, but they are about the model that both fits share.
-OF_MODEL = ("scale_dependence", "linearity", "offset", "variance_function", "unmodelled_dependence")
+OF_MODEL = ("offset", "unmodelled_dependence", "scale_dependence", "linearity", "variance_function")
 
 
 @dataclass(frozen=True)

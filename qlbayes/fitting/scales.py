@@ -18,11 +18,15 @@ import xarray as xr
 
 from qlbayes.errors import DataError, unknown
 from qlbayes.fitting.core import Core
-from qlbayes.formula.editing import adding
-from qlbayes.formula.quoting import backticked
 from qlbayes.model.broad import varies_within
-from qlbayes.model.design import Design, restore_design
-from qlbayes.model.main_effects import MainEffect, broad_terms_of, main_effects, smoother_for
+from qlbayes.model.design import Design
+from qlbayes.model.main_effects import (
+    MainEffect,
+    broad_terms_of,
+    main_effects,
+    redesigned,
+    smoother_for,
+)
 from qlbayes.spatial.sampling import even_ranks
 
 BROADEST = 4  # bandwidths: the widest patch, of which the broadest local mean keeps three quarters
@@ -38,7 +42,8 @@ def effect_by_scale(covariate: str, level: float, cores: Sequence[Core]) -> xr.D
     term = design.terms[effect.columns[0]]
     bandwidths, means = _local_means(design, effect)
     names = [f"{covariate}, local mean {k + 1}" for k in range(len(means))]
-    wider = _with_local_means(design, effect, dict(zip(names, means)))
+    without_broad = " - ".join([design.formula.text, *broad_terms_of(design, effect)])
+    wider = redesigned(design, without_broad, design.roles, dict(zip(names, means)))
 
     finest, broadest = bandwidths[0], BROADEST * bandwidths[-1]
     count = round(STEPS_A_DOUBLING * np.log2(broadest / finest)) + 1
@@ -96,14 +101,6 @@ def _local_means(design: Design, effect: MainEffect) -> tuple[np.ndarray, np.nda
             f"scales. A trend, or a value for each time or group, has the broadest scale only."
         )
     return smoother.bandwidths[varies], means[varies]
-
-
-def _with_local_means(design: Design, effect: MainEffect, means: dict[str, np.ndarray]) -> Design:
-    """They take the place of any ``broad()`` of the covariate."""
-    formula = " - ".join([design.formula.text, *broad_terms_of(design, effect)])
-    columns = {name: design.source.spread(mean, design.rows) for name, mean in means.items()}
-    formula = adding(formula, *map(backticked, means))
-    return restore_design(formula, design.data.assign(columns), design.roles)
 
 
 def _maps(design: Design, values: np.ndarray, means: np.ndarray) -> dict[str, np.ndarray]:

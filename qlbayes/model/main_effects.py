@@ -1,14 +1,16 @@
 """The covariates that stand by themselves in a formula, as the checks of the mean see them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from qlbayes.formula.editing import adding
 from qlbayes.formula.expressions import Expression
 from qlbayes.formula.parse import factor_levels
 from qlbayes.formula.quoting import backticked
 from qlbayes.model.broad import smoother_of
-from qlbayes.model.design import Design
+from qlbayes.model.design import Design, Roles, restore_design
 from qlbayes.spatial.smoothing import Smoother
 
 
@@ -66,3 +68,12 @@ def broad_terms_of(design: Design, effect: MainEffect) -> list[str]:
 def smoother_for(design: Design) -> Smoother | None:
     """How values at the design's rows are smoothed; None if there is no map."""
     return smoother_of(design.sites, design.site, design.times, design.trials)
+
+
+def redesigned(
+    design: Design, formula: str, roles: Roles, columns: Mapping[str, np.ndarray]
+) -> Design:
+    """Another formula for the same columns of data, plus a term for each of `columns`."""
+    added = {name: design.source.spread(values, design.rows) for name, values in columns.items()}
+    data = design.data.assign(added) if added else design.data
+    return restore_design(adding(formula, *map(backticked, added)), data, roles)

@@ -13,7 +13,7 @@ from qlbayes import storage
 from qlbayes.ep import LeaveOneOut
 from qlbayes.ep.skewed_draw import draw_eta
 from qlbayes.errors import check_choice
-from qlbayes.fitting.checks import Check
+from qlbayes.fitting.checks import OF_MODEL, Check
 from qlbayes.fitting.core import Core, Prediction, restore_call
 from qlbayes.fitting.effects import Setting, delta_method_curve
 from qlbayes.fitting.latent import LatentDraws
@@ -174,8 +174,9 @@ class QLCore(Core):
         return list(self._quick_checks)
 
     def checks(self) -> list[Check]:
-        *others, dependence = self._quick_checks
-        return [*others, self._residual_check, dependence]
+        of_model = [check for check in self._quick_checks if check.name in OF_MODEL]
+        others = [check for check in self._quick_checks if check.name not in OF_MODEL]
+        return [*others, self._residual_check, *of_model]
 
     @cached_property
     def _quick_checks(self) -> list[Check]:

@@ -116,9 +116,8 @@ class DistanceSmoother:
             xy = self.sites.xy[block]
             if len(xy) > 1:
                 some = xy[:: len(xy) // SAMPLE + 1]
-                distances.append(
-                    KDTree(xy, balanced_tree=False).query(some, min(5, len(xy)))[0][:, -1]
-                )
+                tree = KDTree(xy, balanced_tree=False)
+                distances.append(tree.query(some, min(5, len(xy)))[0][:, -1])
         return float(np.median(np.concatenate(distances)))
 
     @cached_property

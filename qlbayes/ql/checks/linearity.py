@@ -16,6 +16,7 @@ NAME = "linearity"
 KNOTS = (0.05, 0.35, 0.65, 0.95)  # quantiles, for a restricted cubic spline (Harrell 2015)
 BIAS_LEVEL = 0.1  # of the tests that a curve biases other terms, shared among them
 CURVE_LEVEL = 0.005  # of the tests of the curves themselves, shared among the covariates
+CONFIRMING_LEVEL = 0.01
 MOST_MISSED = 0.25  # of a covariate's chi-square: with more in the bends, its terms misdescribe it
 
 
@@ -30,10 +31,14 @@ def linearity_check(fit: WorkingFit, answers: Answers, call: Call) -> Check:
     others = {effect: _other_slopes(design, effect) for effect in tests}
     count = max(sum(test.could_bias(others[effect]) for effect, test in tests.items()), 1)
 
-    curved, biasing, bent = [], [], []
+    curved: dict[MainEffect, float] = {}  # with the p-value of the refit
+    biasing, bent = [], []
     for effect, test in sorted(tests.items(), key=lambda item: item[1].p):
         if test.p * len(tests) < CURVE_LEVEL:
-            (curved if _missed(fit, effect, test) > MOST_MISSED else bent).append(effect)
+            if _missed(fit, effect, test) <= MOST_MISSED:
+                bent.append(effect)
+            elif (p := _refitted_p(effect.term, call)) < CONFIRMING_LEVEL:
+                curved[effect] = p
         if test.shift_p[others[effect]].min(initial=1) * count < BIAS_LEVEL:
             biasing.append(effect)
 
@@ -47,16 +52,16 @@ def linearity_check(fit: WorkingFit, answers: Answers, call: Call) -> Check:
     if not (curved or shifted):
         names = ", ".join(effect.term for effect in tests)
         note = " ".join(
-            f"The effect of {effect.term} bends ({p_words(tests[effect].p)}), but too little to "
+            f"The effect of {effect.term} may bend ({p_words(tests[effect].p)}), but too little to "
             f"change an answer. {_curve_term(effect)} would show how."
             for effect in bent
         )
         return Check(NAME, True, f"No answer depends on a curve in {names}.", note=note)
 
     sentences = [
-        f"The effect of {effect.term} is curved ({p_words(tests[effect].p)}), and the formula "
-        f"misses {_missed(fit, effect, tests[effect]):.0%} of it."
-        for effect in curved
+        f"The effect of {effect.term} is curved ({p_words(p)}), and the formula misses about "
+        f"{_missed(fit, effect, tests[effect]):.0%} of it."
+        for effect, p in curved.items()
     ]
     if shifted:
         assert refit is not None
@@ -90,6 +95,15 @@ def _spline(z: np.ndarray) -> np.ndarray:
     cubes = (np.maximum(z[:, None] - knots, 0) / np.ptp(knots)) ** 3
     beyond = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
     return beyond[:, :-1] - beyond[:, -1:]
+
+
+def _refitted_p(term: str, call: Call) -> float:
+    """The Wald test of the spline. One very unlikely outcome can mislead the score test."""
+    (effect,) = (one for one in main_effects(call.design) if one.term == term)
+    spline = _spline(effect.values[:, 0])[:, : len(np.unique(effect.values)) - 2]
+    columns = {f"curve {k} of the check": column for k, column in enumerate(spline.T)}
+    refit = call.fitted(columns)
+    return refit.p(*columns) if refit and columns else 1.0
 
 
 def _own_columns(design: Design, effect: MainEffect) -> list[int]:

@@ -1,6 +1,7 @@
 """What a failed check advises: a change to the user's call, which can be printed or fitted."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ import numpy as np
 
 from qlbayes.errors import DataError, FitError, silenced
 from qlbayes.linalg.plan import Plan
-from qlbayes.model.design import Design, Roles, restore_design
+from qlbayes.model.design import Design, Roles
+from qlbayes.model.main_effects import redesigned
 from qlbayes.model.model import Model
 from qlbayes.ql.algorithm import estimate
 from qlbayes.ql.inference import Inference
 from qlbayes.spatial.correlation import Correlation, Exponential
 
+CLEAR = 0.05  # the p-value below which an effect is clear
 MOST_SHIFT = 0.5  # of an estimate, in its SEs; a test at 5% then rejects a true null 8% of the time
 MOST_WIDENING = 1.1  # of an SE; a test at 5% then rejects a true null 7.5% of the time
 
@@ -72,11 +75,11 @@ class Call:
             return self
         return replace(self, correlation=self.correlation.replace(nugget=None))
 
-    def fitted(self) -> Answers | None:
-        """None if there is no such fit. It may read only the columns that the design has."""
+    def fitted(self, columns: Mapping[str, np.ndarray] | None = None) -> Answers | None:
+        """With any further `columns` as terms. None if there is no such fit."""
         try:
             with silenced():
-                design = restore_design(self.formula, self.design.data, self.roles)
+                design = redesigned(self.design, self.formula, self.roles, columns or {})
                 fitted = estimate(Model(design, self.correlation), "reml", self.plan)
         except (DataError, FitError):
             return None

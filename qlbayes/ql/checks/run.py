@@ -48,14 +48,20 @@ def searched_checks(
         fit = WorkingFit.scaled_to(estimate, root.covariance, root.step, root.gamma)
     answers = Answers(model.design, estimate.inference)
     call = Call.of(model, find_plan(estimate.plan), estimate.se)
-    return [
-        range_check(model, estimate, solution),
+    # One fault can show in several checks, so they run from likely causes to likely symptoms.
+    of_model = [
+        offset_check(fit, answers, call),
+        dependence_check(model, fit, answers, call, solution and solution.point, unused),
         scale_check(fit, answers, call),
         linearity_check(fit, answers, call),
-        offset_check(fit, answers, call),
         variance_check(fit, call),
-        dependence_check(model, fit, answers, call, solution and solution.point, unused),
     ]
+    failed = [check for check in of_model if not check.passed]
+    for k, check in enumerate(of_model):
+        if check in failed[1:]:
+            first = f"See to {failed[0].name} first, as the two may have one cause."
+            of_model[k] = replace(check, remedy=f"{first} {check.remedy}")
+    return [range_check(model, estimate, solution), *of_model]
 
 
 def convergence_check(model: Model, estimate: Estimate) -> Check:

@@ -9,12 +9,13 @@ from qlbayes.formula.editing import adding
 from qlbayes.model.broad import varies_within
 from qlbayes.model.design import Design
 from qlbayes.model.main_effects import MainEffect, broad_terms_of, main_effects, smoother_for
-from qlbayes.ql.checks.remedies import Answers, Call, p_words
+from qlbayes.ql.checks.remedies import CLEAR, Answers, Call, p_words
 from qlbayes.ql.working_fit import WorkingFit
 
 NAME = "scale_dependence"
 SCREEN = 0.1  # the level of the score tests, shared among the covariates; a hit costs a refit
-LEVEL = 0.05  # of the refit's test that the two scales have one effect
+LEVEL = 0.02  # of the refit's test that the two scales have one effect
+DECISIVE_LEVEL = 0.05  # the same, for an effect that would cease to be clear
 MOST_BANDWIDTHS = 3  # with more, every other one is tested
 MOST_LEVELS = 6  # of a factor; each but the first needs a broad() of its own
 
@@ -92,7 +93,10 @@ def _confirmed(hits: list[MainEffect], answers: Answers, call: Call) -> Check | 
         broad = broad_terms_of(refit.design, effect)
         own = [terms[k] for k in effect.columns if terms[k] in answers.design.slopes]
         shifted = answers.shifted_in(refit, own)
-        if not shifted or (p := refit.p(*broad)) >= LEVEL:
+        if not shifted:
+            continue
+        is_decisive = answers.p(*own) < CLEAR <= refit.p(*own)
+        if (p := refit.p(*broad)) >= (DECISIVE_LEVEL if is_decisive else LEVEL):
             continue
         term = shifted[0]
         sentence = f"The effect of {effect.term} depends on the scale ({p_words(p)}). "

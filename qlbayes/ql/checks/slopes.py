@@ -26,14 +26,14 @@ from qlbayes.ql.checks.candidates import (
     is_named_like_a_label,
     positions,
 )
-from qlbayes.ql.checks.remedies import MOST_WIDENING, Answers, Call, p_words
+from qlbayes.ql.checks.remedies import CLEAR, MOST_WIDENING, Answers, Call, p_words
 from qlbayes.ql.working_fit import WorkingFit
 
-# Levels of the tests, shared among them. The second is for an effect that would cease to be clear:
-# a dozen blocks give little power, and it is then that a wrong SE would mislead.
+# Levels of the tests, shared among them. A dozen blocks give little power, so the level is higher
+# for an effect that would cease to be clear; and higher again for plots, which usually differ.
 LEVEL = 0.02
-LEVEL_IF_DECISIVE = 0.2
-CLEAR = 0.05  # the p-value of a clear effect
+DECISIVE_SLOPE_LEVEL = 0.08
+DECISIVE_PLOT_LEVEL = 0.2
 LEAST_BLOCKS = 4
 MOST_LABELS = 4  # that are tried, those of the model first
 MOST_COLUMNS = 100  # of U that are solved for; with more levels, those of an even sample
@@ -196,7 +196,8 @@ def _by_solving(fit: WorkingFit, candidate: Candidate, U: sparse.csc_array) -> H
 def _is_shown(test: Heterogeneity, candidate: Candidate, count: int, answers: Answers) -> bool:
     columns = candidate.effect.columns
     widening = test.widening[columns].max()
-    if widening <= MOST_WIDENING or test.p * count >= LEVEL_IF_DECISIVE:
+    level = DECISIVE_SLOPE_LEVEL if candidate.cells is None else DECISIVE_PLOT_LEVEL
+    if widening <= MOST_WIDENING or test.p * count >= level:
         return False
     rows = np.eye(len(answers.design.terms))[columns]
     wald = answers.inference.test(rows, np.zeros(len(rows)))
