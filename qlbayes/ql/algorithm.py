@@ -36,6 +36,7 @@ from qlbayes.ql.score import (
     working_columns,
     working_data,
 )
+from qlbayes.ql.spatial_share import averaged_over_share
 from qlbayes.ql.start import starting_point
 
 MOST_TURNS = 100
@@ -202,6 +203,8 @@ def _summarised(model: Model, plan: Plan, solution: Solution, root: Root) -> Est
     if follows_mean(model):
         steepness = R.steepness(root.gamma)
         inference = Inference.corrected(root.gamma, final, searched.information, df, steepness**-2)
+        if model.field is not None and design.sites.graph is not None:
+            inference = averaged_over_share(inference, searched, steepness**-2)
         inference = allow_for_size(inference, R, root.step)
     else:
         scale = design.family.dispersion_factor(design.y, design.trials, design.eta(root.gamma))

@@ -107,7 +107,9 @@ class Refitter:
             make_priors(core.model, core.priors.given | {name: value})
         else:
             check_choice("option", name, [*CONTINUOUS, "family", "method", *OF_DESIGN])
-            if name == "angle":
+            if name in CONTINUOUS and isinstance(self.request.correlation, BYM2):
+                self.request.correlation.replace(**{name: value})
+            elif name == "angle":
                 Exponential(range=(None, None), angle=value)
             elif name in CONTINUOUS:
                 Exponential(**{name: value})
