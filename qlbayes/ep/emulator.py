@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 
 from qlbayes.ep.mode import Quadratic, positive
 
-RANGE = 5.0  # of the kriging kernel, in posterior SDs
-SILL = 3.0  # the SD of the log likelihood's departure from a quadratic, over that range
+RANGE = 8.0  # of the kriging kernel, in posterior SDs
+SILL = 6.0  # the SD of the log likelihood's departure from a quadratic, over that range
 TREND_SDS = (10.0, 1.0, 0.3)  # of changes to the quadratic's constant, slopes and curvatures
 NOISE = 0.03  # what EP's tolerance leaves in a log likelihood
 # Far below the mode the surface may fall off a cliff, and its exact height does not matter. So a

@@ -19,7 +19,7 @@ LogDensity = Callable[[np.ndarray], np.ndarray]  # of points as rows
 # From a point, and its kriging weights on the points before it if there are any yet.
 LogLikelihood = Callable[[np.ndarray, np.ndarray | None], float]
 
-SETTLED = 0.04  # the total variation distance between the posteriors of two rounds
+SETTLED = 0.05  # the total variation distance between the posteriors of two rounds
 MOST_ROUNDS = 10
 CANDIDATES = 2_000  # importance draws in a round
 PROPOSAL_DF = 4  # of their t distribution; a log SD has an exponential tail

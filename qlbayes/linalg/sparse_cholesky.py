@@ -69,24 +69,27 @@ class SparseCholesky:
         if combinations is None:
             combinations = sparse.eye_array(self.size)
         A = sparse.csr_array(combinations)[:, self.order]
-        inverse = self._inverse_at(abs(A).T @ abs(A))
-        return np.asarray((A @ inverse).multiply(A).sum(axis=1)).ravel()
+        # Each entry is paired with itself, and with each earlier one of its row.
+        row = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+        partners = np.arange(A.nnz) - A.indptr[row] + 1
+        later = np.repeat(np.arange(A.nnz), partners)
+        earlier = later - (np.arange(len(later)) - (partners.cumsum() - partners)[later])
+        products = A.data[later] * A.data[earlier] * np.where(later == earlier, 1, 2)
+        inverse = self._inverse_at(A.indices[later], A.indices[earlier])
+        return np.bincount(row[later], products * inverse, A.shape[0])
 
     def selected_inverse(self, pattern: sparse.sparray) -> sparse.csr_array:
         """The entries of the inverse wherever the symmetric `pattern` stores one."""
-        inverse = self._inverse_at(sparse.csr_array(pattern)[self.order][:, self.order])
-        position = np.argsort(self.order)
-        return inverse[position][:, position]
+        where, position = sparse.coo_array(pattern).coords, np.argsort(self.order)
+        values = self._inverse_at(position[where[0]], position[where[1]])
+        return sparse.csr_array((values, where), shape=pattern.shape)
 
-    def _inverse_at(self, pattern: sparse.sparray) -> sparse.csr_array:
-        """The same, with the pattern and the result in the factor's order."""
-        wanted = sparse.coo_array(pattern)
-        rows, columns = np.maximum(*wanted.coords), np.minimum(*wanted.coords)
+    def _inverse_at(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Its entries at these pairs of positions in the factor's order."""
+        rows, columns = np.maximum(first, second), np.minimum(first, second)
         if self.size <= MOST_INVERTED_DENSELY:
             factor = self.lower.toarray(order="F") * np.sqrt(self.pivots)
-            values = lapack.dpotri(factor, lower=True, overwrite_c=True)[0][rows, columns]
-        else:
-            from qlbayes.linalg.takahashi import inverse_entries
+            return lapack.dpotri(factor, lower=True, overwrite_c=True)[0][rows, columns]
+        from qlbayes.linalg.takahashi import inverse_entries
 
-            values = inverse_entries(sparse.csc_array(self.lower), self.pivots, rows, columns)
-        return sparse.csr_array((values, wanted.coords), shape=wanted.shape)
+        return inverse_entries(sparse.csc_array(self.lower), self.pivots, rows, columns)
