@@ -5,11 +5,13 @@ EP gives, at one value of the hyperparameters, their likelihood and a normal pos
 its coefficients from the normal that is kriged to that point, and its latent terms given those.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from tqdm import tqdm
 
 from qlbayes._version import __version__
 from qlbayes.bayes.normal_prior import CoefficientSites
@@ -37,6 +39,12 @@ LEFT_OUT_DRAWS = 200  # of the hyperparameters, over which leaving a row out is 
 VALUES_AT_ONCE = 4_000_000  # draws times rows
 
 
+def sample_by_ep(model: Model, priors: Priors, settings: Settings, progress: bool) -> Sampled:
+    """A fit that takes more than a moment counts its runs, whose number is not known ahead."""
+    with tqdm(desc="Expectation propagation", unit=" runs", delay=2, disable=not progress) as bar:
+        return Integrated(model, priors, settings.seed, bar.update).sample(settings)
+
+
 class _Run(NamedTuple):
     """What is kept of EP at one value of the hyperparameters. All of it can be kriged."""
 
@@ -50,8 +58,9 @@ class _Run(NamedTuple):
 class Search:
     """EP at any value of the hyperparameters, and their posterior mode."""
 
-    def __init__(self, model: Model, priors: Priors) -> None:
+    def __init__(self, model: Model, priors: Priors, on_run: Callable[[], Any] = tuple) -> None:
         self.model = model
+        self._on_run = on_run
         self.problem = Problem.of(model)
         self.coefficients = CoefficientSites.of(model, priors)
         self.scale = Unconstrained(priors.parameters)
@@ -61,15 +70,23 @@ class Search:
             self._centre_angle(priors)
 
     def run(self, values: Values, start: Normals | None = None) -> Approximation:
-        return propagate(
-            self.problem,
-            self.model.family.at(values),
-            self.model.priors(values),
-            self.coefficients.at(values),
-            start=start or self._cavity,
-            tolerance=TOLERANCE,
-            log_tolerance=LOG_TOLERANCE,
-        )
+        self._on_run()
+        try:
+            return propagate(
+                self.problem,
+                self.model.family.at(values),
+                self.model.priors(values),
+                self.coefficients.at(values),
+                start=start or self._cavity,
+                tolerance=TOLERANCE,
+                log_tolerance=LOG_TOLERANCE,
+            )
+        except np.linalg.LinAlgError as error:
+            at = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
+            raise FitError(
+                f"Expectation propagation lost its precision at {at or 'these priors'}. Give "
+                f'narrower priors, or use method="nuts".'
+            ) from error
 
     @cached_property
     def mode(self) -> Mode:
@@ -123,9 +140,11 @@ class Search:
 class Integrated:
     """The whole posterior."""
 
-    def __init__(self, model: Model, priors: Priors, seed: int) -> None:
+    def __init__(
+        self, model: Model, priors: Priors, seed: int, on_run: Callable[[], Any] = tuple
+    ) -> None:
         self._model = model
-        self._search = search = Search(model, priors)
+        self._search = search = Search(model, priors, on_run)
         self._rng = np.random.default_rng([seed, 2])
         self._runs: list[_Run] = []
         self._errors: list[float] = []

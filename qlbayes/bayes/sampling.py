@@ -30,9 +30,9 @@ def sampling(
 
 def _method(method: str, model: Model, priors: Priors, progress: bool, cores: int) -> Sampling:
     if method == "ep":
-        from qlbayes.bayes.approximate import Integrated
+        from qlbayes.bayes.approximate import sample_by_ep
 
-        return lambda settings: Integrated(model, priors, settings.seed).sample(settings)
+        return lambda settings: sample_by_ep(model, priors, settings, progress)
     if method == "pymc":
         from qlbayes.bayes.pymc_sampling import sample_with_pymc
 

@@ -156,6 +156,8 @@ def propagate(
         cavity = _cavity(posterior, sites)
         tilted = tilt(cavity, posterior)
         error = _mismatch(gaussian, posterior, tilted)
+        if np.isnan(error):
+            raise np.linalg.LinAlgError("The sites of expectation propagation are not finite.")
         if error < tolerance and log_tolerance < np.inf:
             decrement = gaussian.whole_step((tilted.mean - posterior.mean) / tilted.variance)
             error = max(error, tolerance * np.sqrt(max(decrement, 0) / (2 * log_tolerance)))
@@ -252,4 +254,4 @@ def _mismatch(gaussian: GaussianModel, posterior: Normals, tilted: Tilted) -> fl
     of_means = np.abs(change) / np.sqrt(posterior.variance)
     of_sds = np.abs(np.log(tilted.variance / posterior.variance)) / 2
     of_beta = np.linalg.norm(gaussian.beta_step(change / tilted.variance))
-    return float(max(of_means.max(), of_sds.max(), of_beta))
+    return float(np.max([of_means.max(), of_sds.max(), of_beta]))

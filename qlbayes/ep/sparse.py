@@ -13,13 +13,15 @@ from scipy import linalg, sparse
 
 from qlbayes.data.visits import Visits
 from qlbayes.ep.latent import Conditioning, Designs, TermPriors
-from qlbayes.errors import FitError
+from qlbayes.errors import DataError, FitError
 from qlbayes.linalg.constrained import ConstrainedCholesky
 from qlbayes.linalg.dense import Dense
 from qlbayes.linalg.graph_prior import GraphPrior
 from qlbayes.linalg.priors import BlockPrior, KernelPrior, TermPrior
 
-LEAST_FILL = 0.25
+LEAST_FILL = 0.25  # of the table of sites by times
+ENTRIES_AN_AREA = 20  # in the Cholesky factor of a planar graph
+MOST_ENTRIES = 1e7  # of a factor, of which a fit needs some hundreds
 JITTER = 1e-8  # on a kernel's diagonal, so that a smooth one has an inverse
 
 
@@ -47,6 +49,9 @@ class SparseSolver:
             for name, prior in like.items()
             if isinstance(prior, KernelPrior)
         }
+        for prior in like.values():
+            if isinstance(prior, GraphPrior):
+                _refuse_oversize(prior)
         self.order: np.ndarray | None = None  # of elimination; it is found once
 
     def at(self, priors: TermPriors) -> Conditioning:
@@ -86,6 +91,18 @@ class SparseSolver:
             to_sites = np.sqrt(prior.variance) * sparse.eye_array(Q.shape[0], format="csr")[nodes]
             return _over_time(_Unknowns(to_sites, Q, groups * icar.logdet, C), prior)
         raise FitError(f"Expectation propagation cannot use a {type(prior).__name__}.")
+
+
+def _refuse_oversize(prior: GraphPrior) -> None:
+    """The factor is eliminated a time at a time, or an area at a time, whichever fills less."""
+    areas, times = len(prior.icar.graph), len(prior.visits.steps) + prior.visits.repeated
+    entries = areas * times * min(areas, times * ENTRIES_AN_AREA)
+    if entries > MOST_ENTRIES:
+        raise DataError(
+            f"Expectation propagation on {areas:,} areas at {len(prior.visits.steps):,} times "
+            f"needs a factor of about {entries:.1g} entries, and its limit is {MOST_ENTRIES:.0g}. "
+            f"Use NUTS or qb.fit_ql, or pool some times."
+        )
 
 
 def fills_table(visits: Visits) -> bool:
