@@ -35,7 +35,7 @@ SITE_ROUNDS = 5  # of matching the stand-ins for priors that are not normal
 METROPOLIS_STEPS = 40  # by which those priors are put back
 MOST_SETS = 16  # of kept draws, whose latent terms share one value of the hyperparameters
 LEAST_IN_SET = 25
-LEFT_OUT_DRAWS = 200  # of the hyperparameters, over which leaving a row out is averaged
+LEFT_OUT_DRAWS = 1_000  # of the hyperparameters, over which leaving a row out is averaged
 VALUES_AT_ONCE = 4_000_000  # draws times rows
 
 

@@ -57,7 +57,7 @@ def test_a_gaussian_field_matches_a_grid_over_its_hyperparameters():
     assert fit.log_marginal_likelihood == pytest.approx(evidence, abs=0.07)
     precision = np.einsum("kii->ki", P)
     given = stats.norm.logpdf(P @ y / precision, 0, precision**-0.5)
-    left_out = -np.log(special.softmax(logs) @ np.exp(-given))
+    left_out = -special.logsumexp(special.log_softmax(logs)[:, None] - given, axis=0)
     assert np.abs(fit.leave_one_out()["log_density"] - left_out[fit.core.design.rows]).max() < 0.1
     assert fit.loo().elpd == pytest.approx(left_out.sum(), abs=0.4)
 
@@ -122,19 +122,25 @@ def test_it_is_the_same_kind_of_result_and_says_what_it_is(fit, tmp_path):
         fit.plot("energy")
 
 
-@pytest.mark.parametrize("cut_short", ["sites", "integration"])
-def test_the_check_fails_if_it_is_cut_short(cut_short, monkeypatch):
-    data = qb.simulate(size=6, trials=5, field_sd=2, time=4, seed=1)
-    if cut_short == "sites":
-        monkeypatch.setattr(sys.modules[propagate.__module__], "MOST_ITERATIONS", 1)
-    monkeypatch.setattr(integrate, "MOST_ROUNDS", 1)
-    options = {"time": "time"} if cut_short == "integration" else {}
+def test_the_check_fails_if_the_sites_do_not_settle(monkeypatch):
+    module = sys.modules[propagate.__module__]
+    right = module._matching_sites
+    monkeypatch.setattr(module, "MOST_ITERATIONS", 3)
+    monkeypatch.setattr(
+        module, "_matching_sites", lambda *pair: module._product(*[right(*pair)] * 2)
+    )
     with pytest.warns(qb.FitWarning, match="approximation: .* Use NUTS"):
-        qb.fit_bayes(
-            "y ~ x", data.to_dataframe().reset_index(), coords=XY, trials="n", **options, **EP
-        )
+        qb.fit_bayes("y ~ x", qb.simulate(size=6, trials=5, seed=1), trials="n", **EP)
 
 
+def test_the_check_fails_if_the_integration_is_cut_short(monkeypatch):
+    monkeypatch.setattr(integrate, "MOST_ROUNDS", 1)
+    data = qb.simulate(size=4, trials=5, field_sd=2, time=4, seed=1)
+    with pytest.warns(qb.FitWarning, match="approximation: .* Use NUTS"):
+        qb.fit_bayes("y ~ x", data, trials="n", time="time", **EP)
+
+
+@pytest.mark.slow
 def test_refits_studies_and_the_command_line_use_it(fit, capsys):
     same = qb.sensitivity(fit, field_sd=[pz.HalfNormal(2)], progress=False)
     assert same["estimate"].values.ravel() == pytest.approx(fit.summary()["mean"].to_numpy())
