@@ -23,13 +23,14 @@ def leading_components(design: Design, name: str, covariance: np.ndarray, edf: f
 
 
 def posterior_edf(curves: np.ndarray, sd: np.ndarray) -> float:
-    """The curves' effective degrees of freedom, from draws of their coefficients and of their SD.
+    """The curves' effective degrees of freedom at the posterior median of their SD.
 
-    Given the SD, each counts for the share of its prior variance that the data remove. What the
-    SD itself explains of the draws is taken out by a cubic regression on its logarithm.
+    Given the SD, each counts for the share of its prior variance that the data remove. So the
+    draws with the middle half of the SDs are taken, less their regression on that SD.
     """
-    log_sd = np.log(sd)
-    powers = np.vander((log_sd - log_sd.mean()) / (log_sd.std() or 1), 4)
-    standardised = curves / sd[:, None]
-    residuals = standardised - powers @ np.linalg.lstsq(powers, standardised)[0]
+    lower, upper = np.quantile(sd, [0.25, 0.75])
+    middle = (lower <= sd) & (sd <= upper)
+    standardised = curves[middle] / sd[middle, None]
+    line = np.vander(np.log(sd[middle]), 2)
+    residuals = standardised - line @ np.linalg.lstsq(line, standardised)[0]
     return max(float(np.sum(1 - residuals.var(axis=0))), 0.0)
