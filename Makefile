@@ -40,6 +40,7 @@ calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/structured.py
 	$(BIN)/python benchmarks/families.py
+	$(BIN)/python benchmarks/terms.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/reporting.py
 	$(BIN)/python benchmarks/sbc.py

@@ -20,6 +20,7 @@ from qlbayes.bayes.settings import METHODS
 from qlbayes.display import as_text
 from qlbayes.errors import DataError, FitError
 from qlbayes.fitting.describe import describe
+from qlbayes.linalg.plan import PLANS
 from qlbayes.model.families import families, find_family
 from qlbayes.ql.core import STANDARD_ERRORS
 from qlbayes.spatial.correlation import FAMILIES, Correlation
@@ -133,6 +134,7 @@ def _add_fitting(add: Callable[..., Any], command: str) -> None:
     add("--method", action="append", choices=methods, help=f"by default reml or nuts{twice}")
     if command != "bayes":
         add("--se", choices=STANDARD_ERRORS, default="model", help="QL's; robust allows outliers")
+        add("--solver", choices=list(PLANS), default="auto", help="QL's linear algebra")
     if command == "ql":
         add("--bootstrap", type=int, metavar="N", help="add intervals from N replicates, as 199")
     else:
@@ -213,7 +215,9 @@ def _fit(args: argparse.Namespace) -> None:
     fits: list[Any] = []
     if args.command != "bayes":
         method = _method(args, _QL_METHODS)
-        fits.append(qb.fit_ql(formula, data, method=method, se=args.se, **options))
+        fits.append(
+            qb.fit_ql(formula, data, method=method, se=args.se, solver=args.solver, **options)
+        )
     if args.command != "ql":
         sampling = _given(args, _SAMPLING) | {"method": _method(args, METHODS)}
         fits.append(qb.fit_bayes(formula, data, progress=progress, **sampling, **options))

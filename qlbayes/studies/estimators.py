@@ -36,6 +36,7 @@ class Request:
     cores: int | None = 1  # since the fits themselves run side by side
     checked: bool = True  # whether the checks will be read
     se: str = "model"  # for QL
+    solver: str = "auto"  # of QL
 
 
 def sampler_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -103,7 +104,8 @@ def _plain(design: Design, request: Request) -> Estimated:
 
 def _by_ql(method: str, design: Design, request: Request) -> Estimated:
     model = Model(design, request.correlation)
-    core = QLCore.fit(model, method, request.level, checked=request.checked, se=request.se)
+    choices = {"checked": request.checked, "se": request.se, "solver": request.solver}
+    core = QLCore.fit(model, method, request.level, **choices)  # type: ignore[arg-type]
     return SpatialFit(QLFit(core))
 
 

@@ -57,7 +57,7 @@ class Refitter:
         request = Request(core.model.correlation, level)
         if core.kind == "ql":
             estimator = ESTIMATOR_OF_METHOD[core.method]
-            request = replace(request, se=core.estimate.se)
+            request = replace(request, se=core.estimate.se, solver=core.estimate.plan)
         else:
             estimator = BAYESIAN[core.settings.method]
             settings = replace(core.settings, field_draws=FEW_FIELD_DRAWS)
