@@ -44,6 +44,7 @@ LEAST_GAP = 0.1  # as a share of the larger; a huge survey shows misfits that ch
 # The population's mean count also departs from the data's if the largest exposures lie where rates
 # are low or high, as cities do on a disease map.
 LEAST_MEAN_GAP = 0.25
+MEAN_TAIL = 0.05  # a sound fit centres that mean on the data's, so it is seldom even this far out
 
 
 def summarise(
@@ -285,7 +286,7 @@ def family_check(
     ]
     figure = f"The data have {', '.join(parts)}."
     if mean_count is not None:
-        lower, upper = np.quantile(mean_count.replicated, [LEAST_TAIL, 1 - LEAST_TAIL])
+        lower, upper = np.quantile(mean_count.replicated, [MEAN_TAIL, 1 - MEAN_TAIL])
         figure += (
             f" Their mean count is {mean_count.observed[0]:.3g}, and the fit puts the "
             f"population's at {lower:.3g} to {upper:.3g}."
@@ -294,7 +295,7 @@ def family_check(
     if any(misfits.values()):
         remedy = f"The {model.family.name} family does not fit. {_family_remedy(model, misfits)}"
         return Check("family", False, figure, remedy)
-    if mean_count is not None and _misfit(mean_count, LEAST_MEAN_GAP):
+    if mean_count is not None and _misfit(mean_count, LEAST_MEAN_GAP, MEAN_TAIL):
         other = model.family.overdispersed
         remedy = (
             "The latent terms are not normal, so population means and effect curves are off. "
@@ -307,7 +308,9 @@ def family_check(
     return Check("family", True, figure, note=note)
 
 
-def _misfit(statistic: Statistic, least_gap: float = LEAST_GAP) -> int:
+def _misfit(
+    statistic: Statistic, least_gap: float = LEAST_GAP, least_tail: float = LEAST_TAIL
+) -> int:
     """1 if the data's statistic is above those of the replicates, -1 if below, or else 0."""
     observed = np.mean(statistic.observed)
     replicated = np.mean(statistic.replicated)
@@ -316,7 +319,7 @@ def _misfit(statistic: Statistic, least_gap: float = LEAST_GAP) -> int:
     direction = 1 if observed > replicated else -1
     reaching = np.sum(direction * (statistic.replicated - statistic.observed) >= 0)
     tail = (1 + reaching) / (1 + len(statistic.replicated))  # never less than the draws can show
-    return direction if tail <= LEAST_TAIL else 0
+    return direction if tail <= least_tail else 0
 
 
 def _family_remedy(model: Model, misfits: dict[str, int]) -> str:
