@@ -41,6 +41,8 @@ calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/structured.py
 	$(BIN)/python benchmarks/families.py
 	$(BIN)/python benchmarks/terms.py
+	$(BIN)/python benchmarks/predictions.py
+	$(BIN)/python benchmarks/effects.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/reporting.py
 	$(BIN)/python benchmarks/sbc.py
