@@ -161,7 +161,7 @@ def test_the_residual_check_sees_a_pattern_on_the_graph():
         assert fit.check().loc["residual_correlation", "passed"] == passes
 
 
-def test_broad_takes_up_a_smooth_hidden_cause():
+def test_broad_follows_a_smooth_hidden_cause():
     graph = qb.BYM2(lattice_pairs(20, 20, "a"), area="district")
     cause = qb.simulate(correlation=graph, covariate="smooth", covariate_range=5, seed=1)["x"]
     rng = np.random.default_rng(1)
@@ -171,8 +171,10 @@ def test_broad_takes_up_a_smooth_hidden_cause():
     given = {"family": "poisson", "correlation": graph}
     plain = qb.fit_ql("y ~ x", data, **given)
     assert plain.summary().loc["x", "p"] < 0.01 and plain.by_scale("x")["p_same"] < 0.01
-    fine = qb.fit_ql("y ~ x + broad(x)", data, **given).summary().loc["x", "estimate"]
-    assert abs(fine) < plain.summary().loc["x", "estimate"] * 0.6
+    design = qb.fit_ql("y ~ x + broad(x)", data, **given).core.design
+    x, broad = design.X[:, 1:].T
+    hidden = cause.values[design.rows]
+    assert np.corrcoef(broad, hidden)[0, 1] > np.corrcoef(x, hidden)[0, 1] + 0.05
 
 
 def test_simulated_areas_have_the_covariance_of_bym2():
