@@ -48,7 +48,7 @@ def sample_by_ep(model: Model, priors: Priors, settings: Settings, progress: boo
 class _Run(NamedTuple):
     """What is kept of EP at one value of the hyperparameters. All of it can be kriged."""
 
-    beta: np.ndarray
+    beta: np.ndarray  # this and the next are in the units of `Integrated._units`
     beta_root: np.ndarray  # triangular, so that it changes smoothly
     cavity_mean: np.ndarray
     cavity_log_variance: np.ndarray
@@ -159,7 +159,7 @@ class Integrated:
         """Independent draws, laid out as chains."""
         shape = settings.chains, settings.draws
         points, log_evidence = self._draw_points(settings.chains * settings.draws)
-        beta = self._draw_beta(self._weights(points))
+        beta = self._draw_beta(points)
         kept = np.arange(len(points)).reshape(shape)[:, settings.kept]
         latent = self._draw_terms(points[kept.ravel()], beta[kept.ravel()])
         by_chain = {
@@ -178,20 +178,28 @@ class Integrated:
             field_error=solver.error(self._model.priors(self._typical(points))),
             sampler="qlbayes (expectation propagation)",
             sampler_version=__version__,
-            approximation=self._summary(points, log_evidence),
+            approximation=self.summary(log_evidence),
         )
-
-    def summary(self) -> xr.Dataset:
-        """Each row's prediction from all the others, the marginal likelihood, and the errors."""
-        return self._summary(*self._draw_points(LEFT_OUT_DRAWS))
 
     def _keep(self, point: np.ndarray, weights: np.ndarray | None) -> float:
         """Run EP at a point of the integration, and return its log likelihood."""
         fit = self._run(point, weights)
         by_row = fit.cavity.mean, np.log(fit.cavity.variance), fit.log_predictive
-        self._runs.append(_Run(fit.beta, fit.gaussian.beta_root, *by_row))
+        if not self._runs:
+            self._sd_at_mode = np.sqrt(fit.beta_covariance.diagonal())
+        units = self._units(point[None])[0]
+        self._runs.append(_Run(fit.beta / units, fit.gaussian.beta_root / units[:, None], *by_row))
         correction = self._search.coefficients.log_correction(fit.beta, fit.beta_covariance)
         return fit.log_marginal_likelihood + correction
+
+    def _units(self, points: np.ndarray) -> np.ndarray:
+        """By point and coefficient. As a smooth's SD goes to 0, its curves shrink in proportion."""
+        values = self._search.scale.values(points)
+        units = np.ones((len(points), len(self._sd_at_mode)))
+        for smooth in self._model.smooths:
+            ratio = self._sd_at_mode[smooth.columns] / values[smooth.sd.name][:, None]
+            units[:, smooth.columns] = 1 / np.hypot(1, ratio)
+        return units
 
     def _run(self, point: np.ndarray, weights: np.ndarray | None) -> Approximation:
         start = None if weights is None else self._cavities(weights)
@@ -219,15 +227,16 @@ class Integrated:
             return np.empty((count, 0)), self._log_likelihood
         return self._hyperparameters.sample(count, self._rng)
 
-    def _draw_beta(self, weights: np.ndarray) -> np.ndarray:
+    def _draw_beta(self, points: np.ndarray) -> np.ndarray:
         """From the kriged normals. Metropolis steps then put back any prior that is not normal."""
         rng, coefficients = self._rng, self._search.coefficients
+        weights, units = self._weights(points), self._units(points)
         mean = self._kriged("beta", weights)
 
         def propose() -> np.ndarray:
             z = rng.normal(size=mean.shape)
             parts = (w[:, None] * (z @ run.beta_root.T) for w, run in zip(weights.T, self._runs))
-            return mean + sum(parts)
+            return units * (mean + sum(parts))
 
         beta = propose()
         if not coefficients.own:
@@ -251,36 +260,46 @@ class Integrated:
         for some in _alike(points) if terms else []:
             centre = points[some].mean(axis=0)
             fit = self._run(centre, self._weights(centre[None])[0])
-            pieces = len(some) * self._model.design.n_obs // VALUES_AT_ONCE + 1
-            for part in np.array_split(some, min(pieces, len(some))):
+            for part in _pieces(some, self._model.design.n_obs):
                 for name, u in fit.draw_terms(beta[part], self._rng).items():
                     latent[name][part] = u
         return latent
 
-    def _summary(self, points: np.ndarray, log_evidence: float) -> xr.Dataset:
-        """Leaving a row out divides the hyperparameters' posterior by its predictive density."""
-        design, weights = self._model.design, self._weights(points[:LEFT_OUT_DRAWS])
+    def summary(self, log_evidence: float | None = None) -> xr.Dataset:
+        """Each row's prediction from all the others, the marginal likelihood, and the errors.
+
+        Leaving a row out divides the hyperparameters' posterior by that row's predictive density.
+        """
+        design = self._model.design
+        points, mass = np.empty((1, 0)), np.ones(1)
+        if self._hyperparameters is not None:
+            points, mass = self._hyperparameters.weighted(LEFT_OUT_DRAWS, self._rng)
+        weights = self._weights(points)
+        usual = self._kriged("log_predictive", mass @ weights)
         inverse, first, second = np.zeros((3, design.n_obs))
-        usual = self._kriged("log_predictive", weights.mean(axis=0))
-        for some in np.array_split(weights, len(weights) * design.n_obs // VALUES_AT_ONCE + 1):
-            ratio = np.exp(usual - self._kriged("log_predictive", some))
-            cavity = self._cavities(some)
+        for some in _pieces(np.arange(len(points)), design.n_obs):
+            ratio = mass[some, None] * np.exp(usual - self._kriged("log_predictive", weights[some]))
+            cavity = self._cavities(weights[some])
             inverse += ratio.sum(axis=0)
             first += np.sum(ratio * cavity.mean, axis=0)
             second += np.sum(ratio * (cavity.variance + cavity.mean**2), axis=0)
         eta = first / inverse
         by_row = {
-            "log_density": usual - np.log(inverse / len(weights)),
+            "log_density": usual - np.log(inverse),
             "eta": eta,
             "eta_sd": np.sqrt(np.maximum(second / inverse - eta**2, 0)),
         }
         about = {
-            "log_marginal_likelihood": log_evidence,
+            "log_marginal_likelihood": log_evidence or self._draw_points(1)[1],
             "points": len(self._runs),
             "site_error": max(self._errors),
             "change": 0.0 if self._hyperparameters is None else self._hyperparameters.change,
         }
         return xr.Dataset({k: ("obs", v) for k, v in by_row.items()}, {"obs": design.rows}, about)
+
+
+def _pieces(draws: np.ndarray, rows: int) -> list[np.ndarray]:
+    return np.array_split(draws, min(len(draws) * rows // VALUES_AT_ONCE + 1, len(draws)))
 
 
 def _alike(points: np.ndarray) -> list[np.ndarray]:

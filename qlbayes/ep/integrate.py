@@ -77,6 +77,11 @@ class Posterior:
             points[moves], log_ratio[moves] = proposed[moves], log_proposed[moves]
         return points, float(log_integral)
 
+    def weighted(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Points that reach far into the tails, and their importance weights."""
+        points, log_ratio = self._propose(count, rng)
+        return points, special.softmax(log_ratio)
+
     def _propose(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         points, log_proposal = self.proposal.draw(count, rng)
         return points, self.log_density(points) - log_proposal

@@ -58,7 +58,8 @@ def test_a_gaussian_field_matches_a_grid_over_its_hyperparameters():
     precision = np.einsum("kii->ki", P)
     given = stats.norm.logpdf(P @ y / precision, 0, precision**-0.5)
     left_out = -special.logsumexp(special.log_softmax(logs)[:, None] - given, axis=0)
-    assert np.abs(fit.leave_one_out()["log_density"] - left_out[fit.core.design.rows]).max() < 0.1
+    ours = fit.leave_one_out()["log_density"].values
+    assert ours == pytest.approx(left_out[fit.core.design.rows], rel=0.04)  # an outlier is worst
     assert fit.loo().elpd == pytest.approx(left_out.sum(), abs=0.4)
 
 
@@ -85,6 +86,14 @@ def test_a_coefficient_keeps_its_own_prior(prior, twin):
     assert_close(fit.summary(), *moments(logs, a, b))
     assert np.isfinite(twin.logpdf(fit.idata["posterior"]["beta"].sel(term="x"))).all()
     assert fit.log_marginal_likelihood == pytest.approx(special.logsumexp(logs, b=4e-4), abs=0.1)
+
+
+def test_a_smooths_curves_shrink_with_its_sd():
+    data = qb.simulate(size=10, covariate="smooth", field_sd=0, trials=5, effect=0.5, seed=1)
+    core = qb.fit_bayes("y ~ s(x)", data, trials="n", correlation=qb.Independent(), **EP).core
+    sd = core.draws.parameters["sd[s(x)]"]
+    standard = core.draws.beta[:, core.design.penalised] / sd[:, None]
+    assert standard[sd < np.quantile(sd, 0.03)].std() == pytest.approx(1, abs=0.15)
 
 
 def test_the_integration_follows_a_skewed_ridge_far_from_its_start():
