@@ -11,6 +11,7 @@ from qlbayes.errors import DataError
 from qlbayes.plots.style import BLUE, Where, interval, method_looks, panels, shared_legend, styled
 
 MOST_ROWS = 200  # in one panel: all pairs of 20 levels, in a figure three pages long
+CLOSE = 10  # in elpd
 ADJUSTED = {"simultaneous": "simultaneous ", "holm": "Bonferroni ", None: ""}
 
 
@@ -54,6 +55,9 @@ def plot_models(table: pd.DataFrame, *, ax: Where = None) -> Figure:
     rows = _name_rows(panel, table.index)
     gap, error = table["difference"], 2 * table["se"]
     interval(panel, rows, gap, gap - error, gap + error, color=BLUE, marker="o")
+    if (gap - error).min() < -4 * CLOSE:  # a hopeless model must not squeeze the close ones
+        panel.set_xscale("symlog", linthresh=CLOSE, linscale=1.5)
+        panel.xaxis.set_major_formatter("{x:g}")
     panel.set_title("Leave-one-out prediction (higher is better)")
     panel.set_xlabel("elpd less the best model's, ± 2 SE")
     return figure
