@@ -46,6 +46,8 @@ calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/reporting.py
 	$(BIN)/python benchmarks/sbc.py
+	$(BIN)/python benchmarks/sbc.py --ep
+	$(BIN)/python benchmarks/ep.py
 	$(BIN)/python benchmarks/bayes_checks.py
 	$(BIN)/python benchmarks/ql_against_bayes.py
 

@@ -181,6 +181,15 @@ def bayes(case: Case) -> Result:
     }
 
 
+def posterior(case: Case, method: str) -> Result:
+    """A default fit by one method, after a small one has loaded what that method needs."""
+    qb.fit_bayes(**problem({"size": 33}), method=method, draws=10, tune=10, progress=False)
+    arguments = problem(case)
+    start, cpu_start = time.perf_counter(), time.process_time()
+    qb.fit_bayes(**arguments, method=method, seed=1, progress=False)
+    return {"seconds": time.perf_counter() - start, "cpu": time.process_time() - cpu_start}
+
+
 def bayes_replicates(count: int) -> Result:
     """A study's Bayesian fits of 12 x 12 maps, in one process; and the ESS of such fits."""
     run = {"chains": 1, "draws": 500}

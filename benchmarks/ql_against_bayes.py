@@ -1,5 +1,6 @@
-"""A simulation study of QL against Bayes: python benchmarks/ql_against_bayes.py"""
+"""A simulation study of QL against Bayes: python benchmarks/ql_against_bayes.py [maps]"""
 
+import sys
 import warnings
 
 from common import CHECKPOINTS, PICTURES, publish
@@ -7,18 +8,17 @@ from common import CHECKPOINTS, PICTURES, publish
 import qlbayes as qb
 
 
-def main() -> None:
+def main(maps: int) -> None:
     warnings.simplefilter("ignore", qb.FitWarning)  # the table counts the failures
     result = qb.study(
         size=12,
         covariate=["patchy", "gradient"],
         effect=[0, 1],
         field_sd=2,
-        methods=["logistic", "lin-clayton", "ql", "bayes"],
-        bayes={"chains": 1},
-        replicates=200,
+        methods=["logistic", "lin-clayton", "ql", "bayes-ep"],
+        replicates=maps,
         seed=1,
-        checkpoint=CHECKPOINTS / "ql-against-bayes",
+        checkpoint=CHECKPOINTS / "ql-against-ep",
     )
     result.qb.plot().savefig(PICTURES / "study.png", dpi=100)
     table = result.qb.summary()
@@ -40,4 +40,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

@@ -15,7 +15,7 @@ from common import ROOT, publish
 from jobs import REFERENCE, SHARED, Case, Result
 
 QUICK = ["first", "sizes", "components", "awkward", "large", "bayes", "replicates"]
-SLOW = ["scale", "limits", "bayes_more", "latent", "workers"]
+SLOW = ["scale", "limits", "bayes_more", "ep", "latent", "workers"]
 START_UP = 5  # seconds that GPBoost's process gets for its imports and its data
 
 Row = dict[str, object]
@@ -150,6 +150,24 @@ class Bench:
         cases["bei, 20,000 cells"] = "bei"
         cases |= {name: name for name in ("pcod by year", "vireo by year")}
         publish("bayes more", self._bayes_rows(cases, released=False))
+
+    def ep(self) -> None:
+        cases: dict[str, Case] = {"144 cells": {"size": 12}, "Lansing": "lansing"}
+        cases |= {f"{side**2:,} cells": {"size": side} for side in (32, 50, 100)}
+        cases |= {name: name for name in ("pcod by year", "vireo by year")}
+        cases["100,000 cells"] = {"size": [400, 250]}
+        rows = []
+        for name, case in available(cases).items():
+            ours = run("posterior", case, "ep")
+            row: Row = {"data": name, "EP": seconds(ours["seconds"])}
+            row["memory"] = f"{ours['gb']:.1f} GB"
+            if name != "100,000 cells":
+                ratio = run("posterior", case, "nuts")["cpu"] / ours["cpu"]
+                row["NUTS's CPU time over EP's"] = f"{ratio:.0f}"
+            if name in ("2,500 cells", "10,000 cells"):
+                row["GPBoost"] = seconds(run("gpboost", case)["seconds"])
+            rows.append(row)
+        publish("ep speed", rows)
 
     def replicates(self) -> None:
         job = "bayes_replicates", 10

@@ -4,6 +4,7 @@ The maps are made here in plain NumPy, not by qb.simulate, so that a fault canno
 """
 
 import json
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -14,10 +15,12 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from common import CHECKPOINTS, publish
+from common import CHECKPOINTS, each_map, publish
 from scipy import special
 
 import qlbayes as qb
+from qlbayes.bayes.fit import fit_design
+from qlbayes.bayes.settings import Settings
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
 from qlbayes.ql.core import QLCore
@@ -339,8 +342,42 @@ def checks() -> None:
     publish("checks", table)
 
 
+FOR_BAYES = {name: trials[0] for name, trials in STRUCTURES.items()}
+FOR_BAYES |= {name: trial for name, trial in FAMILIES.items() if "family" in trial.options}
+
+
+def bayes_map(key: tuple[int, int]) -> dict[str, bool]:
+    """The same maps as QL's, by expectation propagation."""
+    trial, seed = list(FOR_BAYES.values())[key[0]], key[1]
+    roles = Roles(**{k: v for k, v in trial.options.items() if k != "correlation"})
+    correlation = trial.options.get("correlation", qb.Exponential())
+    settings = Settings(1000, 10, 2, seed, 0.9, field_draws=10, method="ep")
+    rows = []
+    for effect in (0, trial.moderate):
+        data, truth = trial.outcomes(seed, effect)
+        design = make_design(f"y ~ {trial.right}", data, XY, roles)
+        rows.append(fit_design(design, correlation, None, settings, 0.95).summary().loc["x"])
+    null, moderate = rows
+    return {
+        "false positives": bool(null["lower"] * null["upper"] > 0),
+        "coverage": bool(moderate["lower"] < truth < moderate["upper"]),
+        "power": bool(moderate["lower"] * moderate["upper"] > 0),
+    }
+
+
+def bayes() -> None:
+    maps = int(os.environ.get("MAPS", REPLICATES))
+    results = each_map("structured-ep", {"seed": FIRST_SEED}, bayes_map, len(FOR_BAYES), maps)
+    table = []
+    for name, fits in [*zip(FOR_BAYES, results), ("all", sum(results, []))]:
+        fitted = pd.DataFrame([fit for fit in fits if isinstance(fit, dict)])
+        row = {"design": name, **{measure: rate(fitted[measure]) for measure in fitted}}
+        table.append(row | {"failed maps": f"{len(fits) - len(fitted)} of {len(fits):,}"})
+    publish("ep structured", table)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (named, absent, checks, families)}
+    parts = {part.__name__: part for part in (named, absent, checks, families, bayes)}
     with joblib.parallel_config(n_jobs=-1):
         for part in sys.argv[1:] or parts:
             parts[part]()
