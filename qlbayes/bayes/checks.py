@@ -292,6 +292,12 @@ def family_check(
             f"population's at {lower:.3g} to {upper:.3g}."
         )
     misfits = {name: _misfit(statistic) for name, statistic in statistics.items()}
+    if any(misfits.values()) and not model.family.discrete:
+        note = (  # the coefficients' SDs rest on the mean and the variance, which are free
+            f"The residuals do not look {model.family.name}. That matters little for the "
+            f"coefficients, but look for outliers, or try a response such as log(y)."
+        )
+        return Check("family", True, figure, note=note)
     if any(misfits.values()):
         remedy = f"The {model.family.name} family does not fit. {_family_remedy(model, misfits)}"
         return Check("family", False, figure, remedy)
@@ -325,8 +331,6 @@ def _misfit(
 def _family_remedy(model: Model, misfits: dict[str, int]) -> str:
     design, family = model.design, model.family
     by_ql = "use qb.fit_ql, which assumes only the mean and the variance"
-    if not family.discrete:
-        return f"Look for outliers, transform the response, as in log(y) ~ ..., or {by_ql}."
     if max(misfits.values()) <= 0:
         return (
             "The outcomes vary less than it allows, so the intervals are too wide. Use qb.fit_ql, "

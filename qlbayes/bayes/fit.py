@@ -52,6 +52,7 @@ def fit_design(
     from qlbayes.bayes.sampling import sampling
 
     model = Model(design, correlation)
+    _refuse_noise_twice(model)
     chosen = make_priors(model, priors)
     with one_thread():
         sample = sampling(model, chosen, settings, progress, cores)
@@ -60,6 +61,16 @@ def fit_design(
             if not persist or (better := _better_settings(core)) == settings:
                 return BayesFit(core)
             settings = better
+
+
+def _refuse_noise_twice(model: Model) -> None:
+    """With one row a site and no field, site noise is what the family's parameter measures."""
+    own, only_noise = model.family.parameters, model.field is None and model.fixed_nugget == 1
+    if own and only_noise and model.site_noise in model.terms and not model.design.replicated:
+        raise DataError(
+            f"With one row a site and nugget=1, the noise of the sites cannot be told from the "
+            f"family's {own[0].name}. Give correlation=qb.Independent()."
+        )
 
 
 def _better_settings(core: "BayesCore") -> Settings:

@@ -279,7 +279,7 @@ class BayesFit(Fit):
     def _blocks(self) -> list[Block]:
         core = self.core
         model = core.model
-        scale = model.family.words.scale
+        scale = model.family.words.coefficients
         random = "the field and the effects" if model.effects else "the field"
         if model.effects and "field_sd" not in core.priors.parameters:
             random = "the effects"
@@ -290,9 +290,10 @@ class BayesFit(Fit):
             f"Marginal {scale} (averaged over {random}), with {100 * core.level:g}% intervals:",
             self._without_smooths(self.summary()),
             *self._smooth_blocks(),
-            f"Conditional {scale} (with {random} held fixed):",
-            self._without_smooths(self.summary("conditional")),
         ]
+        if not model.family.is_linear:  # else the two kinds of coefficient are the same
+            blocks.append(f"Conditional {scale} (with {random} held fixed):")
+            blocks.append(self._without_smooths(self.summary("conditional")))
         others = self.correlation_summary().drop([sd.name for e in model.effects for sd in e.sds])
         if len(others):
             of_field = ["field_sd", "nugget"]

@@ -241,7 +241,12 @@ def _not_two_values(column: pd.Series, name: str, locate: Locate, keys: np.ndarr
         expected = np.isin(keys, pd.Series(keys).value_counts().index[:2])
     odd = ~expected
     remedy = "Correct those cells, or leave them empty if the outcome is unknown."
-    if is_numeric(column) and (column[odd] > 0).all():
+    if is_numeric(column) and column.nunique() > 3 and ((column % 1 != 0) | (column < 0)).any():
+        remedy = (
+            'For a measurement, give family="gaussian"; for a share, give the successes, and name '
+            "the totals with trials=."
+        )
+    elif is_numeric(column) and (column[odd] > 0).all():
         remedy = (
             f'For counts, give family="poisson"; for successes out of a total, name the totals '
             f"with trials=; for presence, write I({name} > 0) ~ ..."

@@ -60,10 +60,11 @@ def fit_ql(
     time : str, optional
         The column or dimension of numbers or dates, for repeated surveys of one area. The field
         then has a part that lasts and one that fades, and each time gets a random intercept.
-    family : {"binomial", "poisson"}
-        Yes/no outcomes, or counts.
-    link : {"logit", "probit", "cloglog", "log"}, optional
-        By default the family's usual one: the logit, or for counts the log.
+    family : {"binomial", "poisson", "negative-binomial", "gaussian"}
+        Yes/no outcomes; counts; counts with the variance ``mean + mean**2 / shape``; or
+        measurements with the SD ``sigma``. R's names, such as "nbinom2", are understood.
+    link : {"logit", "probit", "cloglog", "log", "identity"}, optional
+        By default the family's usual one: the logit, the log for counts, or the identity.
     method : {"reml", "lin-clayton"}
         "reml" estimates range, nugget and dispersion by restricted pseudo-likelihood, and gives
         small-sample t and F tests. "lin-clayton" is the paper's recipe: the range from the

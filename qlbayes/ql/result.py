@@ -263,7 +263,8 @@ class QLFit(Fit, StatsmodelsNames):
             f"Quasi-likelihood fit of {self.formula}",
             f"{describe(design)}\nMethod: {how}\nCorrelation: {self.correlation}{units}, "
             f"dispersion {self.dispersion:.3g}{of_family}\nSolver: {self.solver}",
-            f"Marginal {design.family.words.scale}, with {100 * self.core.level:g}% intervals:",
+            f"Marginal {design.family.words.coefficients}, with {100 * self.core.level:g}% "
+            f"intervals:",
             self._without_smooths(self.summary()),
             *self._smooth_blocks(),
         ]

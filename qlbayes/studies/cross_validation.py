@@ -87,8 +87,9 @@ def cross_validate(
     xarray.Dataset
         By ``estimator``: the mean ``brier`` and ``log_score`` for one trial, each one's
         ``..._difference`` from the first method, and standard errors (``..._se``) from the spread
-        between blocks or levels. For counts they are ``squared_error`` and the Poisson
-        ``log_score``. Lower is better. Also each row's ``fold`` and held-out ``probability`` or
+        between blocks or levels. For other families they are ``squared_error`` and the
+        ``log_score`` of the predicted mean, with any shape or sigma at its best for that method.
+        Lower is better. Also each row's ``fold`` and held-out ``probability`` or
         ``expected_count``, and by ``split`` any ``failure`` and ``checks_passed`` (the plain
         regression has no checks to fail). See ``.qb.summary()`` and ``.qb.plot()``.
         Several formulas add the dimension ``formula``, and each difference is then from the first

@@ -1,9 +1,12 @@
 """A family that is defined outside the package, held to dense algebra in both fits."""
 
 import numpy as np
+import pandas as pd
+import pytensor
 import pytest
 from helpers import XY, exponential, table, with_intercept
 from numpy.testing import assert_allclose
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import special, stats
 
 import qlbayes as qb
@@ -74,3 +77,47 @@ def test_ql_solves_the_quasi_score_at_the_restricted_likelihoods_maximum(fit):
     # Given a lognormal field, 1 + cv^2 is the outcomes' 1 + variance over the field's.
     cv = np.sqrt((1 + variance) / (1 + variance * (1 - nugget)) - 1)
     assert fit.correlation_summary().loc["cv", "estimate"] == pytest.approx(cv, rel=0.01)
+
+
+def test_local_predictions_are_near_the_exact_posterior(fit):
+    """At the same priors, by importance sampling from the Laplace approximation."""
+    posterior, new = fit.core.latent_posterior, DATA[:5].assign(col=DATA["col"][:5] + 0.3)
+    (prior,), cv, n = posterior.priors.values(), posterior.family.values["cv"], len(Y)
+    both = pd.concat([DATA, new])
+    all_X = with_intercept(both["x"])
+    K = prior.variance * exponential(both, prior.kernel.ranges[0], 0) + 1e4 * all_X @ all_X.T
+    precision, eta = np.linalg.inv(K[:n, :n]), np.log(Y)
+    for _ in range(30):
+        curvature = Y * np.exp(-eta) / cv**2
+        information = precision + np.diag(curvature)
+        eta = eta + np.linalg.solve(information, curvature - cv**-2 - precision @ eta)
+    normals = np.random.default_rng(0).normal(size=(20_000, n))
+    draws = eta + normals @ np.linalg.cholesky(np.linalg.inv(information)).T
+    log_ratios = law(draws, cv).logpdf(Y) - draws @ precision * draws / 2 + normals**2 / 2
+    weights = special.softmax(log_ratios.sum(axis=1))
+
+    kriging = precision @ K[:n, n:]
+    left = np.diag(K[n:, n:] - K[n:, :n] @ kriging)
+    mean = weights @ np.exp(draws @ kriging + left / 2)
+    sd = np.sqrt(weights @ np.exp(2 * draws @ kriging + 2 * left) - mean**2)
+    local = fit.predict(new)
+    assert_allclose(local["expected_value"], mean, rtol=0.02)
+    assert_allclose(local["sd"], sd, rtol=0.05)
+
+
+def test_the_pymc_model_has_its_density():
+    bayes = qb.fit_bayes("y ~ x", DATA, coords=XY, family="amounts", method="ep", seed=1)
+    assert bayes.correlation_summary().loc["cv", "mean"] == pytest.approx(0.5, abs=0.15)
+    rows, beta = bayes.core.design.rows, np.array([2, 0.5])
+    field = np.random.default_rng(0).normal(0, 0.3, len(Y))
+    point = {"field_sd": 0.6, "range": 2.0, "cv": 0.4, "field": field[rows]}
+    point["beta_centred"] = np.array([X.mean(axis=0) @ beta, beta[1]])
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        model = remove_value_transforms(bayes.model)
+        parts = model.compile_logp([model["y"], model["field"], model["cv"]], sum=False)(point)
+    expected = [
+        law(X @ beta + field, 0.4).logpdf(Y).sum(),
+        stats.multivariate_normal.logpdf(field, cov=0.36 * exponential(DATA, 2.0, 0)),
+        stats.halfnorm.logpdf(0.4),
+    ]
+    assert_allclose([part.sum() for part in parts], expected, rtol=1e-5)

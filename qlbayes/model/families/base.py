@@ -37,6 +37,11 @@ class Words:
     outcome: str = "value"  # a row's y over its trials, such as "share"
     # What a term does if its estimate is infinite, with a place for the response's name.
     separation: str = "marks a level, or part of the data, where {} has only zeros"
+    differences: str | None = None  # what the coefficients are called, if not by their scale
+
+    @property
+    def coefficients(self) -> str:
+        return self.differences or self.scale
 
     @property
     def mean_column(self) -> str:

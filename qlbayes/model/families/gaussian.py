@@ -20,7 +20,7 @@ class Gaussian(Family):
     name = "gaussian"
     aliases = ("normal",)
     links = ("identity",)
-    words = Words("response units", "expected value", "linear")
+    words = Words("response units", "expected value", "linear", differences="differences")
     # In SDs of the response. The first two are rstanarm's (Gelman, Hill and Vehtari 2020).
     slope_prior_sd = 2.5
     intercept_prior_sd = 2.5
