@@ -6,6 +6,7 @@ on an earlier release use only public names.
 
 import json
 import resource
+import subprocess
 import sys
 import time
 import warnings
@@ -89,8 +90,14 @@ def _simulated(options: dict[str, Any]) -> dict[str, Any]:
     if "time" in options:
         arguments["time"] = "time"
     intercepts = "".join(f" + (1|{name})" for name in options.get("random_sd", ()))
+    if options.pop("slopes", False):
+        intercepts = intercepts.replace("(1|", "(x|")
+    term = "s(x)" if options.pop("smooth", False) else "x"
     truth = {"correlation": qb.Exponential(range=5), "effect": 0.5, "seed": 1}
-    return arguments | {"formula": f"y ~ x{intercepts}", "data": qb.simulate(**truth | options)}
+    return arguments | {
+        "formula": f"y ~ {term}{intercepts}",
+        "data": qb.simulate(**truth | options),
+    }
 
 
 def seconds_of(function: Callable[[], Any]) -> float:
@@ -152,15 +159,52 @@ def gpboost(case: Case) -> Result:
         "gp_coords": frame[["col", "row"]].to_numpy(float),
         "cov_function": "exponential",
         "gp_approx": "vecchia",
-        "likelihood": arguments.get("family", "bernoulli_logit"),
+        "likelihood": arguments.get("family", "bernoulli_logit").replace("-", "_"),
     }
     if "time" in arguments:
         options["gp_coords"] = frame[["time", "col", "row"]].to_numpy(float)
         options |= {"cov_function": "matern_space_time", "cov_fct_shape": 0.5}
     if intercepts:
-        labels = [term.removeprefix("(1|").removesuffix(")") for term in intercepts]
+        labels = [term[len("(1|") : -1] for term in intercepts]
         options["group_data"] = frame[labels].to_numpy(int)
+    if "(x|" in terms:  # GPBoost's slopes are independent of its intercepts
+        options |= {"group_rand_coef_data": X[:, 1:], "ind_effect_group_rand_coef": [1]}
     return {"seconds": fastest(lambda: GPModel(**options).fit(y, X))}
+
+
+def mgcv(case: Case) -> Result:
+    """mgcv's gam by REML, with a thin plate spline of 100 columns in place of the field."""
+    script = (
+        "library(mgcv); d <- read.csv(file('stdin')); cat(system.time(gam("
+        "y ~ s(x) + s(col, row, k = 100), binomial, d, method = 'REML'))[['elapsed']])"
+    )
+    table = problem(case)["data"].to_dataframe().to_csv()
+    return {
+        "seconds": float(subprocess.check_output(["Rscript", "-e", script], input=table, text=True))
+    }
+
+
+def growing(kind: str, size: int, method: str) -> Result:
+    """Scattered sites with so many days, or levels. The members of a level lie apart."""
+    sites, times = {"stations": (10, size), "households": (2 * size, 1), "slopes": (8 * size, 1)}[
+        kind
+    ]
+    rng = np.random.default_rng(0)
+    col, row = np.tile(rng.uniform(0, 100, (2, sites)), times)
+    x, z = rng.normal(size=(2, len(col)))
+    eta = 0.4 * x + 0.7 * np.sin(col / 9) * np.cos(row / 7) + 0.4 * np.sin((col + row) / 4)
+    frame = pd.DataFrame(
+        {"col": col, "row": row, "x": x, "z": z, "level": np.arange(len(x)) % size}
+    )
+    frame["day"] = np.repeat(np.arange(times), sites)
+    frame["y"] = rng.binomial(1, 1 / (1 + np.exp(-eta)))
+    terms = {"stations": "", "households": " + (1|level)", "slopes": " + s(z) + (x|level)"}[kind]
+    options: dict[str, Any] = {"coords": ("col", "row"), "time": "day" if times > 1 else None}
+    fit: Any = qb.fit_ql
+    if method == "ep":
+        fit, options = qb.fit_bayes, options | {"method": "ep", "seed": 1}
+    fit(**problem({"size": 33}) | {"method": options.get("method", "reml")})  # loads the loops
+    return {"seconds": seconds_of(lambda: fit(f"y ~ x{terms}", frame, **options))}
 
 
 def _mixing(fit: Any) -> Result:

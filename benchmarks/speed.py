@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,8 +15,13 @@ from typing import Any
 from common import ROOT, publish
 from jobs import REFERENCE, SHARED, Case, Result
 
-QUICK = ["first", "sizes", "components", "awkward", "large", "bayes", "replicates"]
-SLOW = ["scale", "limits", "bayes_more", "ep", "latent", "workers"]
+QUICK = ["first", "sizes", "components", "smooth", "awkward", "large", "bayes", "replicates"]
+SLOW = ["tenfold", "scale", "limits", "bayes_more", "ep", "latent", "workers"]
+TENFOLD = {
+    "10 stations on 36 days": ("stations", 36),
+    "300 households of two, with a field": ("households", 300),
+    "150 levels of eight with slopes, a smooth and a field": ("slopes", 150),
+}
 START_UP = 5  # seconds that GPBoost's process gets for its imports and its data
 
 Row = dict[str, object]
@@ -69,6 +75,11 @@ class Bench:
             for name, (a, b) in times.items()
         ]
         publish("first fit", rows)
+        row: Row = {"import qlbayes": seconds(_import_seconds(ROOT))}
+        row["of which xarray"] = seconds(_import_seconds(ROOT, "xarray"))
+        publish("import", [row])
+        if self.release:
+            print("The release's import:", seconds(_import_seconds(self.release)))
 
     def sizes(self) -> None:
         cases: dict[str, Case] = {"Lansing, 576 cells": "lansing"}
@@ -76,7 +87,8 @@ class Bench:
             for side in (16, 24, 34, 50, 71):
                 cases[f"{side**2:,} {kind}"] = {"size": side, "scattered": scattered}
         cases["10,000 cells, 5% missing"] = {"size": 100, "missing": 0.05}
-        publish("ql sizes", self._beside_gpboost(cases, released=True))
+        publish("ql sizes", self._beside_gpboost(cases))
+        self._released("ql", *cases.values())
 
     def components(self) -> None:
         cases: dict[str, Case] = {}
@@ -86,7 +98,40 @@ class Bench:
             cases[f"a field and 20 observers, {rows}"] = {"size": side, **observers}
             cases[f"counts, {rows}"] = {"size": side, "family": "poisson"}
             cases[f"4 times, {rows}"] = {"size": side // 2, "time": 4}
-        publish("ql components", self._beside_gpboost(cases, released=False))
+            cases[f"random slopes, {rows}"] = {"size": side, **observers, "slopes": True}
+            cases[f"negative binomial, {rows}"] = {"size": side, "family": "negative-binomial"}
+        publish("ql components", self._beside_gpboost(cases))
+        self._released("ql", *(c for k, c in cases.items() if k.startswith(("a ", "counts", "4"))))
+
+    def smooth(self) -> None:
+        """Against mgcv, if R has it."""
+        if not shutil.which("Rscript"):
+            return print("R is not installed, so mgcv is not timed.")
+        rows: list[Row] = []
+        for side in (32, 71):
+            case = {"size": side, "covariate": "smooth", "smooth": True}
+            ours, peer = run("ql", case)["seconds"][0], run("mgcv", case)["seconds"]
+            row: Row = {"data": f"{side**2:,} cells", "qlbayes": seconds(ours)}
+            rows.append(row | {"mgcv": seconds(peer), "ratio": f"{peer / ours:.1f}"})
+        publish("ql smooth", rows)
+
+    def tenfold(self) -> None:
+        """What ten times the times, the levels or the rows cost."""
+        rows: list[Row] = []
+        for name, (kind, usual) in TENFOLD.items():
+            for method in ("ql", "ep"):
+                small, large = (run("growing", kind, size, method) for size in (usual, 10 * usual))
+                rows.append(
+                    {
+                        "data": name,
+                        "fit": method.upper(),
+                        "usual": seconds(small["seconds"]),
+                        "ten times that": f"{seconds(large['seconds'])}, {large['gb']:.2f} GB",
+                        "ratio of times": f"{large['seconds'] / small['seconds']:.1f}",
+                        "of memory": f"{large['gb'] / small['gb']:.1f}",
+                    }
+                )
+        publish("tenfold", rows)
 
     def awkward(self) -> None:
         cases: dict[str, Case] = {"pcod": "pcod", "ovenbird as presence": "ovenbird"}
@@ -102,6 +147,7 @@ class Bench:
             ratio = f"{time / exponential:.1f}" if exponential else ""
             rows.append({"data": name, "qlbayes": seconds(time), "over the exponential": ratio})
         publish("ql awkward", rows)
+        self._released("ql", *cases.values())
 
     def large(self) -> None:
         cases: dict[str, Case] = {
@@ -115,8 +161,7 @@ class Bench:
             ours = run("ql_and_predict", case)
             row: Row = {"data": name, "fit": seconds(ours["fit"])}
             row |= {"predict()": seconds(ours["predict"]), "memory": f"{ours['gb']:.2f} GB"}
-            if released := self._released("ql", case):
-                row["last release's fit"] = seconds(released["seconds"][0])
+            self._released("ql", case)
             rows.append(row)
         publish("ql large", rows)
 
@@ -171,17 +216,10 @@ class Bench:
 
     def replicates(self) -> None:
         job = "bayes_replicates", 10
-        results = {"qlbayes": run(*job), "last release": self._released(*job)}
-        rows: list[Row] = [
-            {
-                "version": name,
-                "replicates a second": f"{1 / result['seconds']:.2f}",
-                "median least ESS": f"{result['ess']:.0f}",
-            }
-            for name, result in results.items()
-            if result
-        ]
-        publish("bayes replicates", rows)
+        result = run(*job)
+        row: Row = {"replicates a second": f"{1 / result['seconds']:.2f}"}
+        publish("bayes replicates", [row | {"median least ESS": f"{result['ess']:.0f}"}])
+        self._released(*job)
 
     def latent(self) -> None:
         peer = run("latent_gp", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -211,10 +249,13 @@ class Bench:
             caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
             return [run("bayes", "lansing", **caches) for _ in range(2)]
 
-    def _released(self, job: str, *arguments: Any) -> Result | None:
-        return self.release and run(job, *arguments, PYTHONPATH=str(self.release))
+    def _released(self, job: str, *arguments: Any) -> None:
+        """The same job by an earlier release. It goes to the screen, and not into the manual."""
+        if self.release:
+            print("The release:", end=" ")
+            run(job, *arguments, PYTHONPATH=str(self.release))
 
-    def _beside_gpboost(self, cases: dict[str, Case], released: bool) -> list[Row]:
+    def _beside_gpboost(self, cases: dict[str, Case]) -> list[Row]:
         ours = run("ql", *cases.values())["seconds"]
         rows: list[Row] = []
         for (name, case), time in zip(cases.items(), ours):
@@ -226,9 +267,6 @@ class Bench:
                 over = "over "
             row: Row = {"data": name, "qlbayes": seconds(time), "GPBoost": over + seconds(peer)}
             rows.append(row | {"ratio": f"{over}{peer / time:.1f}"})
-        if released and (earlier := self._released("ql", *cases.values())):
-            for row, time in zip(rows, earlier["seconds"]):
-                row["last release"] = seconds(time)
         return rows
 
     def _with_memory(self, cases: dict[str, Case]) -> list[Row]:
@@ -254,10 +292,16 @@ class Bench:
                 "R-hat": f"{ours['r_hat']:.3f}",
                 "failed checks": ", ".join(ours["failed"]) or "none",
             }
-            if released and (earlier := self._released("bayes", case)):
-                row["over the last release"] = f"{_rate(ours) / _rate(earlier):.1f}"
+            if released:
+                self._released("bayes", case)
             rows.append(row)
         return rows
+
+
+def _import_seconds(checkout: Path, module: str = "qlbayes") -> float:
+    code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+    command = [sys.executable, "-c", code]
+    return min(float(subprocess.check_output(command, cwd=checkout)) for _ in range(5))
 
 
 def _rate(result: Result) -> float:
