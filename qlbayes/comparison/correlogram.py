@@ -74,7 +74,7 @@ def _implied_correlation(bayes: "BayesCore", pairs: PairsWithin) -> np.ndarray:
         shares = {name: values[k] / draws.sd[k] ** 2 for name, values in draws.variances.items()}
         at_lags = partial(
             _outcomes_at_lags,
-            curve=outcome_correlation(model.family, typical_eta, draws.sd[k], LATENT),
+            curve=outcome_correlation(draws.family(k), typical_eta, draws.sd[k], LATENT),
             kernel=None if model.field is None else model.field.kernel(draws.values(k)),
             field=shares.get("field", 0),
             site_noise=shares.get(model.site_noise.name, 0),

@@ -1,6 +1,7 @@
 """The public semivariogram, of a column or of a fit's residuals."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,11 +81,14 @@ def variogram(
         options = (response, coords, trials, groups, event, time, family)
         if any(option is not None for option in options):
             raise DataError("A fit knows its response, coords, trials and groups. Leave them out.")
-        design = data.core.design
-        sums = residual_sums(design, data.core.eta())
+        design, eta = data.core.design, data.core.eta()
         if isinstance(data, QLFit):
             shown = data.correlation
             fitted = dependence(data.core)
+        else:  # as in QL, a shape or a sigma scales the residuals about the marginal mean
+            scaling = design.family.fitted_to(design.y, design.trials, eta, design.trials.sum())
+            design = replace(design, family=scaling)
+        sums = residual_sums(design, eta)
     elif response is None:
         raise DataError('Name the column, as in qb.variogram(data, "maple").')
     else:

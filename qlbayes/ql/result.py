@@ -250,6 +250,8 @@ class QLFit(Fit, StatsmodelsNames):
 
     def _blocks(self) -> list[Block]:
         design, how = self.core.design, "restricted pseudo-likelihood, with t tests"
+        if design.family.is_linear:
+            how = "restricted maximum likelihood, with t tests"
         if self.method != "reml":
             how = "Lin and Clayton's recipe, whose tests reject true nulls too often"
         how += ", and robust SEs" * (self.core.estimate.se == "robust")

@@ -24,6 +24,17 @@ def test_units_and_level_change_only_the_scale_of_a_posterior():
     assert "Conditional" not in str(fit) and "Marginal differences" in str(fit)
 
 
+def test_the_implied_correlation_of_measurements_is_the_fields_share():
+    data = qb.simulate(size=10, family="gaussian", sigma=0.3, effect=3, seed=1)
+    options = {"family": "gaussian", "correlation": qb.Exponential(range=3)}
+    bayes = qb.fit_bayes("y ~ x", data, method="ep", seed=1, draws=250, **options)
+    nearest = qb.compare(qb.fit_ql("y ~ x", data, **options), bayes).correlogram().isel(lag=0)
+    field, noise = (bayes.core.draws.parameters[name] ** 2 for name in ("field_sd", "sigma"))
+    share = np.mean(field / (field + noise))
+    assert float(nearest["bayes"]) == pytest.approx(share * np.exp(-1 / 3), abs=0.02)
+    assert 0.5 < float(qb.variogram(bayes)["semivariance"][-1]) < 1.5
+
+
 def test_heavy_tails_of_a_measurement_are_noted_and_fail_nothing():
     data = MEASURED.assign(y=np.random.default_rng(0).standard_t(1.5, len(MEASURED)))
     fit = qb.fit_bayes("y ~ x", data, family="gaussian", correlation=qb.Independent(), **EP)
