@@ -23,6 +23,8 @@ from qlbayes.bayes.settings import Settings
 class StandardNormal:
     """A density whose latent values are the point itself."""
 
+    size = 5
+
     def __call__(self, point):
         return State(*self.with_gradient(point), point[:1], point[:2], point.copy(), point)
 
@@ -33,7 +35,7 @@ class StandardNormal:
 def test_nutpie_works_as_compat_assumes():
     settings = Settings(400, 100, 2, seed=1, target_accept=0.8, field_draws=50)
     try:
-        run = compat.run_nutpie(StandardNormal, np.zeros(5), settings, cores=2)
+        run = compat.run_nutpie(StandardNormal, settings, cores=2)
     except compat.Changed as change:
         pytest.fail(f"nutpie {metadata.version('nutpie')} needs a change in compat.py: {change}")
     assert run.x.shape == (2, 400, 2)
@@ -96,13 +98,15 @@ def test_loops_run_with_no_writable_cache(tmp_path):
 class LogGamma(StandardNormal):
     """Skewed: each coordinate is the log of a Gamma(4) variable."""
 
+    size = compat.LEAST_SPLIT
+
     def with_gradient(self, point):
         return np.sum(4 * point - np.exp(point)), 4 - np.exp(point)
 
 
 def test_the_integrator_for_large_models_samples_what_is_not_normal():
     settings = Settings(400, 150, 1, seed=1, target_accept=0.9, field_draws=400)
-    draws = compat.run_nutpie(LogGamma, np.ones(compat.LEAST_SPLIT), settings).u
+    draws = compat.run_nutpie(LogGamma, settings).u
     assert draws.mean() == pytest.approx(special.digamma(4), abs=0.005)
     assert draws.var() == pytest.approx(special.polygamma(1, 4), rel=0.02)
     skewness = special.polygamma(2, 4) / special.polygamma(1, 4) ** 1.5

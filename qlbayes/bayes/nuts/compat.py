@@ -41,16 +41,15 @@ class Run(NamedTuple):
 
 def run_nutpie(
     make_density: Callable[[], Density],
-    mean: np.ndarray,
     settings: Settings,
     *,
     progress: bool = False,
     cores: int = 1,
     leading: int = 0,
 ) -> Run:
-    """NUTS, from points that are standard normal about `mean`. It keeps `leading` nodes always."""
+    """NUTS, from standard normal points. It keeps `leading` nodes always."""
     try:
-        return _run(make_density, mean, settings, progress, cores, leading)
+        return _run(make_density, settings, progress, cores, leading)
     except (ImportError, AttributeError, TypeError, LookupError, ValueError) as error:
         raise Changed(f"{type(error).__name__}: {error}") from error
 
@@ -64,7 +63,6 @@ def as_tree(trace: Any) -> xr.DataTree:
 
 def _run(
     make_density: Callable[[], Density],
-    mean: np.ndarray,
     settings: Settings,
     progress: bool,
     cores: int,
@@ -77,7 +75,8 @@ def _run(
     wanted = set(settings.kept + settings.tune)
     set_aside: dict[tuple[int, int], np.ndarray] = {}
     serial = itertools.count()
-    example = make_density()(mean)
+    size = make_density().size
+    example = make_density()(np.zeros(size))
     ends = np.cumsum([len(example.coefficients), len(example.x), leading])
 
     def make_recorder(*_: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
@@ -98,13 +97,13 @@ def _run(
         return record
 
     compiled = from_pyfunc(
-        len(mean),
+        size,
         lambda: make_density().with_gradient,
         make_recorder,
         [np.dtype(float)],
         [(int(ends[-1]) + 2,)],
         ["values"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(mean),
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=size),
     )
     start = partial(
         nutpie.sample,
@@ -119,14 +118,14 @@ def _run(
         save_warmup=False,
         blocking=False,  # when blocking, nutpie answers an interrupt with a partial trace
     )
-    running = _with_best_integrator(start, len(mean))
+    running = _with_best_integrator(start, size)
     try:
         trace = as_tree(running.wait())
     except KeyboardInterrupt:
         running.cancel()
         raise
     except RuntimeError as error:
-        if np.isfinite(make_density().with_gradient(mean)[0]):  # so the model is not at fault
+        if np.isfinite(example.log_density):  # so the model is not at fault
             raise Changed(str(error)) from error
         raise FitError(f"The sampler failed: {error}. Check the priors' scales.") from error
     coefficients, x, first_nodes, keys = np.split(

@@ -20,6 +20,7 @@ from qlbayes.model.model import Model
 
 # Unlike exp, the softplus does not turn the upper tail of an SD into a wall at which NUTS diverges.
 SOFTPLUS_BEND = 0.25  # where it turns from exp to linear, as a share of the prior's median
+INSIDE = [1e-6, 1 - 1e-6]  # quantiles that are safely within a bounded prior
 IMPOSSIBLE = -1e10  # a log density that counts as zero density
 # An angle repeats every 180 degrees. Wrapped, this normal is uniform to 1 part in 10,000, yet
 # it keeps a chain from drifting for ever where the data say nothing of direction.
@@ -65,6 +66,10 @@ class Transform:
         if len(self.bounds) == 2:
             return np.log(f / (1 - f))
         return np.log(f) if self.logarithmic else f + np.log(-np.expm1(-f))
+
+    def inside(self, value: Any) -> np.ndarray:
+        """The value, moved off or over any bound of the prior."""
+        return np.clip(value, *quantiles(self.prior, INSIDE)) if self.bounds else np.array(value)
 
     def log_jacobian(self, x: np.ndarray) -> np.ndarray:
         if not self.bounds:
@@ -133,6 +138,16 @@ class Hyperparameters:
         """By name. The first axis of `x` runs over the hyperparameters."""
         unconstrained = self._unconstrained(x)[0]
         return {name: self.transforms[name].constrain(unconstrained[name]) for name in self.names}
+
+    def unconstrain(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `values`."""
+        x = {name: t.unconstrain(t.inside(values[name])) for name, t in self.transforms.items()}
+        if self._polar:
+            first, second, angle = (x[name] for name in self._polar)
+            root = 1 + abs(first - second) / self.transforms[self._polar[0]].width
+            point = np.sign(first - second) * np.sqrt(root**2 - 1) * np.exp(2j * np.radians(angle))
+            x |= dict(zip(self._polar, [(first + second) / 2, point.real, point.imag]))
+        return np.array(list(x.values()))
 
     def log_prior(self, x: list[Variable]) -> Any:
         """The log density of x."""

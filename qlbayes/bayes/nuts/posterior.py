@@ -79,11 +79,6 @@ class Posterior:
         return self.hyperparameters.values(np.moveaxis(x, -1, 0)[len(self.coefficients) :])
 
     @cached_property
-    def prior_widths(self) -> np.ndarray:
-        """The prior SDs of those parameters."""
-        return np.append([t.width for t in self.coefficients], self.hyperparameters.width)
-
-    @cached_property
     def to_beta(self) -> np.ndarray:
         """The matrix from b to `beta`, but for the smooths' curves."""
         return np.linalg.inv(self.priors.to_stated(self.model.design))[:, self.priors.unpenalised]

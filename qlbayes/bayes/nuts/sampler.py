@@ -45,7 +45,7 @@ class Sampler:
     """A model in coordinates that suit NUTS, ready to be run more than once."""
 
     def __init__(self, model: Model, priors: Priors) -> None:
-        self.coordinates, self.mean = find_coordinates(Posterior.of(model, priors))
+        self.coordinates = find_coordinates(Posterior.of(model, priors))
         self.posterior = self.coordinates.posterior
 
     def run(self, settings: Settings, *, progress: bool, cores: int) -> Sampled:
@@ -55,7 +55,6 @@ class Sampler:
         curves = sum(len(smooth.columns) for smooth in model.smooths)
         run = compat.run_nutpie(
             self.coordinates.density,
-            self.mean,
             settings,
             progress=progress,
             cores=cores,
