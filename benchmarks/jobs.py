@@ -255,8 +255,8 @@ def latent_gp(draws: int = 300, tune: int = 200) -> Result:
     import pymc as pm
 
     from qlbayes.bayes.distributions import to_pymc
-    from qlbayes.bayes.nuts.compat import as_tree
     from qlbayes.bayes.priors import make_priors
+    from qlbayes.bayes.sampled import as_tree
     from qlbayes.model.design import Roles, make_design
     from qlbayes.model.model import Model
 

@@ -107,7 +107,7 @@ def blank_model(survey: Survey, rng: np.random.Generator) -> Model:
     frame["observer"] = rng.permutation(len(frame)) % 6
     frame["x"] = np.sin(frame["col"] / 2) + rng.normal(size=len(frame)) / 2
     frame["n"] = rng.integers(1, survey.most_trials + 1, len(frame))
-    frame["y"] = rng.permutation(len(frame)) % 2
+    frame["y"] = rng.permutation(len(frame)) % (3 if survey.family == "gaussian" else 2)
     frame["z"] = np.cos(np.arange(len(frame)))
     coords = None if isinstance(survey.correlation, qb.BYM2) else ("col", "row")
     roles = Roles(

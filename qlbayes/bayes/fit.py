@@ -20,6 +20,8 @@ MAX_SITES = 100_000  # of a field; with time=, of visits
 MAX_BYTES = 8e9
 BYTES_PER_SITE = 25_000
 BYTES_PER_VALUE = 14  # a value is one row in one kept draw
+BYTES_PER_DRAW = 1_000  # of a chain: the sampler's statistics, and the hyperparameters
+BYTES_PER_TERM = 100  # in each draw
 
 DRAWS = 1000
 MAX_WORK = 2.5e7  # draws times visits, for a longer run that was not asked for
@@ -92,6 +94,14 @@ def _better_settings(core: "BayesCore") -> Settings:
 
 def _refuse_oversize(design: Design, correlation: Correlation, settings: Settings) -> None:
     visits = len(design.visits)
+    steps = settings.chains * (settings.draws + settings.tune)
+    of_draws = steps * (BYTES_PER_DRAW + BYTES_PER_TERM * len(design.terms))
+    if of_draws > MAX_BYTES:
+        raise DataError(
+            f"{settings.chains} x ({settings.draws:,} draws + {settings.tune:,} to tune) would "
+            f"need about {of_draws / 1e9:,.0f} GB of memory; the limit is {MAX_BYTES / 1e9:.0f} "
+            f"GB. Lower draws, tune or chains: a few thousand draws are nearly always enough."
+        )
     kept = len(settings.kept) * settings.chains
     needed = BYTES_PER_SITE * visits + BYTES_PER_VALUE * kept * design.n_obs
     if visits > site_limit(correlation).sites or needed > MAX_BYTES:

@@ -4,10 +4,9 @@ import numpy as np
 import pymc as pm
 
 from qlbayes.bayes.draws import effect_name, plain_name
-from qlbayes.bayes.nuts.compat import STATISTICS, as_tree
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.pymc_model import readable_model
-from qlbayes.bayes.sampled import Sampled
+from qlbayes.bayes.sampled import STATISTICS, Sampled, as_tree
 from qlbayes.bayes.settings import Settings
 from qlbayes.errors import FitError
 from qlbayes.model.model import Model

@@ -1,9 +1,12 @@
 """What a run of the sampler gives."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
+
+STATISTICS = ["diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept"]
 
 
 @dataclass(frozen=True)
@@ -20,3 +23,10 @@ class Sampled:
     sampler: str
     sampler_version: str
     approximation: xr.Dataset | None = None  # what expectation propagation gives beside its draws
+
+
+def as_tree(trace: Any) -> xr.DataTree:
+    """A sampler's result as a DataTree. ArviZ 0.x, with PyMC 5, wraps it in InferenceData."""
+    if isinstance(trace, xr.DataTree):
+        return trace
+    return xr.DataTree.from_dict({group: trace[group] for group in trace.groups()})

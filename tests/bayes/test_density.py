@@ -391,6 +391,17 @@ def test_priors_of_every_kind_of_support():
     assert_is_the_dense_model(prepare(survey(4), priors=priors), 0.01, spread=2)
 
 
+def test_any_anisotropy_is_one_point_of_the_plane():
+    hyperparameters = prepare(survey(4), correlation=ROTATED).posterior.hyperparameters
+    x = np.random.default_rng(0).normal(size=(4, 20))
+    values = hyperparameters.values(x)
+    along, across = values["range[along]"], values["range[across]"]
+    assert (along > across).all()
+    swapped = {"range[along]": across, "range[across]": along, "angle": values["angle"] + 90}
+    assert_allclose(hyperparameters.unconstrain(values), x)
+    assert_allclose(hyperparameters.unconstrain(values | swapped), x)
+
+
 def test_the_default_prior_of_an_angle_is_uniform_once_wrapped():
     turns = np.linspace(0, 180, 37) + 180 * np.arange(-9, 10)[:, None]
     wrapped = stats.norm.pdf(turns, *parameters.ANY_ANGLE).sum(axis=0)

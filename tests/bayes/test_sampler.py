@@ -1,17 +1,21 @@
 """The sampler's approximation of the field, its limits, and its runs on made-up and real data."""
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import QUICK, XY, external, shared
+from numba.core import event
 from numpy.testing import assert_allclose
 from regression.released import survey
 
 import qlbayes as qb
-from qlbayes.bayes.nuts import fields
+from qlbayes.bayes.nuts import fields, pilot, sampler
 from qlbayes.bayes.nuts.posterior import Posterior
+from qlbayes.bayes.nuts.reparameterisation import Reparameterisation
 from qlbayes.bayes.nuts.terms import FieldPart
 from qlbayes.bayes.priors import make_priors
+from qlbayes.bayes.settings import Settings
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
 from qlbayes.spatial.vecchia.ordering import nearest_earlier
@@ -91,6 +95,45 @@ def test_limits_are_met_before_any_fitting(side, options, message, monkeypatch):
         qb.fit_bayes("y ~ x", frame, coords=XY, **options)
 
 
+@pytest.mark.parametrize("length", [{"draws": 10**8}, {"tune": 10**8}, {"chains": 10**5}])
+def test_a_run_too_long_for_memory_is_refused(length):
+    with pytest.raises(qb.DataError, match="GB of memory.*Lower draws, tune or chains"):
+        qb.fit_bayes("y ~ x", survey(4), coords=XY, **length)
+
+
+def test_a_model_that_ep_refuses_has_the_same_posterior(monkeypatch):
+    options = QUICK | {"coords": XY, "trials": "n", "draws": 400}
+    usual = qb.fit_bayes("y ~ x", survey(5, most_trials=9), **options).summary()
+
+    def refuse(*_):
+        raise qb.DataError("too large")
+
+    monkeypatch.setattr(pilot, "Search", refuse)
+    without = qb.fit_bayes("y ~ x", survey(5, most_trials=9), **options).summary()
+    assert not without.equals(usual)
+    assert ((without["mean"] - usual["mean"]).abs() < 0.25 * usual["sd"]).all()
+
+
+def test_a_field_is_sampled_again_if_the_pilot_gave_it_too_few_neighbours(monkeypatch):
+    streaks = qb.Exponential(range=(30, 1), angle=40)
+    model = Model(make_design("y ~ x", survey(13), XY, Roles()), streaks)
+    posterior = Posterior.of(model, make_priors(model, None))
+    assert posterior.field_error({"field_sd": np.ones(1)}) > 0.05
+    poor = Reparameterisation(posterior, pilot.first_guess(posterior))
+    monkeypatch.setattr(sampler, "find_coordinates", lambda _: poor)
+    settings = Settings(20, 20, 1, 1, 0.8, 10)
+    sampled = sampler.Sampler(model, posterior.priors).run(settings, progress=False, cores=1)
+    assert sampled.field_error < 0.02
+
+
+def test_it_says_once_that_it_is_compiling(capsys):
+    with event.install_listener("numba:compile", sampler._Notice()):
+        numba.njit(lambda: 1)()
+        numba.njit(lambda: 2)()
+    assert capsys.readouterr().err.count("Compiling the sampler") == 1
+
+
+@pytest.mark.slow
 def test_an_estimated_angle_turns_with_the_map():
     streaks = qb.Exponential(range=(8, 1), angle=175)  # so that its draws straddle 180
     data = qb.simulate(size=6, scattered=True, trials=60, correlation=streaks, seed=1)

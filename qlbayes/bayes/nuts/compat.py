@@ -17,10 +17,10 @@ import numpy as np
 import xarray as xr
 
 from qlbayes.bayes.nuts.density import Density
+from qlbayes.bayes.sampled import STATISTICS, as_tree
 from qlbayes.bayes.settings import Settings
 from qlbayes.errors import FitError
 
-STATISTICS = ["diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept"]
 LEAST_SPLIT = 1_000  # coordinates; with fewer, the leapfrog gives as many effective draws a second
 _THREAD = threading.local()
 
@@ -52,13 +52,6 @@ def run_nutpie(
         return _run(make_density, settings, progress, cores, leading)
     except (ImportError, AttributeError, TypeError, LookupError, ValueError) as error:
         raise Changed(f"{type(error).__name__}: {error}") from error
-
-
-def as_tree(trace: Any) -> xr.DataTree:
-    """A sampler's result as a DataTree. ArviZ 0.x, with PyMC 5, wraps it in InferenceData."""
-    if isinstance(trace, xr.DataTree):
-        return trace
-    return xr.DataTree.from_dict({group: trace[group] for group in trace.groups()})
 
 
 def _run(

@@ -29,6 +29,7 @@ NEIGHBOURS = (20, 30, 44, 64)
 # median, and over its bulk. There, the two parts of a field over time get half each.
 AIM = 0.02
 AIM_IN_BULK = 0.045
+FEW_NEIGHBOURS = 10  # for a fading part so weak that it then errs by under half of those aims
 FULL_FACTOR = 70  # up to this many sites, each is conditioned on all earlier ones
 PROBES = 40  # the error is measured between this many nodes and all others
 # Nodes that share weights are cheap, so gaps are filled up to this many nodes for each one seen.
@@ -209,6 +210,10 @@ class KernelField:
             errors = [candidate.error(v) * share_of_field(v, fading) for v in [typical, *bulk]]
             return max(errors[0] / AIM, max(errors[1:]) / aim_in_bulk)
 
+        if fading and not self.over_visits and self.count == NEIGHBOURS[0]:
+            fewer = replace(self, count=FEW_NEIGHBOURS)
+            if shortfall(fewer) < 1 / 2:
+                return fewer
         best = self
         least = shortfall(self)
         for candidate in self._costlier(self.kernel(typical)):

@@ -68,8 +68,10 @@ class Transform:
         return np.log(f) if self.logarithmic else f + np.log(-np.expm1(-f))
 
     def inside(self, value: Any) -> np.ndarray:
-        """The value, moved off or over any bound of the prior."""
-        return np.clip(value, *quantiles(self.prior, INSIDE)) if self.bounds else np.array(value)
+        """The value; or if it is at or past a bound of the prior, one just within."""
+        low, high = self.prior.support
+        within = np.clip(value, *quantiles(self.prior, INSIDE))
+        return np.where((low < value) & (value < high), value, within)
 
     def log_jacobian(self, x: np.ndarray) -> np.ndarray:
         if not self.bounds:

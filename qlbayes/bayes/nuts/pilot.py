@@ -43,9 +43,8 @@ def _by_expectation_propagation(posterior: Posterior) -> tuple[Pilot, dict[str, 
     # The coefficients given those hyperparameters, on their unconstrained scales.
     to_stated = priors.to_stated(model.design)[priors.unpenalised]
     transforms = posterior.coefficients
-    b = np.array(
-        [t.unconstrain(t.inside(mean)) for t, mean in zip(transforms, to_stated @ fit.beta)]
-    )
+    stated = to_stated @ fit.beta
+    b = np.array([t.unconstrain(t.inside(mean)) for t, mean in zip(transforms, stated)])
     slopes = np.exp([t.log_jacobian(value) for t, value in zip(transforms, b)])
     of_b = to_stated @ fit.beta_covariance @ to_stated.T / np.outer(slopes, slopes)
     apart = x - centre[:, None]

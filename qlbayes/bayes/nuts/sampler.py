@@ -7,9 +7,11 @@ from importlib import metadata
 
 from numba.core import event
 
+from qlbayes.bayes.checks import MOST_FIELD_ERROR
 from qlbayes.bayes.nuts import compat
 from qlbayes.bayes.nuts.pilot import find_coordinates
 from qlbayes.bayes.nuts.posterior import Posterior
+from qlbayes.bayes.nuts.reparameterisation import Reparameterisation
 from qlbayes.bayes.priors import Priors
 from qlbayes.bayes.sampled import Sampled
 from qlbayes.bayes.settings import Settings
@@ -46,19 +48,24 @@ class Sampler:
 
     def __init__(self, model: Model, priors: Priors) -> None:
         self.coordinates = find_coordinates(Posterior.of(model, priors))
-        self.posterior = self.coordinates.posterior
+        self.coordinates.density()  # so that it is compiled before the chains' threads want it
 
     def run(self, settings: Settings, *, progress: bool, cores: int) -> Sampled:
-        """Draws by nutpie."""
-        posterior = self.posterior
+        """Draws by nutpie. They are made again if the field needs more neighbours after all."""
+        sampled = self._run(settings, progress, cores)
+        if sampled.field_error > MOST_FIELD_ERROR:
+            refined = self.coordinates.posterior.refined(sampled.parameters)
+            if refined.field_error(sampled.parameters) <= MOST_FIELD_ERROR:
+                self.coordinates = Reparameterisation(refined, self.coordinates.pilot)
+                return self._run(settings, progress, cores)
+        return sampled
+
+    def _run(self, settings: Settings, progress: bool, cores: int) -> Sampled:
+        posterior = self.coordinates.posterior
         model = posterior.model
         curves = sum(len(smooth.columns) for smooth in model.smooths)
         run = compat.run_nutpie(
-            self.coordinates.density,
-            settings,
-            progress=progress,
-            cores=cores,
-            leading=curves,
+            self.coordinates.density, settings, progress=progress, cores=cores, leading=curves
         )
         theta = posterior.theta(run.x)
         latent = posterior.latent(run.u)
