@@ -43,6 +43,7 @@ calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/terms.py
 	$(BIN)/python benchmarks/predictions.py
 	$(BIN)/python benchmarks/effects.py
+	$(BIN)/python benchmarks/areas.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/reporting.py
 	$(BIN)/python benchmarks/sbc.py

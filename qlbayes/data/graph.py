@@ -56,6 +56,10 @@ class Graph:
         return self.names, self.pairs.astype(np.int64).tobytes()
 
     @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.names, dtype=object)
+
+    @cached_property
     def adjacency(self) -> sparse.csr_array:
         """1 for each pair of neighbours, in both directions."""
         shape = len(self), len(self)
@@ -78,7 +82,7 @@ class Graph:
 
     def find(self, names: Iterable[str]) -> np.ndarray:
         """The position of each name, or -1."""
-        return pd.Index(self.names, dtype=object).get_indexer(pd.Index(names, dtype=object))
+        return self._index.get_indexer(pd.Index(names, dtype=object))
 
     def patches(self, size: float) -> np.ndarray:
         """For each area, a connected and compact patch of about `size` areas, counted from 0.

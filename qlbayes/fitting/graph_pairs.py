@@ -13,7 +13,7 @@ from qlbayes.errors import DataError
 from qlbayes.linalg.icar import icar_of
 from qlbayes.spatial.pairs import SHORT_LAG, Bins, LagSample, Pairs
 
-MOST_STEPS = 12
+MOST_STEPS = 8
 MOST_PAIRS = 2_000_000  # beyond this, an even sample of areas is paired with those near them
 SOLVED_ANCHORS = 100  # whose pairs stand for all when a model is averaged: each costs a solve
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from qlbayes.data.visits import Visits
 from qlbayes.linalg.icar import ICAR, icar_of
@@ -35,9 +34,8 @@ class GraphKernel:
 class GraphPrior:
     """The covariance of two visits in one group is ``variance * ICAR * correlation in time``.
 
-    The term's levels are the visits, as under a kernel. They are some of the *nodes*: every area
-    of the graph in every *layer*, which is a group at a time. Only the nodes have a sparse
-    precision. Node ``area * layers + layer`` is that area in that layer.
+    The term's levels are the visits, as under a kernel. The sparse precision is that of the `icar`,
+    over every area of the graph. A *layer* is a group at a time.
     """
 
     variance: float
@@ -51,7 +49,7 @@ class GraphPrior:
 
     @cached_property
     def between_layers(self) -> np.ndarray:
-        """The correlation of one area's nodes."""
+        """The correlation of one area's layers."""
         steps = self.visits.steps
         groups = np.eye(self.visits.sites.group.max() + 1)
         return np.kron(groups, self.kernel.over_time(steps[:, None] - steps))
@@ -72,55 +70,22 @@ class GraphPrior:
         visits = self.visits
         return visits.sites.group[visits.site] * len(visits.steps) + visits.time
 
-    @cached_property
-    def nodes(self) -> np.ndarray:
-        """Each visit's."""
-        return np.ravel_multi_index((self.area, self.layer), self.shape)
-
     def row_variance(self, Z: TermDesign) -> np.ndarray:
         """A new row whose area is unknown has the typical variance, which the scaling makes 1."""
         area = self.area[Z.codes] if Z.area is None else Z.area
         return self.variance * np.where(area >= 0, self.icar.variances[area], 1.0)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.draw_nodes(rng).reshape(-1, 1)[self.nodes]
-
-    def draw_nodes(self, rng: np.random.Generator) -> np.ndarray:
-        """One draw, as (areas, layers)."""
         eigenvalues, vectors = np.linalg.eigh(self.between_layers)  # singular if all is lasting
         root = vectors * np.sqrt(self.variance * np.maximum(eigenvalues, 0))
-        return self.icar.draw(rng.normal(size=self.shape)) @ root.T
-
-    def matrix(self) -> np.ndarray:
-        """The dense covariance of the visits, for a small graph."""
-        in_space = self.icar.between(self.area)
-        return self.variance * in_space * self.between_layers[np.ix_(self.layer, self.layer)]
+        field = self.icar.draw(rng.normal(size=self.shape)) @ root.T
+        return field[self.area, self.layer, None]
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """The covariance of the visits times a vector, or times columns."""
         areas, layers = self.shape
-        at_nodes = np.zeros((areas, layers, values[0].size))
-        at_nodes[self.area, self.layer] = values.reshape(len(values), -1)
-        in_space = self.icar.multiply(at_nodes.reshape(areas, -1)).reshape(at_nodes.shape)
+        table = np.zeros((areas, layers, values[0].size))
+        table[self.area, self.layer] = values.reshape(len(values), -1)
+        in_space = self.icar.multiply(table.reshape(areas, -1)).reshape(table.shape)
         product = self.variance * self.between_layers @ in_space
         return product[self.area, self.layer].reshape(values.shape)
-
-    @cached_property
-    def precision(self) -> sparse.csr_array:
-        """Of the nodes. It is singular along each of the `constraints`."""
-        across = sparse.csr_array(np.linalg.inv(self.between_layers) / self.variance)
-        return sparse.csr_array(sparse.kron(self.icar.precision, across, format="csr"))
-
-    @cached_property
-    def constraints(self) -> sparse.csr_array:
-        """Orthonormal rows C with ``C @ nodes = 0``: one for each component in each layer."""
-        each_layer = sparse.eye_array(self.shape[1])
-        return sparse.csr_array(sparse.kron(self.icar.constraints, each_layer, format="csr"))
-
-    @cached_property
-    def logdet(self) -> float:
-        """Of the `precision`, within the space that the constraints leave."""
-        areas, layers = self.shape
-        rank = areas - self.icar.constraints.shape[0]
-        across = np.linalg.slogdet(self.variance * self.between_layers)[1]
-        return float(layers * self.icar.logdet - rank * across)

@@ -10,7 +10,7 @@ covariance of the noise, the posterior precision of w is the sparse ``M = Q + A'
 with every inverse and determinant taken under the ICARs' constraints.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from qlbayes.data.visits import Visits
 from qlbayes.linalg.base import Covariance, singular
 from qlbayes.linalg.constrained import ConstrainedCholesky
 from qlbayes.linalg.graph_prior import GraphKernel, GraphPrior
+from qlbayes.linalg.icar import ICAR
 from qlbayes.spatial.kriging import Kriged
 
 JITTER = 1e-12  # on the layers' correlation, which is singular if the whole field lasts
@@ -138,13 +139,20 @@ class GraphPosterior:
 
     @cached_property
     def _factor(self) -> ConstrainedCholesky:
-        icar, A = self._prior.icar, self._designs[0]
-        each_layer = sparse.eye_array(self._layers)
-        Q = sparse.kron(icar.precision, each_layer, format="csr")
-        constraints = sparse.csr_array(sparse.kron(icar.constraints, each_layer, format="csr"))
-        # An area's layers are linked through its data, so they are eliminated together.
-        order = (icar.order[:, None] * self._layers + np.arange(self._layers)).ravel()
+        A = self._designs[0]
+        Q, constraints, order = _layered(self._prior.icar, self._layers)
         try:
             return ConstrainedCholesky(Q + A.T @ self._noise_precision @ A, constraints, order)
         except np.linalg.LinAlgError:
             raise singular() from None
+
+
+@lru_cache(maxsize=2)
+def _layered(icar: ICAR, layers: int) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
+    """The precision and the constraints of so many ICARs, and an order of elimination."""
+    Q, constraints = (
+        sparse.csr_array(sparse.kron(matrix, sparse.eye_array(layers), format="csr"))
+        for matrix in (icar.precision, icar.constraints)
+    )
+    # An area's layers are linked through its data, so they are eliminated together.
+    return Q, constraints, (icar.order[:, None] * layers + np.arange(layers)).ravel()

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
 
 import qlbayes as qb
 from qlbayes.fitting.prediction import find_targets
@@ -31,6 +30,11 @@ def test_the_covariance_is_the_scaled_pseudo_inverse(seed):
     eigenvalues = np.linalg.eigvalsh(expected)
     assert icar.logdet == pytest.approx(-np.log(eigenvalues[eigenvalues > 1e-9]).sum())
 
+    factor = ConstrainedCholesky(icar.precision, icar.constraints)  # of a singular matrix
+    assert_allclose(factor.solve(np.eye(40)), expected, atol=1e-10)
+    assert_allclose(factor.variances(), expected.diagonal())
+    assert factor.logdet == pytest.approx(icar.logdet)
+
 
 def test_the_prior_over_times_and_groups(pairs):
     rng = np.random.default_rng(2)
@@ -42,15 +46,8 @@ def test_the_prior_over_times_and_groups(pairs):
     in_time = (sex[:, None] == sex) * (0.4 + 0.6 * 0.6 ** abs(year[:, None] - year))
     in_space = dense_covariance(pairs).loc[rows["district"], rows["district"]].to_numpy()
     expected = 0.5 * in_space * in_time
-    assert_allclose(prior.matrix(), expected, atol=1e-10)
     assert_allclose(prior.multiply(np.eye(len(rows))), expected, atol=1e-10)
     assert_allclose(prior.row_variance(model.field.Z), expected.diagonal())
-
-    factor = ConstrainedCholesky(prior.precision, prior.constraints)
-    at_visits = sparse.eye_array(factor.size, format="csr")[prior.nodes]
-    assert_allclose(factor.solve(at_visits.T.toarray())[prior.nodes], expected, atol=1e-10)
-    assert_allclose(factor.variances(at_visits), expected.diagonal())
-    assert factor.logdet == pytest.approx(prior.logdet, abs=1e-8)
 
 
 def test_each_area_has_its_own_variance_with_or_without_data(pairs, districts):
