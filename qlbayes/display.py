@@ -24,6 +24,10 @@ _TABLE = "border-collapse: collapse; width: auto; table-layout: auto; margin: 0;
 _CELL = "padding: 0.2em 0.6em; vertical-align: top"
 
 
+class Headed(str):
+    """A paragraph whose first line is its heading."""
+
+
 class Shown:
     """Gives `repr` and Jupyter's HTML from `_blocks`."""
 
@@ -35,7 +39,7 @@ class Shown:
 
     def _repr_html_(self) -> str:
         title, *rest = self._blocks()
-        body = f"<p style='{_PARAGRAPH}'><b>{html.escape(str(title))}</b></p>{as_html(rest)}"
+        body = as_html([Headed(title), *rest])
         return f'<div class="tex2jax_ignore mathjax_ignore" style="{_RESULT}">{body}</div>'
 
 
@@ -122,7 +126,10 @@ def as_html(blocks: list[Block]) -> str:
 
 
 def _paragraph_html(paragraph: str) -> str:
-    text = html.escape(paragraph).replace("\n", "<br>")
+    lines = html.escape(paragraph).split("\n")
+    if isinstance(paragraph, Headed):
+        lines[0] = f"<b>{lines[0]}</b>"
+    text = "<br>".join(lines)
     return f'<p style="{_PARAGRAPH}">{text}</p>'
 
 

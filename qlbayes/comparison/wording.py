@@ -6,7 +6,7 @@ import pandas as pd
 from qlbayes.comparison import meaning
 from qlbayes.comparison.pair import Pair
 from qlbayes.comparison.verdict import Evidence, Verdict
-from qlbayes.display import Block, number
+from qlbayes.display import Block, Headed, number
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.multiplicity import least_tail
@@ -97,8 +97,8 @@ def _effects(pair: Pair, changes: list[meaning.Change]) -> list[str]:
     if len(lines) <= MOST_SENTENCES:
         return lines
     return [
-        f"Of its {len(lines)} differences from the reference, these are the lowest and the "
-        f"highest. Compare the levels with both.contrasts(), which allows for their number.",
+        f"Compare its {len(lines) + 1} levels with both.contrasts(). The lowest and the highest "
+        f"against the reference follow.",
         lines[numbers[:, 0].argmin()],
         lines[numbers[:, 0].argmax()],
     ]
@@ -319,7 +319,8 @@ def blocks(pair: Pair) -> list[Block]:
     result: list[Block] = [f"QL against Bayes: {pair.ql.formula}", describe(pair.design)]
     for term in terms(pair):
         headline, *lines = answer(pair, term)
-        result += ["\n".join([headline, *caveats(pair, term), *lines]), term_table(pair, term)]
+        paragraph = Headed("\n".join([headline, *caveats(pair, term), *lines]))
+        result += [paragraph, term_table(pair, term)]
     result.append(legend(pair))
     if pair.ql.core.model.effects or pair.design.times is not None:
         result += [about_components(pair), components(pair)]
