@@ -31,6 +31,7 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/approximation.py
+	$(BIN)/python benchmarks/mean_model.py time
 
 # Under ten minutes. PARTS names some of the tables; RELEASE is a checkout to time as well.
 bench-quick: $(VENV)/.bench
@@ -39,6 +40,7 @@ bench-quick: $(VENV)/.bench
 calibration: $(VENV)/.base
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/structured.py
+	$(BIN)/python benchmarks/mean_model.py
 	$(BIN)/python benchmarks/families.py
 	$(BIN)/python benchmarks/terms.py
 	$(BIN)/python benchmarks/predictions.py
