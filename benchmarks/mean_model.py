@@ -156,7 +156,8 @@ def one_map(key: tuple[int, int]) -> dict[str, Any]:
         if call := next(filter(None, calls), None):
             fit = eval(call, {"qb": qb, "data": data})
             failed = [check for check in fit.core.quick_checks() if not check.passed]
-    return result | {"mended_p": fit.wald("x")["p"]}
+    term = "x" if "x" in fit.core.design.term_columns else "s(x)"
+    return result | {"mended_p": fit.wald(term)["p"]}
 
 
 def calibrate(maps: int) -> None:

@@ -211,7 +211,7 @@ def test_slopes_that_vary_by_block_are_found(formula, remedy):
     fit = counts(formula, data)
     call, mended = follow(failed(fit)["unmodelled_dependence"], data)
     assert remedy in call and "unmodelled_dependence" not in failed(mended)
-    assert mended.bse["x"] > 1.5 * fit.bse["x"]
+    assert mended.bse["x"] > 1.5 * fit.bse["x"] and "linearity" not in failed(mended)
 
 
 def test_plots_within_blocks_are_found():

@@ -31,10 +31,12 @@ def linearity_check(fit: WorkingFit, answers: Answers, call: Call) -> Check:
     others = {effect: _other_slopes(design, effect) for effect in tests}
     count = max(sum(test.could_bias(others[effect]) for effect, test in tests.items()), 1)
 
+    with_random_slopes = {term for coded in design.slope_encodings for term in coded.term_columns}
     curved: dict[MainEffect, float] = {}  # with the p-value of the refit
     biasing, bent = [], []
     for effect, test in sorted(tests.items(), key=lambda item: item[1].p):
-        if test.p * len(tests) < CURVE_LEVEL:
+        # A random slope bends the marginal mean by itself, though each level's line is straight.
+        if test.p * len(tests) < CURVE_LEVEL and effect.term not in with_random_slopes:
             if _missed(fit, effect, test) <= MOST_MISSED:
                 bent.append(effect)
             elif (p := _refitted_p(effect.term, call)) < CONFIRMING_LEVEL:
