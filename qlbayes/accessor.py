@@ -209,6 +209,7 @@ class Accessor:
             "variogram": variograms.plot_variogram,
             "correlogram": variograms.plot_correlogram,
             "effects": effects.plot_effects,
+            "total": effects.plot_totals,
             "by_scale": scales.plot_scales,
             "prediction": maps.plot_prediction,
             "relative_risks": maps.plot_risks,

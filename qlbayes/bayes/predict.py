@@ -157,7 +157,7 @@ def _take(draws: Draws, which: np.ndarray) -> Draws:
 
 
 def _sum_of(terms: dict[str, Normal], *names: str) -> Normal:
-    return Normal(*map(sum, zip(*(terms[name] for name in names if name in terms))))
+    return Normal(*np.sum([terms[name] for name in names if name in terms], axis=0))
 
 
 def _summarise(

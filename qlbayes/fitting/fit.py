@@ -210,7 +210,7 @@ class Fit(Shown, Reporting):
         Returns
         -------
         xarray.Dataset
-            ``mean``, ``sd``, ``lower`` and ``upper``, along any `by`.
+            ``mean``, ``sd``, ``lower`` and ``upper``, along any `by`. ``.qb.plot()`` draws them.
 
         Examples
         --------

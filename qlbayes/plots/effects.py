@@ -81,6 +81,30 @@ def plot_effects(effects: xr.Dataset, *, ax: Where = None) -> Figure:
     return figure
 
 
+@styled
+def plot_totals(totals: xr.Dataset, *, ax: Where = None) -> Figure:
+    """Each total with its interval: joined if they lie along a number or a date, such as years."""
+    attrs = totals.attrs
+    figure, (panel,) = panels(1, 4.8, 3.5, ax=ax)
+    table = (totals if totals.dims else totals.expand_dims(rows=["all"])).to_dataframe()
+    (look,) = method_looks([attrs["fit"]])
+    x = table.index
+    in_order = x.dtype.kind in "iufM"
+    if not in_order:
+        x = [", ".join(map(_text, key)) if isinstance(key, tuple) else _text(key) for key in x]
+        panel.tick_params(axis="x", labelrotation=90 if sum(map(len, x)) > 45 else 0)
+    elif x.dtype.kind != "M" and (x % 1 == 0).all():
+        panel.locator_params(axis="x", integer=True)
+    panel.vlines(x, table["lower"], table["upper"], color=look["color"], linewidth=1.6)
+    panel.plot(x, table["mean"], linestyle="-" if in_order else "", linewidth=0.8, **look)
+    if table["lower"].min() >= 0:
+        panel.set_ylim(0, 1.05 * table["upper"].max())
+    panel.set_xlabel(", ".join(table.index.names))
+    panel.set_ylabel(f"total, {100 * attrs['level']:g}% interval")
+    panel.set_title(textwrap.fill(f"{attrs['event']}: the sum of the local means", 50))
+    return figure
+
+
 def _draw_curve(ax: Any, curve: xr.Dataset, colour: Any, line: str, label: str) -> None:
     x = curve[curve.attrs["along"]]
     ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=0.18, linewidth=0)

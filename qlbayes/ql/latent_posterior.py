@@ -43,7 +43,7 @@ class LatentPosterior:
                 term, prior = self._field
                 sd = np.full(len(beta), np.sqrt(prior.variance))
                 field = FieldDraws(term, values[term.name][..., 0], sd, self._correlation)
-            yield LatentDraws(beta, self._effect_draws(self._effects, values), field)
+            yield LatentDraws(beta, self._effect_draws(list(self._effects), values), field)
 
     def marginals(self, targets: Targets) -> ep.Normals:
         """Of each target's linear predictor.
@@ -88,8 +88,8 @@ class LatentPosterior:
 
     @cached_property
     def _field(self) -> tuple[Term, FieldPrior] | None:
-        correlated = (item for item in self.priors.items() if item[0] not in self._effects)
-        return next(correlated, None)  # type: ignore[arg-type]
+        fields = ((term, p) for term, p in self.priors.items() if isinstance(p, FieldPrior))
+        return next(fields, None)
 
     @cached_property
     def _correlation(self) -> FieldPrior:

@@ -24,7 +24,9 @@ def test_ql_population_is_the_inverse_logit(ql):
 def test_ql_local_from_the_nearest_sites_is_close_to_that_from_all(ql, monkeypatch):
     from_all = ql.predict(NEW)
     monkeypatch.setattr(kriging, "ALL_SITES", 0)
-    xr.testing.assert_allclose(ql.predict(NEW), from_all, atol=0.015)
+    gaps = abs(ql.predict(NEW) - from_all)
+    assert gaps["probability"].max() < 0.015
+    assert (gaps / from_all["sd"]).to_dataarray().max() < 1 / 3
 
 
 def test_bayes_local_is_dense_conditioning(bayes):

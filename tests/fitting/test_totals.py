@@ -55,6 +55,7 @@ def test_a_total_is_the_weighted_sum_of_the_map_and_of_its_draws(fit):
     assert_allclose(total["mean"], found["expected_count"].values @ weights)
     assert_allclose(total["sd"], (found["draws"].values @ weights).std(), rtol=0.1)
     assert total.equals(fit.total(NEW, weights=NEW["area"], by=["half"], seed=1))
+    assert_allclose(total.qb.plot().axes[0].lines[0].get_ydata(), total["mean"])
 
 
 def test_the_total_of_the_fitted_counts_is_as_sure_as_a_poisson_count(fit):
