@@ -13,7 +13,7 @@ from qlbayes.errors import DataError, FitError, as_seed, check_level, silenced
 from qlbayes.fitting.checks import OF_MODEL, Check, warn_of
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
-from qlbayes.model.unused_columns import spare_labels
+from qlbayes.model.unused_columns import unused_labels
 from qlbayes.ql.checks import variance
 from qlbayes.ql.checks.offset import OffsetError
 from qlbayes.ql.core import QLCore
@@ -117,20 +117,20 @@ def fit_bayes(
         design, correlation, priors, settings, level, progress=progress, persist=persist
     )
     fit.core.borrowed_checks = _borrowed_checks(
-        fit.core.model, spare_labels(design, data, coords), method
+        fit.core.model, unused_labels(design, data, coords), method
     )
     warn_of(fit.core.checks())
     return fit
 
 
-def _borrowed_checks(model: Model, spare: pd.DataFrame, method: str) -> list[Check]:
-    """Whether the model leaves something out. `spare` has unused labels.
+def _borrowed_checks(model: Model, unused: pd.DataFrame, method: str) -> list[Check]:
+    """Whether the model leaves something out. `unused` has columns that may be labels.
 
     Answering takes score tests and refits, so it is asked of the QL fit of the same model.
     """
     try:
         with silenced():
-            made = QLCore.fit(model, "reml", 0.95, spare=spare).quick_checks()
+            made = QLCore.fit(model, "reml", 0.95, unused=unused).quick_checks()
     except (DataError, FitError) as error:
         figure = "It was not tested, since that needs a QL fit and these data have none."
         note = "Nothing has looked for terms that the model leaves out, since QL found no fit."

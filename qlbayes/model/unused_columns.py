@@ -37,7 +37,7 @@ def _repeats(values: np.ndarray) -> bool:
     return bool(len(sizes) >= LEAST_LEVELS and np.median(sizes) >= least)
 
 
-def spare_labels(design: Design, data: Data, coords: Coords) -> pd.DataFrame:
+def unused_labels(design: Design, data: Data, coords: Coords) -> pd.DataFrame:
     """Those of the user's unused columns that could be labels, at the design's rows."""
     source = design.source
     used = [str(name) for name in source.table]

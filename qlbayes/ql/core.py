@@ -67,12 +67,12 @@ class QLCore(Core):
         method: str,
         level: float,
         *,
-        spare: pd.DataFrame | None = None,
+        unused: pd.DataFrame | None = None,
         checked: bool = True,
         solver: str | Plan = "auto",
         se: str = "model",
     ) -> Self:
-        """`spare` has unused columns that may be labels. Unless `checked`, those checks wait."""
+        """`unused` has columns that may be labels. Unless `checked`, those checks wait."""
         check_choice("method", method, METHODS)
         check_choice("kind of standard error", se, STANDARD_ERRORS)
         plan = find_plan(solver)
@@ -81,7 +81,7 @@ class QLCore(Core):
                 fitted = estimate(model, method, plan)
             result, root = replace(fitted.estimate, se=se), fitted.root
             model = result.working_model(model)
-            unused = pd.DataFrame() if spare is None else spare
+            unused = pd.DataFrame() if unused is None else unused
             searched = checks.searched_checks(model, result, fitted, unused) if checked else []
             if se == "robust":
                 working = WorkingFit.scaled_to(result, root.covariance, root.step, root.gamma)

@@ -8,7 +8,7 @@ from qlbayes.fitting.checks import warn_of
 from qlbayes.linalg.limits import site_limit
 from qlbayes.model.design import Design, Roles, make_design
 from qlbayes.model.model import Model
-from qlbayes.model.unused_columns import spare_labels
+from qlbayes.model.unused_columns import unused_labels
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.result import QLFit
 from qlbayes.spatial.correlation import Correlation, Spherical, as_correlation
@@ -107,8 +107,8 @@ def fit_ql(
     roles = roles.under(correlation, data, coords)
     design = make_design(formula, data, coords, roles, site_limit())
     model = Model(design, correlation)
-    spare = spare_labels(design, data, coords)
-    fit = QLFit(QLCore.fit(model, method, level, spare=spare, solver=solver, se=se))
+    unused = unused_labels(design, data, coords)
+    fit = QLFit(QLCore.fit(model, method, level, unused=unused, solver=solver, se=se))
     if fit.core.estimate.approximate and isinstance(correlation, Spherical):
         warn(
             "This map is too large for an exact spherical correlation, and Vecchia's approximation "

@@ -19,7 +19,7 @@ ALLOWED = 1.92  # the fall in log likelihood at the ends of a 95% interval
 HOPELESS = 10 * ALLOWED  # a fall that refitting the other parameters could not mend
 BEYOND = 2  # extents; over the map such a field is all but a plane, as any longer one is
 RANGES_TRIED = 4  # from the sites' spacing to half the map
-# The reported interval already allows for an uncertain range. It fails if a rival's interval
+# The reported interval already allows for an uncertain range. It fails if one at another range
 # reaches this many half-widths from the estimate, where a p of 0.003 would be only 0.05.
 MOST_REACH = 1.5
 HARMLESS = 0.9  # of that reach, before a refit, which may move it a little
@@ -55,39 +55,39 @@ def range_check(model: Model, estimate: Estimate, solution: Solution | None) -> 
         remedy = 'It lies beyond the study area. Fit it again with method="reml".'
         return Check("range", not beyond, figure, remedy)
 
-    rivals = list(_Rivals(model, estimate, solution))
+    profile = list(_Profile(model, estimate, solution))
     terms = model.design.terms
-    reach = np.max([np.zeros(len(terms)), *(rival.reach for rival in rivals)], axis=0)
+    reach = np.max([np.zeros(len(terms)), *(other.reach for other in profile)], axis=0)
     affected = tuple(t for t, r in zip(terms, reach) if r > MOST_REACH and t in model.design.slopes)
     if not affected:
         note = "The data do not pin the range down, but the answer holds over all that they allow."
         return Check("range", True, figure, note=note)
     worst = max((terms.index(term) for term in affected), key=lambda k: reach[k])
-    farthest = max(rivals, key=lambda rival: rival.reach[worst])
+    farthest = max(profile, key=lambda other: other.reach[worst])
     lengths = tuple(float(f"{length:.3g}") for length in farthest.ranges)
-    rival = model.correlation.replace(range=lengths if len(lengths) == 2 else lengths[0])
+    other = model.correlation.replace(range=lengths if len(lengths) == 2 else lengths[0])
     allowed = " and ".join(f"{length:g}" for length in lengths)
     return Check(
         "range",
         False,
         f"{figure} The data allow {allowed} too, and then the interval of "
         f"{terms[worst]} reaches {reach[worst]:.1f} times as far (at most {MOST_REACH} wanted).",
-        f"Report the fit with correlation=qb.{rival!r} beside this one, or run qb.sensitivity.",
+        f"Report the fit with correlation=qb.{other!r} beside this one, or run qb.sensitivity.",
         terms=affected,
     )
 
 
-class Rival(NamedTuple):
+class ProfilePoint(NamedTuple):
     """The answer at another range that the data allow."""
 
     ranges: tuple[float, ...]
     reach: np.ndarray  # by term
 
 
-class _Rivals:
+class _Profile:
     """The ranges that could change the answer.
 
-    A rival holds the range, or the geometric mean of two, and refits the other parameters. If
+    Each point holds the range, or the geometric mean of two, and refits the other parameters. If
     that loses d in log likelihood, its interval is its estimate +- ``sqrt(2 (ALLOWED - d))`` SEs.
     The reach is from the reported estimate to the far end of that, in reported half-widths.
     """
@@ -111,15 +111,15 @@ class _Rivals:
         critical = inference.half_width(np.eye(len(plug_in)), 0.95) / plug_in
         self._half_width = critical * best.standard_errors
 
-    def __iter__(self) -> Iterator[Rival]:
+    def __iter__(self) -> Iterator[ProfilePoint]:
         """From each end inwards, until a range is harmless: nearer ones then are too."""
         sites = self._sites
         within = np.geomspace(sites.spacing, max(sites.extent / 2, sites.spacing), RANGES_TRIED)
         shifts = np.log([*within, BEYOND * sites.extent]) - self._best.theta[self._is_range].mean()
         for side in (shifts[shifts < 0], shifts[shifts >= 0][::-1]):
             for shift in takewhile(lambda shift: not self._is_harmless(shift), side):
-                if (rival := self._refitted(shift)) is not None:
-                    yield rival
+                if (other := self._refitted(shift)) is not None:
+                    yield other
 
     def _is_harmless(self, shift: float) -> bool:
         """Whether the answer would hold at this range even if it lost no likelihood."""
@@ -129,14 +129,14 @@ class _Rivals:
         reach = self._reach(point, self._solution.gamma, ALLOWED)
         return bool(reach[self._is_slope].max() < HARMLESS * MOST_REACH)
 
-    def _refitted(self, shift: float) -> Rival | None:
+    def _refitted(self, shift: float) -> ProfilePoint | None:
         """None if the data do not allow this range."""
         least = self._best.loss
         point = self._moved(shift, generous=False)
         if point is None or point.loss > least + HOPELESS:
             return None
         point = maximise(point, tolerance=0.3, most_steps=4)
-        # The rival has used up part of the allowed fall, as in a profile-likelihood interval.
+        # The point has used up part of the allowed fall, as in a profile-likelihood interval.
         left = ALLOWED - max(point.loss - least, 0)
         if left <= 0:
             return None
@@ -149,7 +149,7 @@ class _Rivals:
             reach = self._reach(root.point, root.gamma, left)
         kernel = point.covariance.variances.kernel
         assert kernel is not None
-        return Rival(kernel.ranges, reach)
+        return ProfilePoint(kernel.ranges, reach)
 
     def _moved(self, shift: float, generous: bool) -> Point | None:
         """The estimate with its log ranges shifted, and held there.

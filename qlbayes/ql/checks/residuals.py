@@ -18,13 +18,13 @@ from qlbayes.ql.record import Estimate
 from qlbayes.spatial.sampling import even_ranks, even_tiles
 
 WHITENED_VISITS = 1_000  # in each of two samples of a large map
-FALSE_ALARM = 1e-3  # the chance of failing a sound fit, in each of the two tests
+FALSE_ALARM = 1e-3  # the level of each of the two tests
 LEAST_PAIRS = 30  # in a distance class, for its correlation to be near normal
 NEGLIGIBLE = 0.03  # a correlation that matters little, however clearly a large map shows it
 MOST_EXCESS = 1.25  # of the variance; the SEs are then 12% too small
 
 
-class Leftover(NamedTuple):
+class LagCorrelation(NamedTuple):
     z: float
     correlation: float
     distance: float
@@ -38,7 +38,7 @@ def residual_check(model: Model, estimate: Estimate) -> Check:
     structure, loadings = Structure.of(model), estimate.loadings(design)
     eta = design.eta(estimate.gamma_on(design))
     residuals = design.family.pearson_residuals(design.y, design.trials, eta, capped=True).mean
-    leftovers = []
+    by_lag = []
     for chosen in _samples(model):
         rows = chosen[design.site]
         part = structure if chosen.all() else structure.at_sites(chosen)[0]
@@ -47,13 +47,13 @@ def residual_check(model: Model, estimate: Estimate) -> Check:
         white = _whitened(covariance, residuals[rows])
         excess = float(np.mean(white**2))
         can_show = design.replicated or design.family.one_trial_shows_noise
-        if can_show and excess > MOST_EXCESS and _chance_of(white) < FALSE_ALARM:
+        if can_show and excess > MOST_EXCESS and _p_of_excess(white) < FALSE_ALARM:
             figure = f"Sites vary {excess:.1f} times as much as the model allows."
             remedy = "Use the default correlation and method, which allow for noise of the site."
             return Check("residual_correlation", False, figure, remedy)
-        leftovers += _leftovers(part, white)
-    clearest = max(leftovers, key=lambda left: left.z * (abs(left.correlation) > NEGLIGIBLE))
-    limit = -special.ndtri(FALSE_ALARM / len(leftovers))
+        by_lag += _lag_correlations(part, white)
+    clearest = max(by_lag, key=lambda lag: lag.z * (abs(lag.correlation) > NEGLIGIBLE))
+    limit = -special.ndtri(FALSE_ALARM / len(by_lag))
     where = f"at distance {clearest.distance:.3g}"
     remedy = (
         "Estimate the range and nugget, try a range for each axis or qb.Matern(), or add a trend."
@@ -120,14 +120,14 @@ def _whitened(covariance: WorkingCovariance, residuals: np.ndarray) -> np.ndarra
     return white
 
 
-def _chance_of(white: np.ndarray) -> float:
+def _p_of_excess(white: np.ndarray) -> float:
     """Of so large a mean square, by a chi-square whose df allow for the values' heavy tails."""
     squares = white**2
     df = len(white) * min(1.0, 2 * squares.mean() ** 2 / squares.var())
     return float(special.chdtrc(df, df * squares.mean()))
 
 
-def _leftovers(structure: Structure, white: np.ndarray) -> list[Leftover]:
+def _lag_correlations(structure: Structure, white: np.ndarray) -> list[LagCorrelation]:
     """The correlation in each distance class, among visits at one time."""
     visits = structure.design.visits
     survey = visits.sites.group[visits.site] * len(visits.steps) + visits.time
@@ -135,9 +135,9 @@ def _leftovers(structure: Structure, white: np.ndarray) -> list[Leftover]:
     group = np.unique(survey[order], return_inverse=True)[1]
     places = replace(visits.sites.take(visits.site[order]), group=group)
     if places.graph is None and places.extent == 0:
-        return [Leftover(0.0, 0.0, 0.0)]
+        return [LagCorrelation(0.0, 0.0, 0.0)]
     pairs, white = pairs_of(places, np.ones(len(white))), white[order]
     count = np.maximum(pairs.count, 1)  # of ordered pairs
     correlation = pairs.total(white, white, white**2) / count / np.mean(white**2)
     z = np.abs(correlation) * np.sqrt(count / 2) * (count / 2 >= LEAST_PAIRS)
-    return [Leftover(*values) for values in zip(z, correlation, pairs.distance)]
+    return [LagCorrelation(*values) for values in zip(z, correlation, pairs.distance)]
