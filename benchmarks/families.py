@@ -4,6 +4,7 @@ The maps are made in plain NumPy, as in structured.py.
 """
 
 import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,6 +16,10 @@ from common import publish
 from structured import Map, Trial, factor, plain, size_and_coverage, villages
 
 import qlbayes as qb
+from qlbayes.model.design import Roles, make_design
+from qlbayes.model.model import Model
+from qlbayes.ql.core import QLCore
+from qlbayes.ql.result import QLFit
 
 structured.REPLICATES = 500
 
@@ -119,8 +124,30 @@ def uneven() -> None:
     publish("uneven", [size_and_coverage(name, trial) for name, trial in UNEVEN.items()])
 
 
+def own_parameter(trial: Trial, seed: int) -> list[float]:
+    """QL's estimate of the shape or the sigma, and the ends of its interval."""
+    warnings.simplefilter("ignore", qb.FitWarning)
+    data, _ = trial.outcomes(seed, trial.moderate)
+    design = make_design("y ~ x", data, structured.XY, Roles(**trial.options))
+    fit = QLFit(QLCore.fit(Model(design, qb.Exponential()), "reml", 0.95, checked=False))
+    return list(fit.correlation_summary().iloc[-1][["estimate", "lower", "upper"]])
+
+
+def parameters() -> None:
+    table = []
+    for name in ("shape 0.3", "shape 3", "Gaussian, 60 sites, smooth x"):
+        trial = SHAPES[name]
+        truth = trial.negative_binomial or 1
+        maps = joblib.Parallel()(joblib.delayed(own_parameter)(trial, k) for k in range(100))
+        estimate, lower, upper = np.transpose(maps)
+        row = {"design": name, "truth": truth, "median estimate": f"{np.median(estimate):.2f}"}
+        row["median interval"] = f"{np.nanmedian(lower):.2f} to {np.nanmedian(upper):.3g}"
+        table.append(row | {"coverage": f"{np.mean((lower < truth) & (truth < upper)):.0%}"})
+    publish("own parameters", table)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shapes, uneven)}
+    parts = {part.__name__: part for part in (shapes, parameters, uneven)}
     with joblib.parallel_config(n_jobs=-1):
         for part in sys.argv[1:] or parts:
             parts[part]()
