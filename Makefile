@@ -32,6 +32,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/approximation.py
 	$(BIN)/python benchmarks/mean_model.py time
+	$(BIN)/python benchmarks/areas.py speed
 
 # Under ten minutes. PARTS names some of the tables; RELEASE is a checkout to time as well.
 bench-quick: $(VENV)/.bench

@@ -61,6 +61,8 @@ def find_targets(
             )
     else:
         wanted = [*needed, *also]
+        if local and roles.areas is not None:
+            data = roles.areas.naming(data)
         source, points, table = _read_new(design, data, coords, wanted, layers, local=local)
         if roles.areas is not None and roles.areas.column in table:
             source = roles.areas.marking(source)

@@ -31,6 +31,7 @@ class ICAR:
         is_first[np.unique(component, return_index=True)[1]] = 1
         self._factor = SparseCholesky(graph.laplacian + sparse.diags_array(is_first))
         self.order = self._factor.order  # of elimination; it suits any matrix of this pattern
+        self.factor_entries = self._factor.lower.nnz
 
         weight = (graph.degree > 0) / sizes[component]  # in its component's mean
         where = component, np.arange(len(graph))

@@ -3,6 +3,7 @@
 from qlbayes.data.sites import Sites
 from qlbayes.data.size_guard import Limit
 from qlbayes.errors import DataError
+from qlbayes.linalg.icar import ICAR, icar_of
 from qlbayes.linalg.layout import Layout
 
 MAX_CELLS = 10_000_000
@@ -13,6 +14,7 @@ MAX_BYTES = 16e9
 BYTES_PER_CELL = 1_000
 BYTES_PER_SITE = 10_000
 BYTES_PER_TERM = 100  # more, at each cell or site
+BYTES_PER_ENTRY = 200  # of a graph's sparse factor: two triangles, and a search keeps several
 MOST_CELLS_A_SITE = 8  # on an emptier lattice, the FFT costs more than Vecchia's solver
 
 
@@ -21,6 +23,8 @@ def refuse_oversize(layout: Layout, terms: int) -> None:
     _refuse_many_sites(layout.visits.sites, terms)
     visits = layout.visits
     sites, times = len(visits.sites), len(visits.steps)
+    if layout.has_field and visits.sites.graph is not None:
+        _refuse_large_factor(icar_of(visits.sites.graph), len(visits.blocks), times)
     if (
         layout.has_field
         and times > 1
@@ -38,6 +42,18 @@ def refuse_oversize(layout: Layout, terms: int) -> None:
             f"Beside the sites, QL takes one random effect of any size, and {MAX_CROSSED:,} levels "
             f"in all the others; the levels here number {levels}. Merge levels, or leave out the "
             f"effect with the fewest rows a level."
+        )
+
+
+def _refuse_large_factor(icar: ICAR, groups: int, times: int) -> None:
+    """Each entry of the graph's factor becomes a block of times, and each constraint a column."""
+    areas, components = len(icar.graph), icar.constraints.shape[0]
+    entries = icar.factor_entries * groups * times**2 + areas * components * (groups * times) ** 2
+    if (needed := BYTES_PER_ENTRY * entries) > MAX_BYTES:
+        raise DataError(
+            f"QL on {areas:,} areas in {components:,} connected components, at {times:,} times in "
+            f"{groups:,} groups, would need about {needed / 1e9:.0f} GB of memory; the limit is "
+            f"{MAX_BYTES / 1e9:.0f} GB. Pool the times into periods, or fit a part of the map."
         )
 
 

@@ -5,13 +5,16 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from qlbayes.data.contiguity import contiguity_graph, names_by_position
+from qlbayes.data.geometry import has_geometry
 from qlbayes.data.graph import Graph, area_names
-from qlbayes.data.polygons import polygon_crs, polygon_name, with_polygons
+from qlbayes.data.polygons import as_texts, polygon_crs, polygon_name, with_polygons
 from qlbayes.data.rows import Rows
 from qlbayes.data.values import find_name, fold, quote
 from qlbayes.errors import DataError, warn
@@ -38,6 +41,28 @@ class Areas:
             graph = _with_every_area(self.graph, sorted(set(names) - {None}), column)
         areas = Areas(column, graph)
         return areas, areas.marking(source)
+
+    def naming(self, data: Any) -> Any:
+        """New rows with the column of areas, found from their polygons if they lack it."""
+        if isinstance(data, xr.Dataset) and (name := polygon_name(data)):
+            texts = data[name].values
+        elif has_geometry(data):
+            texts = as_texts(data.geometry.to_numpy())
+        else:
+            return data
+        assert self.graph is not None
+        if self.column in data or not self.graph.polygons:
+            return data
+        area = pd.Index(self.graph.polygons).get_indexer(texts.ravel()).reshape(texts.shape)
+        names = np.array(self.graph.names, dtype=object)[area]
+        if (area < 0).any():
+            raise DataError(
+                f"The new rows have no column {self.column!r}, and not all their polygons are the "
+                f"fit's own. Name the areas in a column, for the fit and for the new rows."
+            )
+        if isinstance(data, xr.Dataset):
+            return data.assign({self.column: (data[name].dims, names)})
+        return data.assign(**{str(self.column): names})
 
     def marking(self, source: Rows) -> Rows:
         """Rows whose results keep each area's name, and its polygon if the graph has that."""

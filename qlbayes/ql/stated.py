@@ -137,6 +137,11 @@ def refuse_impossible(model: Model) -> None:
             "outcomes at one site would have to be identical. Give one, as in "
             'correlation=qb.Exponential(nugget=0.5), or let method="reml" estimate it.'
         )
+    if isinstance(request, BYM2) and request.nugget == 0:
+        raise DataError(
+            "In QL the nugget includes the outcomes' own variation, and with none, BYM2's "
+            "residuals would have to sum to zero. Leave the nugget to be estimated."
+        )
     if model.effects and request.nugget == 0:
         raise DataError(
             "With nugget=0 the field takes all the variance, and leaves none for a random "

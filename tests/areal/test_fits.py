@@ -140,6 +140,15 @@ def test_what_needs_distances_says_so(ql, pairs, districts):
         ql.plot("residuals")
 
 
+def test_too_large_a_factor_is_refused():
+    graph = qb.BYM2(lattice_pairs(30, 30, "a"), area="district")
+    data = pd.DataFrame({"district": graph.neighbours.names, "y": np.arange(900) % 3})
+    with pytest.raises(qb.DataError, match="900 areas .* at 300 times .* GB"):
+        qb.fit_ql(
+            "y ~ 1", data.assign(t=data.index % 300), family="poisson", time="t", correlation=graph
+        )
+
+
 def test_pairs_are_classed_by_steps(pairs, districts):
     design = model_of(districts, pairs).design
     classes = pairs_of(design.sites, design.site_trials)

@@ -65,6 +65,17 @@ def test_polygons_given_as_neighbours_reach_the_results(tmp_path):
     assert shapely.equals(shapely.from_wkt(drawn["geometry"].values), shapes.to_numpy()).all()
 
 
+def test_unnamed_polygons_are_known_again_in_new_rows():
+    fit = qb.fit_ql("cases ~ x", squares(), family="poisson", correlation=qb.BYM2())
+    again = fit.predict(squares()[::-1])["expected_count"].values
+    assert again[::-1] == pytest.approx(fit.predict(squares())["expected_count"].values)
+    assert np.sort(again) == pytest.approx(
+        np.sort(fit.predict()["expected_count"].values.ravel())[:10]
+    )
+    with pytest.raises(qb.DataError, match="not all their polygons"):
+        fit.predict(squares(0.1))
+
+
 def test_the_description_counts_what_is_irregular(pairs, districts):
     text = describe(model_of(pd.concat([districts, districts[:4]]), pairs).design)
     assert "46 rows in 42 areas" in text and "Repeated areas: 4" in text
