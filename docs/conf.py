@@ -4,7 +4,12 @@ Its source folder is the whole repository, so that the same relative links work 
 a clone. The notebooks are shown with their stored output, and nothing is fetched.
 """
 
+import sys
+from pathlib import Path
+
 from qlbayes import __version__
+
+sys.path.append(str(Path(__file__).parent / "site"))
 
 project = "qlbayes"
 release = __version__
@@ -20,6 +25,7 @@ extensions = [
     "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",
     "sphinx-mathjax-offline",  # so that the formulas can be read with no network
+    "thumbnails",
 ]
 
 nb_execution_mode = "off"
