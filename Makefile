@@ -33,6 +33,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/approximation.py
 	$(BIN)/python benchmarks/mean_model.py time
 	$(BIN)/python benchmarks/areas.py speed
+	$(BIN)/python benchmarks/reparameterisations.py
 
 # Under ten minutes. PARTS names some of the tables; RELEASE is a checkout to time as well.
 bench-quick: $(VENV)/.bench
