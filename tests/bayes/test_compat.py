@@ -17,6 +17,7 @@ import qlbayes as qb
 from qlbayes.bayes import pymc_sampling
 from qlbayes.bayes.nuts import compat
 from qlbayes.bayes.nuts.density import State
+from qlbayes.bayes.sampled import STATISTICS
 from qlbayes.bayes.settings import Settings
 
 
@@ -40,7 +41,7 @@ def test_nutpie_works_as_compat_assumes():
         pytest.fail(f"nutpie {metadata.version('nutpie')} needs a change in compat.py: {change}")
     assert run.x.shape == (2, 400, 2)
     assert run.x.std() == pytest.approx(1, abs=0.15)
-    assert list(run.statistics) == compat.STATISTICS
+    assert list(run.statistics) == STATISTICS
     kept = run.x[:, settings.kept].astype(np.float32)
     assert np.array_equal(run.u[..., :2], kept), "latent values no longer match their draws"
 
@@ -49,6 +50,7 @@ def broken(*_, **__):
     raise TypeError("sample() got an unexpected keyword argument")
 
 
+@pytest.mark.slow
 def test_pymc_samples_if_nutpie_changes(monkeypatch):
     data = qb.simulate(size=4, trials=8, effect=1, random_sd={"block": 1}, block_size=2, seed=1)
     options = QUICK | {"trials": "n", "correlation": qb.Exponential(range=2, nugget=0)}
@@ -72,6 +74,7 @@ def test_a_field_too_large_for_pymc_is_refused(monkeypatch):
         qb.fit_bayes("y ~ x", qb.simulate(size=5, seed=1), **QUICK)
 
 
+@pytest.mark.slow
 def test_loops_run_with_no_writable_cache(tmp_path):
     """A file stands where each cache folder would, which stops even root."""
     package = tmp_path / "qlbayes"

@@ -193,6 +193,7 @@ def test_pymc_uses_the_fitted_draws(small, made_up):
     assert_allclose(drawn["y"].mean(["chain", "draw"]), expected, atol=0.35)
 
 
+@pytest.mark.slow
 def test_the_manual_runs_and_its_own_term_is_sampled():
     names = {}
     for block in re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/pymc.md").read_text("utf-8")):
