@@ -12,10 +12,13 @@ import pandas as pd
 from common import each_map, publish
 
 import qlbayes as qb
+from qlbayes.fitting.envelopes import EnvelopeTests
+from qlbayes.fitting.fit import Fit
+from qlbayes.model.design import Roles, make_design
+from qlbayes.studies.estimators import ESTIMATORS, Request, sampler_options, sampler_settings
 
 XY = ("col", "row")
 NO_FIELD = {"correlation": qb.Independent()}
-QUICK_EP = {"method": "ep", "field_draws": 20, "progress": False}
 
 
 def survey(seed: int, **options: Any) -> pd.DataFrame:
@@ -23,6 +26,16 @@ def survey(seed: int, **options: Any) -> pd.DataFrame:
     warnings.simplefilter("ignore", qb.FitWarning)
     table = qb.simulate(seed=seed, **options).to_dataframe().reset_index()
     return table[[name for name in (*XY, "y", "x", "n") if name in table]].dropna()
+
+
+def fit_by(
+    method: str, formula: str, data: pd.DataFrame, seed: int, correlation: Any = None, **roles: Any
+) -> Fit:
+    """The default fit, without the checks, which would take most of the time."""
+    design = make_design(formula, data, XY, Roles(**roles))
+    settings = sampler_settings(sampler_options(None), seed)
+    request = Request(correlation or qb.Exponential(), 0.95, settings=settings, checked=False)
+    return ESTIMATORS[method](design, request).fit
 
 
 def fitted(maps: list[Any]) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -49,7 +62,7 @@ def contrasts(key: tuple[int, int]) -> dict[str, bool]:
     rng = np.random.default_rng(seed)
     plots["variety"] = plots.groupby("block")["y"].transform(lambda _: rng.permutation(16))
     options = {"family": design.get("family", "binomial"), "trials": "n" if "n" in plots else None}
-    fit = qb.fit_ql("y ~ C(variety) + (1|block)", plots, coords=XY, **options)
+    fit = fit_by("ql", "y ~ C(variety) + (1|block)", plots, seed, **options)
     requests: dict[str, dict[str, Any]] = {
         "all pairs, unadjusted": {"adjust": None},
         "all pairs": {},
@@ -91,20 +104,22 @@ def with_covariates(seed: int, curved: float = 0, **options: Any) -> pd.DataFram
 
 def fit_options(truth: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     trials = "n" if "trials" in truth else None
-    return {"coords": XY, "family": truth.get("family", "binomial"), "trials": trials} | changes
+    return {"family": truth.get("family", "binomial"), "trials": trials} | changes
 
 
 def residuals(key: tuple[int, int]) -> dict[str, Any]:
     (truth, changes), seed = list(RESIDUALS.values())[key[0]], 31_000 + key[1]
     data, options = with_covariates(seed, **truth), fit_options(truth, changes)
-    if key[1] % 3:  # two maps in three, since QL is the quicker
-        fit: Any = qb.fit_ql("y ~ x", data, **options)
-    else:
-        fit = qb.fit_bayes("y ~ x", data, seed=seed, **options, **QUICK_EP)
+    by_ql = key[1] % 3 > 0  # two maps in three, since QL is the quicker
+    fit = fit_by("ql" if by_ql else "bayes-ep", "y ~ x", data, seed, **options)
     checks = fit.check_residuals(seed=seed)
     tests = checks.summary()
     alone = (tests["p"] <= 0.05).to_dict()
-    rejected = {"any, by QL" if key[1] % 3 else "any, by EP": not tests["passed"].all()}
+    rejected = {"any, by QL" if by_ql else "any, by EP": not tests["passed"].all()}
+    if options["family"] == "binomial" and not options["trials"]:
+        y, held_out = fit.core.design.y, fit.core.leave_one_out().mean
+        curve = EnvelopeTests(y, 0.95, np.random.default_rng(seed)).calibration(y, held_out)
+        alone["calibration"] = bool(curve.p <= 0.05)
     return rejected | alone | {"SD": float(checks.residuals.std())}
 
 
@@ -125,7 +140,7 @@ MODELS: dict[str, tuple[dict[str, Any], tuple[str, dict], tuple[str, dict]]] = {
 def models(key: tuple[int, int]) -> dict[str, Any]:
     (truth, *candidates), seed = list(MODELS.values())[key[0]], 31_000 + key[1]
     data = with_covariates(seed, **truth)
-    fits = [qb.fit_ql(formula, data, **fit_options(truth, more)) for formula, more in candidates]
+    fits = [fit_by("ql", text, data, seed, **fit_options(truth, more)) for text, more in candidates]
     table = qb.compare_models(dict(zip(["truth", "rival"], fits)))
     worse = table["verdict"] == "worse"
     gap = table.loc["truth", "elpd"] - table.loc["rival", "elpd"]
