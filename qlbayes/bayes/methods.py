@@ -21,7 +21,8 @@ def sentences(
 ) -> Iterator[str]:
     """The `solver` is named if it is approximate. EP has no `sampling` statistics."""
     latent = ["a latent Gaussian field"] if model.field else []
-    latent += ["independent noise at each site"] if model.site_noise in model.terms else []
+    where = "at each site" if model.design.sites.graph is None else "in each area"
+    latent += [f"independent noise {where}"] if model.site_noise in model.terms else []
     latent += ["normal random effects"] if model.effects else []
     yield f"We fitted a Bayesian model{f' with {in_a_list(latent)}' if latent else ''}."
     if solver is not None:

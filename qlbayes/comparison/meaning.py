@@ -78,7 +78,7 @@ def baseline_for(design: Design, term: str) -> Baseline | None:
     numbers = [other for other in partners if other not in factor_levels(design.spec)]
     extrapolated = [other for other in numbers if not _reaches_zero(design, other)]
     conditions = [f"{part} stays the same" for part in held]
-    setting = {}
+    setting: dict[str, Any] = {}
     for other in partners:
         names = design.formula.expressions[other].columns
         if other not in numbers:

@@ -88,7 +88,8 @@ class EnvelopeTests:
     def calibration(self, y: np.ndarray, held_out: np.ndarray) -> Envelope:
         """The smoothed share of events, against probabilities that were predicted without them."""
         log_odds = special.logit(held_out.clip(1e-9, 1 - 1e-9))
-        centres = np.linspace(*np.quantile(log_odds, [0.01, 0.99]), CURVE_POINTS)
+        low, high = np.quantile(log_odds, [0.01, 0.99])
+        centres = np.linspace(low, high, CURVE_POINTS)
         smooth = _smoother(log_odds, centres, CALIBRATION_BANDWIDTH)
         outcomes = (self.rng.random(len(y)) < held_out for _ in self._replicates())
         return self._envelope(smooth(held_out), smooth(y), np.array([smooth(y) for y in outcomes]))

@@ -69,7 +69,7 @@ def _data(design: Design) -> Iterator[str]:
             f"We left out {design.n_left_out:,} row{'s' * (design.n_left_out > 1)} with a missing "
             f"value of {' or '.join(design.left_out)}."
         )
-    if design.projection:
+    if design.projection and sites.graph is None:
         yield "Longitude and latitude were projected (azimuthal equidistant) to kilometres."
 
 

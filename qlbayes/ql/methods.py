@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from qlbayes.fitting.methods import on_solver
 from qlbayes.model.model import Model
+from qlbayes.model.terms.term import SITE_NOISE
 from qlbayes.ql.record import Estimate
 
 
@@ -29,7 +30,11 @@ def _of_reml(model: Model, estimate: Estimate) -> Iterator[str]:
     if estimate.peak is not None and model.family.link == "log":
         yield "The covariance was that of counts with latent multiplicative effects (Zeger 1988)."
     if model.field is not None and model.correlation.nugget is None:
-        yield "The correlation had a nugget."
+        place = "site" if design.sites.graph is None else "area"
+        if design.replicated and SITE_NOISE in estimate.variances:
+            yield f"Each {place} also had independent noise, which its observations shared."
+        else:
+            yield f"Each {place} also had independent variation (a nugget)."
     if set(estimate.errors) != {"dispersion"}:  # more than the dispersion was estimated
         likelihood = "maximum likelihood" if model.family.is_linear else "pseudo-likelihood"
         yield (

@@ -156,7 +156,7 @@ def _named(formula: str | Sequence[str] | Mapping[str, str]) -> dict[str, str]:
     if isinstance(formula, Mapping):
         named = {str(name): text for name, text in formula.items()}
     else:
-        texts = formula if isinstance(formula, list | tuple) else [formula]
+        texts: Any = formula if isinstance(formula, list | tuple) else [formula]
         named = {str(text): text for text in texts}
         if len(named) < len(texts):
             raise DataError("A formula is given twice. Remove the repeat.")
