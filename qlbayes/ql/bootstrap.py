@@ -82,7 +82,7 @@ def bootstrap(
         lower=estimate - critical * se,
         upper=estimate + critical * se,
     )
-    table = table[~core.design.penalised]  # the curves of a smooth have no meaning one by one
+    table = table[~core.design.in_smooth]  # the columns of a smooth have no meaning one by one
     table.attrs = {"replicates": replicates, "redrawn": redrawn, "seed": seed, "level": level}
     table.attrs["separated"] = sum(result.separated for result in results)
     return table
