@@ -26,7 +26,7 @@ class Graph:
 
     @classmethod
     def of(
-        cls, names: Sequence[str], first: Sequence[str], second: Sequence[str], **options: Any
+        cls, names: Iterable[str], first: Iterable[str], second: Iterable[str], **options: Any
     ) -> "Graph":
         """From names and pairs of them, in any order and with any repeats."""
         index = pd.Index(sorted({*names, *first, *second}), dtype=object)

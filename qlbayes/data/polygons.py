@@ -58,5 +58,5 @@ def as_shapes(texts: np.ndarray) -> np.ndarray:
     import shapely
 
     codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
-    shapes = shapely.from_wkt(np.where(distinct == "", None, distinct))
-    return np.append(shapes, None)[codes]
+    shapes = shapely.from_wkt(np.where(distinct == "", np.array(None), distinct))
+    return np.append(shapes, np.array(None))[codes]

@@ -38,7 +38,7 @@ class Dense:
         self._matrices = lru_cache(KERNELS_KEPT)(_VisitMatrices(self._visits, self._between_sites))
         self._products = LastProducts(_BlockProduct(self._matrices, self._visits.blocks))
 
-    def correlations(self, kernel: Kernel) -> list[np.ndarray]:
+    def correlations(self, kernel: Kernel | GraphKernel) -> list[np.ndarray]:
         """The kernel's matrix for each group. They are cached, so do not change them."""
         return self._matrices(kernel)
 

@@ -21,6 +21,7 @@ from qlbayes.linalg.base import Covariance, singular
 from qlbayes.linalg.constrained import ConstrainedCholesky
 from qlbayes.linalg.graph_prior import GraphKernel, GraphPrior
 from qlbayes.linalg.icar import ICAR
+from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.kriging import Kriged
 
 JITTER = 1e-12  # on the layers' correlation, which is singular if the whole field lasts
@@ -45,9 +46,14 @@ class GraphSolver:
         self._visits = visits
 
     def at(
-        self, kernel: GraphKernel, signal: float, noise: np.ndarray, site_noise: float = 0.0
+        self,
+        kernel: Kernel | GraphKernel,
+        signal: float,
+        noise: np.ndarray,
+        site_noise: float = 0.0,
     ) -> Covariance:
         """`site_noise` is shared by all visits to a site."""
+        assert isinstance(kernel, GraphKernel)
         posterior = GraphPosterior(GraphPrior(signal, kernel, self._visits), noise, site_noise)
         return Covariance(posterior.multiply, posterior.solve, lambda: posterior.logdet)
 

@@ -57,8 +57,8 @@ class Roles:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Roles":
         if areas := values.get("areas"):
-            areas = Areas(areas["column"], Graph.from_dict(areas["graph"]))
-        return cls(**values | {"areas": areas})
+            values = values | {"areas": Areas(areas["column"], Graph.from_dict(areas["graph"]))}
+        return cls(**values)
 
     @property
     def columns(self) -> list[str]:

@@ -33,7 +33,7 @@ class Outlines:
         import shapely
 
         texts = data[name].values.ravel()
-        codes, distinct = pd.factorize(np.where(texts == "", None, texts))
+        codes, distinct = pd.factorize(np.where(texts == "", np.array(None), texts))
         if not len(distinct):
             return None
         shapes = shapely.normalize(as_shapes(distinct))  # so that holes wind the other way

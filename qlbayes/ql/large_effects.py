@@ -96,7 +96,7 @@ def _times_square(prior: GraphPrior, b: np.ndarray) -> tuple[np.ndarray, np.ndar
     """
     rng = np.random.default_rng(0)
     draws = [prior.draw(len(b), rng) for _ in range(SQUARING_DRAWS)]
-    product = sum(u * prior.multiply(u * b) for u in draws) / SQUARING_DRAWS
+    product = np.mean([u * prior.multiply(u * b) for u in draws], axis=0)
     return product, np.mean(np.hstack(draws) ** 2, axis=1) * prior.icar.variances[prior.area]
 
 

@@ -185,7 +185,7 @@ def simulate(
         attrs["field_sd"] = field_sd
         seen = np.isfinite(y)
         variance = latent.row_variance
-        sd = np.sqrt(variance[seen] if np.ndim(variance) else variance)
+        sd = np.sqrt(variance[seen] if isinstance(variance, np.ndarray) else variance)
         marginal = outcome.marginal(eta[seen], sd) - offset[seen]
         truth = _nearest_line(x[seen], marginal, n[seen], flat=effect == 0 and np.ptp(sd) == 0)
     attrs["marginal_intercept"] = float(truth.intercept)

@@ -212,7 +212,7 @@ def _groups_overlap(sites: Sites) -> bool:
     lows = np.array([sites.xy[block].min(axis=0) for block in sites.blocks])
     highs = np.array([sites.xy[block].max(axis=0) for block in sites.blocks])
     centre = np.median((lows + highs) / 2, axis=0)
-    return np.count_nonzero(((lows <= centre) & (centre <= highs)).all(axis=1)) >= 2
+    return bool(np.count_nonzero(((lows <= centre) & (centre <= highs)).all(axis=1)) >= 2)
 
 
 def with_revisits(call: Call) -> Call:
