@@ -1,8 +1,9 @@
 """The test of a whole smooth (Wood 2013).
 
-The penalty holds most of a smooth's columns near 0, and a Wald test of them all would have little
-power. So the test takes only the leading principal components of the fitted curve's covariance:
-as many as the smooth has effective degrees of freedom.
+The penalty holds most of a smooth's curves near 0, and a Wald test of them all would have little
+power. So the test takes only the components that the penalty shrinks least: as many as the smooth
+has effective degrees of freedom. Wood finds them as the leading principal components of the fitted
+curve, in the metric of the working weights. Here the metric allows for the correlation too.
 """
 
 import numpy as np
@@ -11,15 +12,19 @@ from qlbayes.model.design import Design
 
 
 def leading_components(design: Design, name: str, covariance: np.ndarray, edf: float) -> np.ndarray:
-    """Those components, as rows that multiply the coefficients, whose `covariance` is given."""
-    columns = design.term_columns[name]
-    # The curve's values at the rows have the same length as `triangle` times its coefficients.
-    triangle = np.linalg.qr(design.X[:, columns], mode="r") / np.sqrt(design.n_obs)
-    _, vectors = np.linalg.eigh(triangle @ covariance[np.ix_(columns, columns)] @ triangle.T)
-    rank = int(np.clip(round(edf), 1, len(columns)))
-    rows = np.zeros((rank, len(design.terms)))
-    rows[:, columns] = vectors[:, : -rank - 1 : -1].T @ triangle
-    return rows
+    """Those components, as rows that multiply the coefficients, whose `covariance` is given.
+
+    The curves' coefficients have equal prior variances, so the combinations that the data determine
+    best are the eigenvectors of their covariance with the least eigenvalues.
+    """
+    columns = np.array(design.term_columns[name])
+    curves, line = columns[design.penalised[columns]], columns[~design.penalised[columns]]
+    rows = np.eye(len(design.terms))[[*line, *curves]]
+    of_curves = covariance[np.ix_(curves, curves)]
+    # The line comes first, less its regression on the curves, so that it is independent of them.
+    rows[: len(line), curves] = -np.linalg.solve(of_curves, covariance[np.ix_(curves, line)]).T
+    rows[len(line) :, curves] = np.linalg.eigh(of_curves)[1].T
+    return rows[: max(round(edf), 1)]
 
 
 def posterior_edf(curves: np.ndarray, sd: np.ndarray) -> float:
