@@ -169,3 +169,33 @@ def test_a_small_map_compiles_nothing():
         assert not {"pymc", "pytensor", "preliz", "numba"} & set(sys.modules)
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+def test_pymcs_sampler_agrees_on_a_regression():
+    import pytensor
+
+    data = qb.simulate(size=6, family="poisson", field_sd=0, effect=0.5, seed=1)
+    model = {"family": "poisson", "correlation": qb.Independent()}
+    ours = qb.fit_bayes("y ~ x", data, **model, **EP).summary()
+    short = {"chains": 1, "tune": 100, "draws": 400, "seed": 1, "progress": False}
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        fit = qb.fit_bayes("y ~ x", data, **model, method="pymc", **short)
+    assert fit.idata["posterior"].attrs["inference_library"] == "pymc"
+    assert "PyMC's NUTS" in str(fit)
+    assert (abs(ours["mean"] - fit.summary()["mean"]) / ours["sd"]).max() < 0.25
+
+
+@pytest.mark.slow
+def test_pymc_reads_its_draws_of_slopes_and_a_smooth():
+    import pymc as pm
+    import pytensor
+
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60, 3)), columns=list("xyz")).assign(g=np.arange(60) % 6)
+    model = {"family": "gaussian", "correlation": qb.Independent(), "field_draws": 12}
+    fit = qb.fit_bayes("y ~ x + s(z, k=4) + (1 + x|g)", frame, **model, **EP)
+    draws = fit.to_arviz()
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        again = pm.compute_log_likelihood(draws, model=fit.model, extend_inferencedata=False)
+    assert np.allclose(again["y"], draws["log_likelihood"]["y"], rtol=1e-4)
