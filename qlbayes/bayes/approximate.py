@@ -34,7 +34,11 @@ LOG_TOLERANCE = 0.05  # and in its log marginal likelihood
 SITE_ROUNDS = 5  # of matching the stand-ins for priors that are not normal
 METROPOLIS_STEPS = 40  # by which those priors are put back
 MOST_SETS = 16  # of kept draws, whose latent terms share one value of the hyperparameters
-LEAST_IN_SET = 25
+DRAWS_A_SET = 10  # at least, on average
+# A family's own parameter, such as a residual SD, must suit the residuals that the latent terms
+# leave. So it counts this many times as much in forming the sets, of which there are more.
+FAMILY_WEIGHT = 8
+MOST_SETS_WITH_FAMILY = 48
 LEFT_OUT_DRAWS = 1_000  # of the hyperparameters, over which leaving a row out is averaged
 VALUES_AT_ONCE = 4_000_000  # draws times rows
 
@@ -253,11 +257,17 @@ class Integrated:
             )
         return beta
 
+    def _sets(self, points: np.ndarray) -> list[np.ndarray]:
+        of_family = [parameter.name for parameter in self._model.family.parameters]
+        weights = np.where(np.isin(list(self._search.scale.priors), of_family), FAMILY_WEIGHT, 1)
+        most = MOST_SETS_WITH_FAMILY if of_family else MOST_SETS
+        return _clusters(points * weights, min(most, len(points) // DRAWS_A_SET))
+
     def _draw_terms(self, points: np.ndarray, beta: np.ndarray) -> dict[str, np.ndarray]:
         """Given each draw's coefficients, and hyperparameters that are typical of its set."""
         terms = self._model.terms
         latent = {t.name: np.empty((len(beta), t.count, t.Z.width), np.float32) for t in terms}
-        for some in _alike(points) if terms else []:
+        for some in self._sets(points) if terms else []:
             centre = points[some].mean(axis=0)
             fit = self._run(centre, self._weights(centre[None])[0])
             for part in _pieces(some, self._model.design.n_obs):
@@ -302,13 +312,15 @@ def _pieces(draws: np.ndarray, rows: int) -> list[np.ndarray]:
     return np.array_split(draws, min(len(draws) * rows // VALUES_AT_ONCE + 1, len(draws)))
 
 
-def _alike(points: np.ndarray) -> list[np.ndarray]:
-    """Sets of neighbouring points. Each is halved along the parameter that varies most in it."""
-    sets = [np.arange(len(points))]
-    while points.size and len(sets) < MOST_SETS and len(sets[0]) >= 2 * LEAST_IN_SET:
-        halves = []
-        for some in sets:
-            widest = points[some, points[some].std(axis=0).argmax()]
-            halves += np.array_split(some[widest.argsort()], 2)
-        sets = halves
-    return sets
+def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
+    """The cluster and the coordinate with the largest sum of squares are split, again and again."""
+    clusters = [np.arange(len(points))]
+    squares = [len(points) * points.var(axis=0)]
+    while points.size and len(clusters) < count:
+        worst, axis = np.unravel_index(np.argmax(squares), np.shape(squares))
+        members, _ = clusters.pop(worst), squares.pop(worst)
+        is_low = points[members, axis] < points[members, axis].mean()
+        for half in (members[is_low], members[~is_low]):
+            clusters.append(half)
+            squares.append(len(half) * points[half].var(axis=0))
+    return clusters

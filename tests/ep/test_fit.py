@@ -88,6 +88,13 @@ def test_a_coefficient_keeps_its_own_prior(prior, twin):
     assert fit.log_marginal_likelihood == pytest.approx(special.logsumexp(logs, b=4e-4), abs=0.1)
 
 
+def test_the_latent_terms_suit_their_own_draws_sigma():
+    data = qb.simulate(size=12, family="gaussian", covariate="smooth", sigma=0.6, seed=3)
+    core = qb.fit_bayes("y ~ x", data, family="gaussian", **EP).core
+    dispersion = core.predictive_statistics["dispersion"]
+    assert dispersion.observed.std() == pytest.approx(dispersion.replicated.std(), rel=0.3)
+
+
 def test_a_smooths_curves_shrink_with_its_sd():
     data = qb.simulate(size=10, covariate="smooth", field_sd=0, trials=5, effect=0.5, seed=1)
     core = qb.fit_bayes("y ~ s(x)", data, trials="n", correlation=qb.Independent(), **EP).core
