@@ -1,6 +1,6 @@
 """Simulation-based calibration (Talts et al. 2018).
 
-    python benchmarks/sbc.py [replicates [survey ...]]
+    python benchmarks/sbc.py [--ep] [replicates [survey ...]]
 
 Unknowns are drawn from their priors, and outcomes from the exact, dense model, which is written
 out here. If the sampler is right, the rank of each true value among its posterior draws is
@@ -21,9 +21,10 @@ from scipy import special, stats
 from scipy.sparse.csgraph import connected_components, laplacian
 
 import qlbayes as qb
+from qlbayes.bayes.checks import approximation_check
 from qlbayes.bayes.distributions import quantiles
-from qlbayes.bayes.nuts.sampler import make_sampling
 from qlbayes.bayes.priors import make_priors
+from qlbayes.bayes.sampling import sampling
 from qlbayes.bayes.settings import Settings
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
@@ -42,7 +43,8 @@ INVERSE_LINKS = {
     "log": np.exp,
     "identity": np.array,
 }
-SAVED = CHECKPOINTS / "sbc.jsonl"
+METHOD = "ep" if "--ep" in sys.argv else "nuts"
+SAVED = CHECKPOINTS / ("sbc-ep.jsonl" if METHOD == "ep" else "sbc.jsonl")
 
 
 @dataclass(frozen=True)
@@ -204,14 +206,17 @@ def replicate(name: str, number: int) -> dict[str, Any]:
 
     model = Model(replace(design, y=y.astype(float)), model.correlation)
     settings = Settings(RANKED * THINNING, 150, 1, number, target_accept=0.9, field_draws=RANKED)
-    sampled = make_sampling(model, priors, progress=False, cores=1)(settings)
-    beta = sampled.beta[0, settings.kept]
+    if METHOD == "ep":  # its latent terms are drawn in sets, whose number grows with those kept
+        settings = replace(settings, method="ep", field_draws=settings.draws)
+    sampled = sampling(model, priors, settings, progress=False, cores=1)(settings)
+    kept = settings.kept[:RANKED]
+    beta = sampled.beta[0, kept]
     draws = dict(zip(design.terms, beta.T))
-    draws |= {key: values[0, settings.kept] for key, values in sampled.parameters.items()}
+    draws |= {key: values[0, kept] for key, values in sampled.parameters.items()}
     fitted = beta @ design.X.T
     for term, values in latent.items():
         posterior = sampled.field if term.name == "field" else sampled.effects[term.name]
-        posterior = posterior.reshape(RANKED, *values.shape)
+        posterior = posterior[0, :RANKED].reshape(RANKED, *values.shape)
         fitted += term.Z.times(posterior)
         draws[f"first {term.name}"] = posterior[:, 0, -1]
         true[f"first {term.name}"] = values[0, -1]
@@ -221,6 +226,11 @@ def replicate(name: str, number: int) -> dict[str, Any]:
     true["log likelihood"] = design.family.at(true).log_density(y, design.trials, eta).sum()
     draws = without_labels(draws)
     ranks = {key: int((draws[key] < value).sum()) for key, value in without_labels(true).items()}
+    if sampled.statistics is None:
+        return {
+            "ranks": ranks,
+            "failed": not approximation_check(sampled.approximation.attrs).passed,
+        }
     return {"ranks": ranks, "diverged": int(sampled.statistics["diverging"].sum())}
 
 
@@ -258,6 +268,7 @@ def plot(counts: dict[str, np.ndarray]) -> plt.Figure:
 def main(replicates: int, names: list[str]) -> None:
     with one_thread():
         records = run(replicates, names)
+    trouble = "fail `approximation`" if METHOD == "ep" else "with a divergence"
     rows = []
     least_uniform = {}
     for name in SURVEYS:
@@ -271,7 +282,7 @@ def main(replicates: int, names: list[str]) -> None:
             {
                 "survey": name,
                 "fits": len(fits),
-                "with a divergence": sum(fit["diverged"] > 0 for fit in fits),
+                trouble: sum(bool(fit.get("diverged") or fit.get("failed")) for fit in fits),
                 "quantities": len(p),
                 "p for x": f"{p['x']:.2f}",
                 "least uniform": p.idxmin(),
@@ -279,9 +290,11 @@ def main(replicates: int, names: list[str]) -> None:
                 "times the quantities": f"{min(p.min() * len(p), 1):.2f}",
             }
         )
-    plot(least_uniform).savefig(PICTURES / "sbc.png", dpi=100)
-    publish("sbc", rows)
+    if METHOD == "nuts":
+        plot(least_uniform).savefig(PICTURES / "sbc.png", dpi=100)
+    publish("ep sbc" if METHOD == "ep" else "sbc", rows)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else REPLICATES, sys.argv[2:] or list(SURVEYS))
+    replicates, *names = [word for word in sys.argv[1:] if word != "--ep"] or [str(REPLICATES)]
+    main(int(replicates), names or list(SURVEYS))
