@@ -1,4 +1,4 @@
-"""A simulation study of QL against Bayes: python benchmarks/ql_against_bayes.py [maps]"""
+"""A study of QL against Bayes: python benchmarks/ql_against_bayes.py [maps [estimator]]"""
 
 import sys
 import warnings
@@ -8,17 +8,18 @@ from common import CHECKPOINTS, PICTURES, publish
 import qlbayes as qb
 
 
-def main(maps: int) -> None:
+def main(maps: str = "1000", bayes: str = "bayes-ep") -> None:
     warnings.simplefilter("ignore", qb.FitWarning)  # the table counts the failures
     result = qb.study(
         size=12,
         covariate=["patchy", "gradient"],
         effect=[0, 1],
         field_sd=2,
-        methods=["logistic", "lin-clayton", "ql", "bayes-ep"],
-        replicates=maps,
+        methods=["logistic", "lin-clayton", "ql", bayes],
+        bayes={"chains": 1} if bayes == "bayes" else None,
+        replicates=int(maps),
         seed=1,
-        checkpoint=CHECKPOINTS / "ql-against-ep",
+        checkpoint=CHECKPOINTS / f"ql-against-{bayes}",
     )
     result.qb.plot().savefig(PICTURES / "study.png", dpi=100)
     table = result.qb.summary()
@@ -40,4 +41,4 @@ def main(maps: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    main(*sys.argv[1:])
