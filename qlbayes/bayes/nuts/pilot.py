@@ -12,9 +12,13 @@ from scipy import linalg
 from qlbayes.bayes.approximate import Search
 from qlbayes.bayes.nuts.posterior import Posterior
 from qlbayes.bayes.nuts.reparameterisation import Pilot, Reparameterisation
+from qlbayes.ep.integrate import integrate
 from qlbayes.errors import DataError, FitError
 
-DRAWS = 1000  # of the hyperparameters, by which their normal is carried to the sampler's scales
+DRAWS = 1000  # of the hyperparameters, by which they are carried to the sampler's scales
+# Laplace's approximation is far too narrow for the SD of a rough field under yes/no data. But the
+# runs of EP that an integration takes grow as the square of the number of hyperparameters.
+MOST_INTEGRATED = 2
 LEAST_PRECISION = 1e-6  # of a pseudo-observation, in the family's units
 
 
@@ -29,13 +33,10 @@ def find_coordinates(posterior: Posterior) -> Reparameterisation:
 
 @np.errstate(all="ignore")
 def _by_expectation_propagation(posterior: Posterior) -> tuple[Pilot, dict[str, np.ndarray]]:
-    """The pilot, and draws from Laplace's approximation to the hyperparameters."""
+    """The pilot, and draws of the hyperparameters."""
     model, priors = posterior.model, posterior.priors
     search = Search(model, priors)
-    mode = search.mode
-    rng = np.random.default_rng(0)  # the coordinates do not depend on the user's seed
-    normals = rng.normal(size=(DRAWS, len(mode.point)))
-    draws = search.scale.values(mode.point + normals @ _root(mode.covariance))
+    draws = search.scale.values(_draw_hyperparameters(search))
     x = posterior.hyperparameters.unconstrain(draws).reshape(-1, DRAWS)
     centre = np.median(x, axis=1)
     fit = search.run(posterior.hyperparameters.values(centre))
@@ -52,6 +53,19 @@ def _by_expectation_propagation(posterior: Posterior) -> tuple[Pilot, dict[str, 
     precision = 1 / fit.sites.variance
     shift = precision * (fit.sites.mean - model.design.offset)
     return Pilot(np.append(b, centre), root, precision, shift), draws
+
+
+def _draw_hyperparameters(search: Search) -> np.ndarray:
+    """On EP's scale: from its integration if they are few, else from Laplace's approximation."""
+    mode = search.mode
+    rng = np.random.default_rng(0)  # the coordinates do not depend on the user's seed
+    if not 0 < len(mode.point) <= MOST_INTEGRATED:
+        return mode.point + rng.normal(size=(DRAWS, len(mode.point))) @ _root(mode.covariance)
+
+    def log_likelihood(point: np.ndarray, _: object) -> float:
+        return search.run(search.scale.values(point)).log_marginal_likelihood
+
+    return integrate(log_likelihood, search.scale.log_prior, mode, rng).sample(DRAWS, rng)[0]
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
