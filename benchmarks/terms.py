@@ -75,6 +75,7 @@ def slope_map(design: dict[str, Any], rng: np.random.Generator) -> dict[str, flo
         "p": fit.summary().loc["x", "p"],
         "sd": size["sd"] / sd,
         "covers": float(size["lower"] <= sd <= size["upper"]),
+        "width": (float(size["upper"]) - float(size["lower"])) / sd,
         "correlation": float(correlation["lower"] <= 0 <= correlation["upper"]),
     }
 
@@ -103,7 +104,7 @@ def main(maps: int) -> None:
                 "false positives": rejects,
                 "slopes' SD over the truth": f"{table['sd'].median():.2f}",
             }
-            row |= {"its interval covers": covers}
+            row |= {"its interval covers": covers, "its width": f"{table['width'].median():.1f}"}
             row["the correlation's covers"] = f"{table['correlation'].mean():.1%}"
             slopes.append(row)
     publish("smooths", smooths)

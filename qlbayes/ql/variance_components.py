@@ -130,12 +130,31 @@ class Sizes:
         alone = sum(variances[name] * squares[name] for name in variances) or np.inf
         rows = {}
         for name, variance in variances.items():
-            values = [variance, *variance_interval(name, variance, self.error(name), level)]
+            error = self.error(name)
+            values = [variance, *_between_levels_interval(variance, error, term.count - 1, level)]
             totals = [total + max(value - variance, 0) * squares[name] for value in values]
             sds = [self._part_sd(v, whole) if v > 0 else v for v, whole in zip(values, totals)]
+            if 0 < sds[0] < np.inf:
+                sds[1:] = self._widened_for_others(term.name, sds, level)
             share = variance * squares[name] / alone * self.shared[term.name] / self.dispersion
             rows[name] = [*sds, share]
         return rows
+
+    def _widened_for_others(self, name: str, sds: list[float], level: float) -> list[float]:
+        """The ends of an SD's interval, allowing for the uncertain size of the other terms.
+
+        With yes/no outcomes, the larger they are, the larger the latent SD behind any covariance.
+        The two uncertainties are added in quadrature, on the log scale.
+        """
+        total = sum(self.shared.values())
+        errors = [self.error(other) for other in self.shared if other != name]
+        half = special.ndtri((1 + level) / 2) * np.sqrt(np.nansum(np.square(errors)))
+        totals = [total, max(total - half, self.shared[name]), total + half]
+        scales = np.array([self._part_sd(1, whole) for whole in totals])
+        with np.errstate(divide="ignore"):
+            own = np.log(np.divide(sds[1:], sds[0]))
+        by_others = np.log([scales.min(), scales.max()] / scales[0])
+        return list(sds[0] * np.exp([-1, 1] * np.hypot(own, by_others)))
 
     def _part_sd(self, part: float, total: float) -> float:
         """It is infinite if no latent SD could give so large a covariance."""
@@ -185,6 +204,13 @@ def _error_and_ends(name: str, value: float, error: float | None, level: float) 
         return [error, max(value - half, 0), min(value + half, 1)]
     factor = np.exp(half / value) if half / value < ENDLESS else np.inf  # on the log scale
     return [error, value / factor, value * factor]
+
+
+def _between_levels_interval(value: float, error: float, df: int, level: float) -> list[float]:
+    """As in a balanced design, where the variance plus a level's noise is a scaled chi-square."""
+    with_noise = error * np.sqrt(df / 2)
+    factors = df / special.chdtri(df, [(1 - level) / 2, (1 + level) / 2])
+    return list(np.maximum(value + with_noise * (factors - 1), 0))
 
 
 def variance_interval(name: str, value: float, error: float, level: float) -> list[float]:
