@@ -100,8 +100,8 @@ class Reporting:
         Examples
         --------
         >>> scales = ql.by_scale("hickory")
-        >>> scales["estimate"].values[[0, -1]].round(), bool(scales["p_same"] < 0.01)
-        (array([ 0., -4.]), True)
+        >>> (scales["upper"] < 0).values[[0, -1]]  # clear at the finest scale, and the broadest?
+        array([False,  True])
         """
         return effect_by_scale(covariate, self.core.chosen_level(level), [self.core])
 

@@ -1,7 +1,7 @@
 """Smoothing a covariate over a graph. Lengths are in steps from an area to its neighbour."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import optimize, sparse
@@ -16,6 +16,7 @@ from qlbayes.spatial.smoothing import (
     SITES_A_TIME,
     Places,
     Surface,
+    sum_of_surfaces,
 )
 
 DIFFUSION_STEPS = 4  # implicit steps of the heat equation; with so many the weights are near normal
@@ -96,7 +97,7 @@ class GraphSmoother:
         if not self.by_time:
             return lasting
         own = self._kriged(values - lasting(self.places), reach or self.width, by_time=True)
-        return lambda places: lasting(places) + own(places)
+        return partial(sum_of_surfaces, (lasting, own))
 
     def _cells(self, places: Places, by_time: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each row's area and layer. A layer that the fit did not see is -1."""
@@ -141,4 +142,7 @@ class GraphSmoother:
             field = factor_at(best.x).solve(centred)
         unseen_layer = np.full(len(self.graph), overall)
         table = np.column_stack([levels + field.reshape(means.shape), unseen_layer])
-        return lambda places: table[self._cells(places, by_time)]
+        return partial(self._looked_up, table, by_time)
+
+    def _looked_up(self, table: np.ndarray, by_time: bool, places: Places) -> np.ndarray:
+        return table[self._cells(places, by_time)]

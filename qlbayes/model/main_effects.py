@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlbayes.data.values import is_numeric
 from qlbayes.formula.editing import adding
 from qlbayes.formula.expressions import Expression
 from qlbayes.formula.parse import factor_levels
@@ -28,6 +29,11 @@ class MainEffect:
     def is_curve(self) -> bool:
         """Whether it is a polynomial, a spline or a smooth."""
         return not self.levels and len(self.columns) > 1
+
+    @property
+    def is_plain_factor(self) -> bool:
+        """Whether its levels are those of a column."""
+        return bool(self.levels and (self.expression.is_column or self.expression.factors))
 
     @property
     def text(self) -> str:
@@ -54,7 +60,10 @@ def main_effects(design: Design) -> list[MainEffect]:
             continue
         values = design.X[:, columns]
         if term not in levels and len(columns) > 1:
-            values = design.covariates[expression.columns[:1]].to_numpy(float)
+            covariate = design.table[expression.columns[0]]
+            if not is_numeric(covariate):  # dates, which have a trend and no place
+                continue
+            values = covariate.to_numpy(float)[:, None]
         effects.append(MainEffect(term, expression, columns, levels.get(term, []), values))
     return effects
 

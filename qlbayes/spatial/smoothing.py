@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -148,7 +148,7 @@ class DistanceSmoother:
             return lasting
         # There may be nothing more to find, so this nugget may reach 1.
         own = self._kriged(values - lasting(self.places), reach, by_time=True, most_nugget=0.999)
-        return lambda places: lasting(places) + own(places)
+        return partial(sum_of_surfaces, (lasting, own))
 
     def _layers(self, places: Places, by_time: bool) -> np.ndarray:
         if not by_time:
@@ -181,22 +181,35 @@ class DistanceSmoother:
         )
         if np.bincount(position).max() > ALL_SITES:
             centred = centred.pooled(centred.cells(reach / CELLS_A_RANGE))
+        return _KrigedSurface(
+            partial(self._layers, by_time=by_time), seen, levels, centred, reach, nugget
+        )
+
+
+class _KrigedSurface(NamedTuple):
+    layers_of: Callable[[Places], np.ndarray]
+    seen: np.ndarray  # the layers that have data
+    levels: np.ndarray  # the mean of each, and then that of all
+    centred: Means
+    reach: float
+    nugget: float
+
+    def __call__(self, places: Places) -> np.ndarray:
+        layer, centred = self.layers_of(places), self.centred
+        known = np.where(np.isin(layer, self.seen), np.searchsorted(self.seen, layer), -1)
+        # Many rows may share a place, which is kriged once.
+        point = _codes(known, places.xy[:, 0], places.xy[:, 1])
+        first = np.unique(point, return_index=True)[1]
+        points = Points(places.xy[first], known[first], np.zeros(len(first)))
         visits = Visits.once(Sites(centred.xy, centred.layer))
+        kernel = Kernel(MATERN, (self.reach,))
+        noise = self.nugget / centred.weight
+        field = krige(visits, kernel, 1 - self.nugget, noise, centred.values, points)
+        return self.levels[known] + field.mean[point, 0]
 
-        def at(places: Places) -> np.ndarray:
-            layer = self._layers(places, by_time)
-            known = np.where(np.isin(layer, seen), np.searchsorted(seen, layer), -1)
-            # Many rows may share a place, which is kriged once.
-            point = _codes(known, places.xy[:, 0], places.xy[:, 1])
-            first = np.unique(point, return_index=True)[1]
-            points = Points(places.xy[first], known[first], np.zeros(len(first)))
-            noise = nugget / centred.weight
-            field = krige(
-                visits, Kernel(MATERN, (reach,)), 1 - nugget, noise, centred.values, points
-            )
-            return levels[known] + field.mean[point, 0]
 
-        return at
+def sum_of_surfaces(surfaces: tuple[Surface, ...], places: Places) -> np.ndarray:
+    return np.sum([surface(places) for surface in surfaces], axis=0)
 
 
 def _codes(*keys: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from helpers import XY
 from scipy import ndimage
 
 import qlbayes as qb
+from qlbayes.spatial import smoothing
 
 PLAIN = {"coords": XY, "family": "gaussian", "correlation": qb.Independent()}
 
@@ -38,6 +39,13 @@ def test_one_effect_is_found_at_every_scale_in_scattered_groups():
     result = qb.fit_ql("y ~ x", data, groups="g", **PLAIN).by_scale("x", level=0.99)
     assert ((result["lower"] < 0.5) & (result["upper"] > 0.5)).all() and result["p_same"] > 0.05
     assert result.qb.plot().axes
+
+
+def test_clustered_sites_get_the_same_local_means_without_a_grid(monkeypatch):
+    fit = qb.fit_ql("y ~ x", blurred((28, 28)), **PLAIN)
+    on_a_grid = fit.by_scale("x")
+    monkeypatch.setattr(smoothing, "CELLS_A_POINT", 0)
+    np.testing.assert_allclose(fit.by_scale("x")["estimate"], on_a_grid["estimate"], atol=0.15)
 
 
 def test_units_and_a_broad_term_change_nothing():

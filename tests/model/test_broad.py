@@ -1,5 +1,7 @@
 """``broad(x)``: the kriged surface of a covariate, as a term."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,6 +78,7 @@ def test_it_survives_saving_and_cross_validation(fit):
     np.testing.assert_allclose(
         qb.load("fit.nc").predict(new)["probability"], fit.predict(new)["probability"]
     )
+    assert pickle.loads(pickle.dumps(fit.core.design.broad)).fitted.size == fit.n_obs
     scores = qb.cross_validate(
         fit.formula,
         survey(1),

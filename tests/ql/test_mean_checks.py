@@ -75,6 +75,16 @@ def test_a_factor_of_three_levels_gets_a_broad_part_for_each():
     assert abs(mended.params["soil[T.c]"]) < fit.params["soil[T.c]"] / 2  # the truth is 0
 
 
+def test_the_checks_take_any_kind_of_term():
+    rng, data, _ = survey(14)
+    data["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 90, N), "D")
+    data = data.assign(**{"odd name": rng.normal(size=N)}, k=rng.integers(0, 9, N))
+    formula = "y ~ bs(days(date), df=4) + C(k % 3) + I(x > 0) * `odd name`"
+    checks = counts(formula, data.assign(y=rng.poisson(3, N)), **PLAIN).check()
+    assert "too many levels: C(k % 3)" in checks.loc["scale_dependence", "detail"]
+    assert "odd name" in checks.loc["linearity", "detail"]
+
+
 def test_scale_says_what_it_cannot_test():
     rng, data, field = survey(2)
     data = data.assign(y=rng.binomial(1, expit(field)), height=(data["col"] + data["row"]) ** 1.2)

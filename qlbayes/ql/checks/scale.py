@@ -31,7 +31,7 @@ def scale_check(fit: WorkingFit, answers: Answers, call: Call) -> Check:
         note = "With no map, nothing has looked for a hidden cause that varies smoothly in space."
         return Check(NAME, True, "It could not be tested.", note=note, withholds=False)
 
-    many = [effect for effect in effects if len(effect.levels) > MOST_LEVELS]
+    many = [effect for effect in effects if len(effect.levels) > _most_levels(effect)]
     means = {}
     if few := [effect for effect in effects if effect not in many]:
         together = smoother.local_means(np.hstack([effect.values for effect in few]))
@@ -54,7 +54,7 @@ def scale_check(fit: WorkingFit, answers: Answers, call: Call) -> Check:
             f"neighbouring sites. Such an effect could be that of any cause with the same pattern."
         )
     if many:
-        figure += f" Factors of over {MOST_LEVELS} levels are not tested: {_names(many, 'and')}."
+        figure += f" Not tested, for having too many levels: {_names(many, 'and')}."
     return Check(NAME, True, figure, note=note, withholds=False)
 
 
@@ -62,6 +62,10 @@ def _is_open(design: Design, effect: MainEffect) -> bool:
     """Whether the model gives it one effect at all scales. Places and times have but one scale."""
     frame = {*design.source.coords, *design.roles.layers}
     return not (set(effect.expression.columns) <= frame or broad_terms_of(design, effect))
+
+
+def _most_levels(effect: MainEffect) -> int:
+    return MOST_LEVELS if effect.is_plain_factor else 2  # no remedy could name the others
 
 
 def _varies_finely(effect: MainEffect, finest: np.ndarray) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 
 from qlbayes.formula.editing import adding, replacing
@@ -88,8 +89,8 @@ def _candidates(model: Model, fit: WorkingFit, labels: list[Label]) -> Iterator[
         if effect.is_curve or is_named_like_a_label(name) or name in design.source.coords:
             continue
         columns, level = effect.values, None
-        if effect.levels and (effect.expression.is_column or effect.expression.factors):
-            level = np.unique(design.covariates[name].astype(str), return_inverse=True)[1]
+        if effect.is_plain_factor:
+            level = pd.factorize(design.table[name])[0]
             columns = np.eye(level.max() + 1)[level]
         for label in blocks:
             codes = np.unique(label.codes[rows], return_inverse=True)[1]

@@ -108,7 +108,7 @@ def _unequal(design: Design, finding: Finding, squares: np.ndarray) -> str:
     for effect in main_effects(design):
         if k in effect.columns and (effect.levels or len(np.unique(effect.values)) == 2):
             name = effect.expression.columns[0]
-            column = design.covariates[name]
+            column = design.table[name]
             if len(levels := column.unique()) <= max(len(effect.levels), 2):
                 sets = {
                     f"The rows with {name} = {label(v)}": (column == v).to_numpy() for v in levels
