@@ -33,10 +33,15 @@ class Reference(NamedTuple):
     file: str
     formula: str
     coords: tuple[str, str]
-    options: dict[str, str] = {}
+    options: dict[str, Any] = {}
 
 
+ANY_ANGLE = qb.Exponential(range=(None, None), angle=None)
 REFERENCE = {
+    "moose, with an angle": Reference(
+        "moose", "presence ~ elev + strat", ("x", "y"), {"correlation": ANY_ANGLE}
+    ),
+    "tomato by date": Reference("tomato", "diseased ~ t", ("x", "y"), {"time": "t"}),
     "moose": Reference("moose", "presence ~ elev + strat", ("x", "y")),
     "loaloa": Reference(
         "loaloa", "npos ~ elev1 + maxNDVI", ("longitude", "latitude"), {"trials": "ntot"}
@@ -81,6 +86,7 @@ def _simulated(options: dict[str, Any]) -> dict[str, Any]:
         "Matern": qb.Matern(),
         "Matern(nu=1)": qb.Matern(nu=1),
         "Independent": qb.Independent(),
+        "angle": ANY_ANGLE,
     }
     arguments: dict[str, Any] = {}
     if "fitted" in options:

@@ -34,7 +34,7 @@ DATA: dict[str, tuple[jobs.Case, int]] = {  # with the number of draws
     "12 x 12": ({"size": 12, "correlation": qb.Exponential(range=3)}, 2000),
     "gambia": ("gambia", 800),
     "Lansing": ("lansing", 1000),
-    "endive": ("endive", 500),
+    "endive": ("endive", 800),
     "pcod by year": ("pcod by year", 250),
 }
 SAVED = CHECKPOINTS / "reparameterisations.json"

@@ -189,11 +189,12 @@ class Bench:
         publish("bayes speed", self._bayes_rows(cases, released=True))
 
     def bayes_more(self) -> None:
-        names = "moose", "loaloa", "gambia", "pepper", "hessianfly"
+        run("bayes", {"size": 5, "fitted": "angle"})  # an angle has its own compiled function
+        names = "moose", "moose, with an angle", "loaloa", "gambia", "pepper", "hessianfly"
         cases: dict[str, Case] = {"Lansing": "lansing"} | {name: name for name in names}
         cases["3,000 scattered sites"] = {"size": [60, 50], "scattered": True}
         cases["bei, 20,000 cells"] = "bei"
-        cases |= {name: name for name in ("pcod by year", "vireo by year")}
+        cases |= {name: name for name in ("pcod by year", "vireo by year", "tomato by date")}
         publish("bayes more", self._bayes_rows(cases, released=False))
 
     def ep(self) -> None:
