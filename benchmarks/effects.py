@@ -9,10 +9,14 @@ from common import each_map, publish
 
 import qlbayes as qb
 from qlbayes.comparison.differences import Move, ql_difference
+from qlbayes.model.design import make_design
+from qlbayes.model.model import Model
+from qlbayes.model.roles import Roles
+from qlbayes.ql.core import QLCore
 from qlbayes.ql.inference import quantile
 from qlbayes.running import child_seed
 
-MAPS = 100  # of each design
+MAPS = 100  # of each design; half as many for the local curves
 SEED = 1
 LEVEL = 0.95
 
@@ -41,7 +45,9 @@ def large_map(key: tuple[int, int]) -> dict[str, float]:
     warnings.simplefilter("ignore", qb.FitWarning)
     design = list(LARGE.values())[key[0]]
     data = qb.simulate(seed=child_seed(SEED, *key), **design)
-    core = qb.fit_ql("y ~ x", data, trials="n" if "trials" in design else None).core
+    roles = Roles(trials="n" if "trials" in design else None)
+    model = Model(make_design("y ~ x", data, None, roles), qb.Exponential())
+    core = QLCore.fit(model, "reml", LEVEL, checked=False)
     inference, slope = core.inference, np.array([[0, 1]])
     critical = quantile(inference.df(slope), LEVEL)[0]
     with_term, without = inference.se(slope)[0], inference.null_se(slope)[0]
@@ -89,7 +95,7 @@ def main() -> None:
     results = each_map("large", {"designs": LARGE, "seed": SEED}, large_map, len(LARGE), MAPS)
     rows = [row(name, of_design) for name, of_design in zip(LARGE, results)]
     publish("large-effect term", [*rows, row("all", sum(results, []))])
-    results = each_map("local", {"designs": LOCAL, "seed": SEED}, local_map, len(LOCAL), MAPS)
+    results = each_map("local", {"designs": LOCAL, "seed": SEED}, local_map, len(LOCAL), MAPS // 2)
     publish("local curves", [row(name, of_design) for name, of_design in zip(LOCAL, results)])
 
 

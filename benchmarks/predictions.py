@@ -12,7 +12,7 @@ from common import each_map, publish
 import qlbayes as qb
 from qlbayes.running import child_seed
 
-MAPS = 60  # of each design
+MAPS = 48  # of each design
 BAYES_EVERY = 4  # maps, since its fit takes the longest
 SEED = 1
 LEVEL = 0.95
