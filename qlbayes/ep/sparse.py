@@ -136,7 +136,7 @@ def _unconstrained(to_levels: sparse.sparray, Q: sparse.sparray, logdet: float) 
 
 
 def _joined(blocks: Sequence[Any]) -> sparse.csr_array:
-    return sparse.csr_array(sparse.block_diag(blocks))
+    return sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
 
 
 class _Posterior:

@@ -278,7 +278,7 @@ class Fit(Shown, Reporting):
 
         Examples
         --------
-        >>> fit = qb.fit_ql("maple ~ hickory + s(x)", woods)
+        >>> fit = qb.fit_ql("maple ~ hickory + s(col)", woods)
         >>> list(fit.smooth_summary().columns)
         ['edf', 'p']
         """

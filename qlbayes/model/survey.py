@@ -18,6 +18,7 @@ from qlbayes.data.dataset import Data, rows_of, select
 from qlbayes.data.dates import refuse_doubtful_year
 from qlbayes.data.packing import refuse_packed_codes
 from qlbayes.data.periods import check_calendar_numbers, holds_packed_months
+from qlbayes.data.polygons import polygon_name
 from qlbayes.data.rows import Rows
 from qlbayes.data.size_guard import Limit
 from qlbayes.data.values import (
@@ -182,6 +183,11 @@ def _check_coordinates(formula: Formula, source: Rows, roles: Roles) -> None:
     warn_if_named_like_degrees(source.data, source.coords)
     if roles.areas is None and (crs := crs_of(source.data, source.coords)):
         warn_if_distorted(source.points[source.placed], crs)
+    if roles.areas is None and polygon_name(source.data):
+        warn(
+            "The rows are polygons. Each is placed at its centroid, and distances are measured "
+            "between centroids. To use their neighbours instead, give correlation=qb.BYM2()."
+        )
     if roles.areas is None:
         source.warn_of_unplaced("are left out")
 

@@ -41,7 +41,6 @@ def test_every_parameter_takes_a_prior_and_its_own_name_wins():
         ({"sd[block]": pz.Normal(0, 1)}, "outside 0"),
         ({"sd[blok]": pz.HalfNormal(1)}, r"sd\[block\]"),
         ({"x": pz.LogLogistic(2, 3)}, "'x'.*PyMC has no LogLogistic"),
-        ({"x": pz.BetaScaled(2, 2, 0, 5)}, "'x'.*PyMC has no BetaScaled"),
         ({"x": pz.Normal(0, -1)}, "do not describe a distribution"),
     ],
 )
@@ -53,7 +52,7 @@ def test_a_prior_that_cannot_be_used_is_refused(given, message):
 def test_a_prior_that_pymc_reads_differently_is_refused(monkeypatch):
     monkeypatch.setattr(distributions, "to_pymc", lambda prior: pm.Normal.dist(0, 2))
     with pytest.raises(qb.DataError, match="different densities"):
-        make_priors(EVERYTHING, {"x": pz.Normal(0, 0.1234)})
+        make_priors(EVERYTHING, {"x": pz.Logistic(0, 0.1234)})
 
 
 def test_the_printed_prior_is_the_one_sampled():

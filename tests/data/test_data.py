@@ -108,7 +108,7 @@ def test_geodataframe():
     assert_allclose(found.summary(), BASE.summary())
     assert_allclose(found.predict(frame)["probability"], BASE.predict(PLOTS)["probability"])
     assert "km" in repr(qb.fit_ql("y ~ x", frame.set_crs(4326, allow_override=True)))
-    with pytest.warns(qb.FitWarning, match="99 rows are not points .Polygon.*centroid"):
+    with pytest.warns(qb.FitWarning, match="rows are polygons.*centroid.*BYM2"):
         areas = qb.fit_ql("y ~ x", frame.set_geometry(frame.buffer(0.1)))
     assert_allclose(areas.summary(), BASE.summary(), rtol=1e-6)
 

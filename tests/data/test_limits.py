@@ -33,7 +33,7 @@ def test_size_limits_name_the_memory(woods, monkeypatch):
 
 
 def test_large_tables_are_refused_before_any_fitting(monkeypatch):
-    monkeypatch.setattr("qlbayes.bayes.nuts.sampler.find_pilot", None)
+    monkeypatch.setattr("qlbayes.bayes.nuts.sampler.find_coordinates", None)
     xy = np.random.default_rng(0).random((40_000, 2))
     frame = pd.DataFrame(xy, columns=XY).assign(y=np.arange(len(xy)) % 2)
     with pytest.raises(qb.DataError, match="GB.*one range for both axes"):

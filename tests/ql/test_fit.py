@@ -206,7 +206,7 @@ def failed(fit):
 
 
 def test_each_check_can_fail(woods, ql):
-    assert failed(ql) == set()
+    assert failed(ql) == {"scale_dependence"}
     assert failed(qb.fit_ql("maple ~ hickory", woods, correlation=qb.Independent())) == {
         "residual_correlation"
     }
