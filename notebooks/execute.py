@@ -73,7 +73,7 @@ def main() -> None:
     parser.add_argument(
         "notebooks",
         nargs="*",
-        default=["[0-9]", str(HERE.parent / "docs" / "gallery.ipynb")],
+        default=["[0-9]*", str(HERE.parent / "docs" / "gallery.ipynb")],
         help="numbers or paths; by default the whole course and the gallery",
     )
     args = parser.parse_args()
