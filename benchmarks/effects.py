@@ -54,7 +54,7 @@ def large_map(key: tuple[int, int]) -> dict[str, float]:
     error = abs(inference.beta[1] - design["effect"])
     ends = core.design.family.mean(design.get("intercept", 0) + design["effect"] * np.arange(2.0))
     lower, upper = ql_difference(core, Move("x", 0.0, 1.0), LEVEL)[2:]
-    return {
+    result = {
         "covers without the term": error < critical * without,
         "with it": error < critical * with_term,
         "times as wide": with_term / without,
@@ -62,6 +62,7 @@ def large_map(key: tuple[int, int]) -> dict[str, float]:
         "agrees with the test": (lower * upper > 0)
         == (abs(inference.beta[1]) > critical * with_term),
     }
+    return {name: float(value) for name, value in result.items()}
 
 
 def local_map(key: tuple[int, int]) -> dict[str, float]:
