@@ -86,7 +86,7 @@ def local_map(key: tuple[int, int]) -> dict[str, float]:
 def row(name: str, results: list[Any]) -> dict[str, object]:
     table = pd.DataFrame([result for result in results if not isinstance(result, str)])
     figures = {
-        column: f"{values.median():.2f}" if column == "times as wide" else f"{values.mean():.1%}"
+        column: f"{values.median():.3g}" if column == "times as wide" else f"{values.mean():.1%}"
         for column, values in table.items()
     }
     return {"design": name, "maps": len(table)} | figures
