@@ -1,7 +1,9 @@
 """What the benchmarks share: their tables go to the screen and into the docs."""
 
 import re
+import sys
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +38,8 @@ def each_map(
     from qlbayes.running import Failure, Runner  # not in every release that speed.py times
     from qlbayes.studies.checkpoint import Checkpoint
 
+    # A worker must import the script by its name, since it cannot unpickle a cached function.
+    one_map = getattr(import_module(Path(sys.argv[0]).stem), one_map.__name__)
     store = Checkpoint(CHECKPOINTS / name)
     done = store.resume(settings)
     keys = [(design, k) for k in range(maps) for design in range(designs)]

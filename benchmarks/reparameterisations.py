@@ -3,11 +3,12 @@
     python benchmarks/reparameterisations.py [data ...]
 
 Each is switched off in turn, with the same seed. The gain is a ratio, on over off, of the least
-bulk ESS for each gradient after warm-up. Each run is saved as it ends.
+bulk ESS for each second of CPU time. Each run is saved as it ends.
 """
 
 import json
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -29,16 +30,16 @@ from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
 from qlbayes.running import one_thread
 
-TUNE = 100
+TUNE = 200
 DATA: dict[str, tuple[jobs.Case, int]] = {  # with the number of draws
     "12 x 12": ({"size": 12, "correlation": qb.Exponential(range=3)}, 2000),
-    "gambia": ("gambia", 800),
-    "Lansing": ("lansing", 1000),
-    "endive": ("endive", 800),
-    "pcod by year": ("pcod by year", 250),
+    "gambia": ("gambia", 1500),
+    "Lansing": ("lansing", 1500),
+    "endive": ("endive", 2000),
+    "pcod by year": ("pcod by year", 500),
 }
 SAVED = CHECKPOINTS / "reparameterisations.json"
-ALL_ON = "ESS for 1,000 gradients, with all on"
+ALL_ON = "ESS a second, with all on"
 
 
 def fixed(**values: float) -> AbstractContextManager[Any]:
@@ -106,9 +107,11 @@ def efficiency(usual: Reparameterisation, change: str, draws: int) -> float | No
         acts = abs(coordinates.density().with_gradient(point)[0] - before) > 1e-6
         if not (acts or change == ALL_ON or (change == "split integrator" and is_split)):
             return None
+        start = time.process_time()
         run = compat.run_nutpie(coordinates.density, Settings(draws, TUNE, 1, 1, 0.9, 10))
+        seconds = time.process_time() - start
     least = min(array_stats.ess(x, chain_axis=0, draw_axis=1) for x in np.moveaxis(run.x, -1, 0))
-    return float(1000 * least / run.statistics["n_steps"].sum())
+    return float(least / seconds)
 
 
 def cell(found: dict[str, float | None], change: str) -> str:

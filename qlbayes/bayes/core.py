@@ -138,10 +138,10 @@ class BayesCore(Core):
 
     @cached_property
     def pymc_model(self) -> Any:
-        """The readable model. PyMC is imported only once it is asked for."""
-        from qlbayes.bayes.pymc_model import readable_model
+        """PyMC is imported only once it is asked for."""
+        from qlbayes.bayes.pymc_model import pymc_model_of
 
-        return readable_model(self.model, self.priors.around(self.draws.parameters))
+        return pymc_model_of(self.model, self.priors.around(self.draws.parameters))
 
     def coefficient_draws(self, scale: str = "marginal") -> np.ndarray:
         """All draws, as (draw, term)."""
@@ -218,7 +218,7 @@ class BayesCore(Core):
         return self.model.correlation.replace(nugget=self.model.fixed_nugget)
 
     def typical_correlation(self) -> Correlation:
-        """`latent`, with its unknowns at typical posterior values."""
+        """`latent`, with its parameters at typical posterior values."""
         if self.model.field is None:
             return self.latent
         values = self.draws.values(slice(None))

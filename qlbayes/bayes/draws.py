@@ -1,4 +1,4 @@
-"""Joint draws of a model's unknowns, and the names under which they are recorded."""
+"""Joint draws of parameters and latent terms, and the names under which they are recorded."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

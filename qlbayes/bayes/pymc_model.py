@@ -44,7 +44,7 @@ MOST_AREAS = 10_000  # their dense covariance takes 0.8 GB
 Symbols = dict[str, Any]  # PyMC's variables, by the name of the parameter
 
 
-def readable_model(model: Model, priors: Priors) -> pm.Model:
+def pymc_model_of(model: Model, priors: Priors) -> pm.Model:
     """The PyMC model of this description, under these priors."""
     design = model.design
     kinds = model.priors({parameter.name: parameter.start for parameter in model.hyperparameters})

@@ -5,7 +5,7 @@ import pymc as pm
 
 from qlbayes.bayes.draws import effect_name, plain_name
 from qlbayes.bayes.priors import Priors
-from qlbayes.bayes.pymc_model import readable_model
+from qlbayes.bayes.pymc_model import pymc_model_of
 from qlbayes.bayes.sampled import STATISTICS, Sampled, as_tree
 from qlbayes.bayes.settings import Settings
 from qlbayes.errors import FitError
@@ -23,7 +23,7 @@ def sample_with_pymc(model: Model, priors: Priors, settings: Settings, progress:
             f'{len(model.design.visits):,}. Use method="ep", or NUTS with a release of nutpie that '
             f"qlbayes lists as a requirement."
         )
-    with readable_model(model, priors):
+    with pymc_model_of(model, priors):
         trace = pm.sample(
             settings.draws,
             tune=settings.tune,

@@ -24,9 +24,9 @@ from qlbayes.spatial.vecchia.neighbours import Conditionals, Neighbours
 
 NEIGHBOURS = 20
 NEIGHBOURS_OVER_TIME = 30
-SPARE = 10  # further entries in each row of the factor
-SPARE_OVER_TIME = 35
-SMOOTH_SPARE = 40  # a smooth kernel's weights are large and of both signs, so fewer can be dropped
+FILL = 10  # further entries in each row of the factor
+FILL_OVER_TIME = 35
+SMOOTH_FILL = 40  # a smooth kernel's weights are large and of both signs, so fewer can be dropped
 FEW_VISITS = 20  # up to which a level joins the factor, whose rows it widens by as many entries
 WIDEST_ROW = 150
 MOST_COLUMN_VALUES = 50_000_000  # cells times the levels that are columns; several copies are kept
@@ -50,14 +50,14 @@ class VecchiaSolver:
             raise FitError(f"On a large map, {others[0]} must have independent levels.")
         visits, kernel = prior.visits, prior.kernel
         count = NEIGHBOURS_OVER_TIME if visits.repeated else NEIGHBOURS
-        spare = 0 if visits.repeated else SMOOTH_SPARE if kernel.form.smooth else SPARE
+        extra = 0 if visits.repeated else SMOOTH_FILL if kernel.form.smooth else FILL
         anisotropic = len(set(kernel.ranges)) > 1
-        self.graph = Neighbours(visits, kernel, count, spare, anisotropic=anisotropic)
+        self.graph = Neighbours(visits, kernel, count, extra, anisotropic=anisotropic)
         self.name = f"Vecchia's approximation with {count} neighbours"
         self._conditionals = lru_cache(2)(self.graph.conditionals)
         self._wider = self.graph.wider
         if visits.repeated:
-            self._wider = _largest_fill(self.graph, self._conditionals(kernel), SPARE_OVER_TIME)
+            self._wider = _largest_fill(self.graph, self._conditionals(kernel), FILL_OVER_TIME)
         self._number_unknowns(np.argsort(self.graph.order)[designs[field].codes])
         self._make_pattern()
 
@@ -243,7 +243,7 @@ def _times_covariance(conditioning: np.ndarray, factor: Conditionals, b: np.ndar
     return sweep(conditioning, factor.weights, factor.variance[:, None] * half, inverse=True)
 
 
-def _largest_fill(graph: Neighbours, field: Conditionals, spare: int) -> np.ndarray:
+def _largest_fill(graph: Neighbours, field: Conditionals, extra: int) -> np.ndarray:
     """Each conditioning set, with the earlier points that the prior precision links most to it.
 
     Over time those are not the nearest points. With the nearest, the log determinant is off by
@@ -257,7 +257,7 @@ def _largest_fill(graph: Neighbours, field: Conditionals, spare: int) -> np.ndar
     fill = sparse.coo_array(fill / (2 * fill.max()) + _ones(*where, size))  # the sets come first
     row, column = fill.coords
     order = np.argsort(2 * row - fill.data)
-    kept = order[np.arange(len(row)) - np.searchsorted(row, row) < count + spare]
+    kept = order[np.arange(len(row)) - np.searchsorted(row, row) < count + extra]
     return _padded(_ones(row[kept], column[kept], size))
 
 

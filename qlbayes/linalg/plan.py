@@ -65,7 +65,7 @@ class Plan:
     final_neighbours: int = 30
     refining_neighbours: int = 50
     smooth_neighbours: int = 60  # in the factor that adds the noise; smooth kernels need so many
-    spare_over_time: int = 25  # more in that factor; with none, its log det can be 20 too low
+    fill_over_time: int = 25  # more in that factor; with none, its log det can be 20 too low
     search_tolerance: float = 1e-5  # of its conjugate gradients: far below its own error
 
     # On a map that is few ranges across the likelihood is flat, and the search's small errors
@@ -212,10 +212,10 @@ class Plan:
     def _sparse(
         self, layout: Layout, like: Kernel, neighbours: int, tolerance: float = TOLERANCE
     ) -> RowSolver:
-        spare = max(self.smooth_neighbours - neighbours, 0) if like.form.smooth else 0
+        extra = max(self.smooth_neighbours - neighbours, 0) if like.form.smooth else 0
         if layout.visits.repeated:
-            spare = max(spare, self.spare_over_time)
-        nodes = self._vecchia(layout.visits, like, neighbours, spare, tolerance)
+            extra = max(extra, self.fill_over_time)
+        nodes = self._vecchia(layout.visits, like, neighbours, extra, tolerance)
         return self._with_effects(layout, nodes, ())
 
     def _vecchia(
@@ -223,7 +223,7 @@ class Plan:
         visits: Visits,
         like: Kernel,
         neighbours: int,
-        spare: int = 0,
+        extra: int = 0,
         tolerance: float = TOLERANCE,
     ) -> Solver:
         if not self.approximates:
@@ -234,7 +234,7 @@ class Plan:
             )
         from qlbayes.linalg.vecchia import Vecchia  # imports Numba, which is slow
 
-        return Vecchia(visits, like, neighbours, spare, tolerance)
+        return Vecchia(visits, like, neighbours, extra, tolerance)
 
     def _is_kronecker(self, visits: Visits, kernel: Kernel, has_noise: bool = True) -> bool:
         """Whether the matrix is a Kronecker product of one for each axis, of a size to solve."""

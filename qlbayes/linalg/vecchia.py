@@ -26,7 +26,7 @@ from qlbayes.spatial.vecchia.regressions import JITTER
 
 
 class Vecchia:
-    """`spare` further entries a row go into the factor that adds the noise.
+    """`extra` further entries a row go into the factor that adds the noise.
 
     `tolerance` is that of the conjugate gradients, which that factor preconditions.
     """
@@ -38,12 +38,12 @@ class Vecchia:
         where: Sites | Visits,
         like: Kernel,
         neighbours: int,
-        spare: int = 0,
+        extra: int = 0,
         tolerance: float = TOLERANCE,
     ) -> None:
         self.name = f"Vecchia's approximation with {neighbours} neighbours"
         self._tolerance = tolerance
-        self._graph = Neighbours(where, like, neighbours, spare)
+        self._graph = Neighbours(where, like, neighbours, extra)
         self._pattern = Pattern(self._graph.conditioning, self._graph.wider)
         self._conditionals = lru_cache(KERNELS_KEPT)(self._graph.conditionals)
 

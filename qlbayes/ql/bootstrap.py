@@ -27,6 +27,7 @@ from qlbayes.model.terms.term import FIELD
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.resampling import Resampler
 from qlbayes.running import Failure, Runner, child_seed
+from qlbayes.spatial.kernel import Kernel
 
 MOST_DRAWS = 10  # for one replicate; if none of them can be fitted, few maps of this kind can
 MANY_REDRAWN = 0.1  # of the maps; fewer cannot move a quantile of |t*| far
@@ -93,11 +94,12 @@ def advice(core: QLCore) -> list[str]:
 
     The unknown factor differs from 1 by about ``field's share * range / map's extent``. That
     times |t| is the error which it makes, in standard errors. Under the log link a field moves
-    only the intercept, so there is no such factor.
+    only the intercept, so there is no such factor. A graph's field sums to zero, so the map shows
+    all of its variance.
     """
     design = core.design
     kernel = core.kernel
-    if kernel is None or core.method != "reml" or design.family.collapsible:
+    if not isinstance(kernel, Kernel) or core.method != "reml" or design.family.collapsible:
         return []
     share = core.shared()[FIELD] / core.variance()
     relative_error = share * max(kernel.ranges) / design.sites.extent

@@ -35,7 +35,7 @@ from qlbayes.ql.matching import matching_posterior
 from qlbayes.ql.record import Estimate
 from qlbayes.ql.robust import made_robust
 from qlbayes.ql.stated import as_the_paper_has_it
-from qlbayes.ql.variance_components import Sizes
+from qlbayes.ql.variance_components import VarianceComponents
 from qlbayes.ql.working_fit import WorkingFit
 from qlbayes.running import one_thread
 from qlbayes.spatial.correlation import Correlation
@@ -102,8 +102,8 @@ class QLCore(Core):
         return self.estimate.inference
 
     @cached_property
-    def components(self) -> Sizes:
-        return Sizes(self.fitted_model, self.estimate)
+    def components(self) -> VarianceComponents:
+        return VarianceComponents(self.fitted_model, self.estimate)
 
     @cached_property
     def conditional_family(self) -> Family:

@@ -26,7 +26,7 @@ from qlbayes.linalg.priors import BlockPrior, TermDesign
 from qlbayes.linalg.woodbury import Latent, Woodbury
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, RESIDUAL
 from qlbayes.spatial.kernel import Kernel
 from qlbayes.spatial.sampling import even_tiles
 
@@ -122,7 +122,7 @@ class WorkingCovariance:
         self.solver = solver
         self.loadings = loadings
         self.variances = variances
-        self.residual = residual_variance(variances.of[OWN], loadings**2)
+        self.residual = residual_variance(variances.of[RESIDUAL], loadings**2)
         self.of_curves = np.array([variances.smooths[name] for name in structure.curves])
         self._diagonal = np.append(self.residual[structure.pooled], self.of_curves)[:, None]
 
@@ -188,7 +188,7 @@ class WorkingCovariance:
     def steepness(self, gamma: np.ndarray) -> float:
         """The family's `steepness` at these coefficients."""
         design = self.structure.design
-        shared = sum(value for name, value in self.variances.of.items() if name != OWN)
+        shared = sum(value for name, value in self.variances.of.items() if name != RESIDUAL)
         variance = self.residual + self.loadings**2 * shared
         return design.family.steepness(design.y, design.eta(gamma), variance)
 

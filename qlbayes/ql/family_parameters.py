@@ -12,24 +12,28 @@ from scipy import optimize, special
 from qlbayes.model.families import Family
 from qlbayes.model.marginal import local_etas
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, RESIDUAL
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.variance_components import Sizes, variance_interval
+from qlbayes.ql.variance_components import VarianceComponents, variance_interval
 
 STEP = 1e-3  # for a numerical curvature, on the parameter's unconstrained scale
 
 
-def conditional_family(model: Model, sizes: Sizes, residual: float | None = None) -> Family:
+def conditional_family(
+    model: Model, components: VarianceComponents, residual: float | None = None
+) -> Family:
     """The family given the latent terms, at the fitted `residual` variance or at another.
 
     Its first parameter is matched, as nearly as its bounds allow, and any others are held.
     """
     family = model.family
-    residual = sizes.variances[OWN] if residual is None else residual
-    if not family.parameters or (residual == 1 and not sizes.shared):
+    residual = components.variances[RESIDUAL] if residual is None else residual
+    if not family.parameters or (residual == 1 and not components.shared):
         return family
-    parameter, eta = family.parameters[0], sizes.typical_eta
-    etas, probabilities = local_etas(family, eta, sizes.latent_sd(sum(sizes.shared.values())))
+    parameter, eta = family.parameters[0], components.typical_eta
+    etas, probabilities = local_etas(
+        family, eta, components.latent_sd(sum(components.shared.values()))
+    )
     marginal = family.sd(np.array(eta))
 
     def at(unconstrained: float) -> Family:
@@ -45,28 +49,32 @@ def conditional_family(model: Model, sizes: Sizes, residual: float | None = None
     return at(optimize.brentq(gap, *ends))
 
 
-def dispersion(model: Model, sizes: Sizes) -> float:
+def dispersion(model: Model, components: VarianceComponents) -> float:
     """A typical trial's variance, over the variance function: for a measurement, over 1."""
-    given, eta = conditional_family(model, sizes), np.array(sizes.typical_eta)
+    given, eta = conditional_family(model, components), np.array(components.typical_eta)
     if given is model.family:
-        return sizes.dispersion * given.dispersion
-    return sizes.dispersion * given.dispersion * float(model.family.sd(eta) / given.sd(eta)) ** 2
+        return components.dispersion * given.dispersion
+    return (
+        components.dispersion * given.dispersion * float(model.family.sd(eta) / given.sd(eta)) ** 2
+    )
 
 
-def parameter_table(model: Model, estimate: Estimate, sizes: Sizes, level: float) -> pd.DataFrame:
-    """That of `Sizes`, with the family's parameters, from which the dispersion then follows."""
-    table = sizes.parameter_table(level)
-    family = conditional_family(model, sizes)
+def parameter_table(
+    model: Model, estimate: Estimate, components: VarianceComponents, level: float
+) -> pd.DataFrame:
+    """That of the components, with the family's parameters, from which the dispersion follows."""
+    table = components.parameter_table(level)
+    family = conditional_family(model, components)
     if not family.parameters:
         return table
-    table.loc["dispersion"] = [dispersion(model, sizes), *[np.nan] * 3]
+    table.loc["dispersion"] = [dispersion(model, components), *[np.nan] * 3]
     for name, value in family.values.items():
         table.loc[name] = [value, *[np.nan] * 3]
     eta = model.design.eta(estimate.gamma_on(model.design))
     if family is model.family:
         error_and_ends = _by_likelihood(model, eta, level)
     else:
-        error_and_ends = _by_moments(model, estimate, sizes, eta, level)
+        error_and_ends = _by_moments(model, estimate, components, eta, level)
     table.loc[family.parameters[0].name, ["se", "lower", "upper"]] = error_and_ends
     return table
 
@@ -89,13 +97,13 @@ def _by_likelihood(model: Model, eta: np.ndarray, level: float) -> list[float]:
 
 
 def _by_moments(
-    model: Model, estimate: Estimate, sizes: Sizes, eta: np.ndarray, level: float
+    model: Model, estimate: Estimate, components: VarianceComponents, eta: np.ndarray, level: float
 ) -> list[float]:
     """The standard error and the interval that follow from those of the residual variance."""
     design, name = model.design, model.family.parameters[0].name
-    residual, errors = sizes.variances[OWN], estimate.errors
-    share = residual / sizes.dispersion
-    error = errors.get(f"variance[{OWN}]", errors.get("dispersion", np.nan) * share)
+    residual, errors = components.variances[RESIDUAL], estimate.errors
+    share = residual / components.dispersion
+    error = errors.get(f"variance[{RESIDUAL}]", errors.get("dispersion", np.nan) * share)
     if not (residual > 0 and np.isfinite(error)):
         return [np.nan] * 3
     # REML's error is for normal residuals. A mean square's variance grows with the kurtosis.
@@ -104,8 +112,8 @@ def _by_moments(
     error = np.sqrt(error**2 + excess / design.n_obs)
 
     def value_at(variance: float) -> float:
-        return conditional_family(model, sizes, variance).values[name]
+        return conditional_family(model, components, variance).values[name]
 
     slope = (value_at(residual * (1 + STEP)) - value_at(residual)) / (residual * STEP)
-    ends = variance_interval(FIELD if model.field else OWN, residual, error, level)
+    ends = variance_interval(FIELD if model.field else RESIDUAL, residual, error, level)
     return [abs(slope) * error or np.nan, *sorted(map(value_at, ends))]

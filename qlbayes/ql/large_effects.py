@@ -20,7 +20,7 @@ from scipy import optimize, special
 
 from qlbayes.linalg.graph_prior import GraphKernel, GraphPrior
 from qlbayes.linalg.layout import indicators
-from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, RESIDUAL
 from qlbayes.ql.covariance import Variances, WorkingCovariance
 from qlbayes.ql.curves import threshold_curve
 from qlbayes.ql.inference import AS_GOOD_AS_NORMAL, Inference
@@ -73,7 +73,7 @@ def _added_covariance(covariance: WorkingCovariance, gamma: np.ndarray, step: St
     weights[design.n_obs :] = 0
     squared = _squared_correlation(covariance, mean)
     product = np.zeros_like(weights)
-    at_lag_0 = sum(value for name, value in squared.of.items() if name != OWN)
+    at_lag_0 = sum(value for name, value in squared.of.items() if name != RESIDUAL)
     if isinstance(kernel := covariance.variances.kernel, GraphKernel):
         of_field = squared.of[FIELD]
         totals = indicators(design.visit).T @ (relative[:, None] * weights[: design.n_obs])
@@ -103,7 +103,7 @@ def _times_square(prior: GraphPrior, b: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _squared_correlation(covariance: WorkingCovariance, mean: np.ndarray) -> Variances:
     """Of the latent values, a component at a time; the products of two components are left out."""
     variances = covariance.variances
-    shared = {name: value for name, value in variances.of.items() if name != OWN}
+    shared = {name: value for name, value in variances.of.items() if name != RESIDUAL}
     total = sum(shared.values())
     typical = total * mean_square(covariance.structure.design, covariance.loadings)
     to_latent = threshold_curve(mean).of_gaussians(typical) / total if total > 0 else 0.0
@@ -111,7 +111,7 @@ def _squared_correlation(covariance: WorkingCovariance, mean: np.ndarray) -> Var
     kernel = variances.kernel
     if isinstance(kernel, Kernel):
         kernel = _squared(kernel)
-    return replace(variances, kernel=kernel, of=squares | {OWN: 1.0})
+    return replace(variances, kernel=kernel, of=squares | {RESIDUAL: 1.0})
 
 
 def _squared(kernel: Kernel) -> Kernel:

@@ -28,7 +28,7 @@ from qlbayes.model.targets import Targets
 from qlbayes.model.terms.term import FIELD, RandomEffect, Term
 from qlbayes.ql.latent_posterior import LatentPosterior
 from qlbayes.ql.record import Estimate
-from qlbayes.ql.variance_components import ROW_NOISE, Sizes
+from qlbayes.ql.variance_components import ROW_NOISE, VarianceComponents
 
 TOLERANCE = 0.05  # of EP, in posterior SDs, for the worst row
 SEARCHED_ROWS = 5_000  # more give QL the sizes well enough, and make the search dear
@@ -117,15 +117,15 @@ class _LatentModel:
 
 
 def matching_posterior(
-    model: Model, estimate: Estimate, sizes: Sizes, family: Family
+    model: Model, estimate: Estimate, components: VarianceComponents, family: Family
 ) -> LatentPosterior:
     """The posterior of that model. `family` has its own parameters as they are given the terms."""
     design = model.design
-    shared = sizes.shared if model.field is not None or model.effects else {}
+    shared = components.shared if model.field is not None or model.effects else {}
     total = sum(shared.values())
-    sd = sizes.latent_sd(total)
+    sd = components.latent_sd(total)
     if family.is_linear:
-        searched = not NEARLY_NONE < total / sizes.dispersion < 1 - NEARLY_NONE
+        searched = not NEARLY_NONE < total / components.dispersion < 1 - NEARLY_NONE
     else:
         searched = (
             design.n_obs <= SEARCHED_ROWS or not 0 < sd < LARGEST_MATCH * family.latent_prior_sd
@@ -137,7 +137,7 @@ def matching_posterior(
 
     # A smooth is steeper given the latent terms than on average over them, as any effect is.
     usable_sd = min(sd, START_SDS[1] * family.latent_prior_sd)
-    steeper = np.ptp(family.conditional(sizes.typical_eta + np.array([-0.5, 0.5]), usable_sd))
+    steeper = np.ptp(family.conditional(components.typical_eta + np.array([-0.5, 0.5]), usable_sd))
     latent = _LatentModel(model, estimate, family, list(values), steeper)
     if searched:
         hyperpriors = _hyperpriors(model, family, list(values))

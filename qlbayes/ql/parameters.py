@@ -17,7 +17,7 @@ from scipy import optimize, special
 from qlbayes.model.model import Model
 from qlbayes.model.parameters import ANGLE, LOGIT, Parameter, Prior, Scale, Values
 from qlbayes.model.terms.field import Field
-from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE, RandomEffect
+from qlbayes.model.terms.term import FIELD, RESIDUAL, SITE_NOISE, RandomEffect
 from qlbayes.ql.covariance import Structure, Variances
 
 LEAST_RESIDUAL = 1e-5  # keeps the covariance invertible where the data show no nugget
@@ -87,10 +87,10 @@ class Parameters:
     @classmethod
     def of(cls, model: Model, structure: Structure, floors: Mapping[str, float]) -> Self:
         request = model.correlation
-        shares = {name: {name: 1.0} for name in [*structure.effects, OWN]}
+        shares = {name: {name: 1.0} for name in [*structure.effects, RESIDUAL]}
         if request.site_share and SITE_NOISE in shares:
             del shares[SITE_NOISE]
-            shares[OWN] = {OWN: 1 - request.site_share, SITE_NOISE: request.site_share}
+            shares[RESIDUAL] = {RESIDUAL: 1 - request.site_share, SITE_NOISE: request.site_share}
         if model.field is not None and request.nugget is None:
             shares = {FIELD: {FIELD: 1.0}, **shares}
         elif model.field is not None and request.nugget is not None:
@@ -107,7 +107,7 @@ class Parameters:
         variances = []
         for name, divided in shares.items():
             count = len(slopes[name].term.components) if name in slopes else 1
-            least = LEAST_RESIDUAL * (name == OWN)
+            least = LEAST_RESIDUAL * (name == RESIDUAL)
             variances += [FreeVariance(name, divided, floors[name], least)] * count
         for name in model.design.formula.smooths:
             variances.append(FreeVariance(name, {}, floors[name], LEAST_SMOOTH * floors[name]))

@@ -8,7 +8,7 @@ import numpy as np
 from qlbayes.linalg.plan import find_plan
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE, RandomEffect
+from qlbayes.model.terms.term import FIELD, RESIDUAL, SITE_NOISE, RandomEffect
 from qlbayes.ql.covariance import Structure, Variances, WorkingCovariance, residual_variance
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.reml import H, Point
@@ -71,7 +71,7 @@ def mean_square(design: Design, loadings: np.ndarray) -> float:
 def typical_variances(variances: dict[str, float], squared_loading: float) -> dict[str, float]:
     """By component, the variance of a Pearson residual with this squared loading."""
     typical = {name: squared_loading * value for name, value in variances.items()}
-    typical[OWN] = float(residual_variance(variances[OWN], np.array(squared_loading)))
+    typical[RESIDUAL] = float(residual_variance(variances[RESIDUAL], np.array(squared_loading)))
     return typical
 
 
@@ -80,7 +80,7 @@ def describe(field: dict[str, float], typical: dict[str, float]) -> dict[str, fl
     dispersion = sum(typical.values())
     figures = field | {"nugget": 1 - typical.get(FIELD, 0.0) / dispersion}
     if SITE_NOISE in typical:
-        figures["site_share"] = typical[SITE_NOISE] / (typical[SITE_NOISE] + typical[OWN])
+        figures["site_share"] = typical[SITE_NOISE] / (typical[SITE_NOISE] + typical[RESIDUAL])
     figures |= {f"share[{name}]": value / dispersion for name, value in typical.items()}
     figures |= {f"variance[{name}]": value for name, value in typical.items()}
     return figures | {"dispersion": dispersion}

@@ -17,7 +17,7 @@ from qlbayes.linalg.priors import BlockPrior, TermDesign
 from qlbayes.model.design import Design
 from qlbayes.model.families import Family
 from qlbayes.model.outcomes import KnownTerm, LatentSum, stated_kernel, thresholded
-from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, RESIDUAL, SITE_NOISE
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.curves import Curve, conditional_curve, threshold_curve
 from qlbayes.spatial.correlation import Correlation, ranges_of
@@ -157,7 +157,7 @@ def _fitted_parts(core: QLCore, correlation: Correlation, variance: float) -> di
     parts[SITE_NOISE] = Part(design.site, site_share * left)
     if design.family.mean_fixes_variance:  # so only correlations are free
         return {name: part._replace(size=part.size / variance) for name, part in parts.items()}
-    return parts | {OWN: Part(np.arange(design.n_obs), row_noise)}
+    return parts | {RESIDUAL: Part(np.arange(design.n_obs), row_noise)}
 
 
 def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from qlbayes.model.design import Design
-from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, RESIDUAL, SITE_NOISE
 from qlbayes.ql.inference import LOG_VARIANCE_PRECISION, Inference
 from qlbayes.ql.reml import Point
 
@@ -25,7 +25,9 @@ def area_figures(design: Design, typical: dict[str, float]) -> dict[str, float]:
     if SITE_NOISE in typical:
         noise = typical[SITE_NOISE]
     elif design.family.one_trial_shows_noise and len(design.sites) == design.n_obs:
-        noise = typical[OWN] - 1  # what a count has beyond its mean; by chance it may be negative
+        noise = (
+            typical[RESIDUAL] - 1
+        )  # what a count has beyond its mean; by chance it may be negative
     else:
         return {}
     return {"variance[area noise]": noise, "variance[area]": noise + typical[FIELD]}
@@ -77,7 +79,7 @@ def _along_share(point: Point) -> list[np.ndarray]:
     parameters = point.problem.parameters
     first = len(parameters.of_correlation)
     names = parameters.names[first:]
-    pair = [names.index(FIELD), names.index(SITE_NOISE if SITE_NOISE in names else OWN)]
+    pair = [names.index(FIELD), names.index(SITE_NOISE if SITE_NOISE in names else RESIDUAL)]
     variances = parameters.variance_values(point.theta)
     per_theta = np.exp(point.theta[first:])  # the derivative of each variance
     precision = point.information + LOG_VARIANCE_PRECISION * np.eye(len(point.theta))

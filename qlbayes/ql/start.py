@@ -6,7 +6,7 @@ import numpy as np
 
 from qlbayes.linalg.plan import Plan
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, RESIDUAL, SITE_NOISE
 from qlbayes.ql.covariance import Structure
 from qlbayes.ql.parameters import Parameters
 from qlbayes.ql.reml import Point, Problem, Solution
@@ -48,7 +48,7 @@ class Moments:
     structure: Structure
     weights: np.ndarray  # each row's trials times its squared loading
     pool: float  # the variance that the field and the effects divide
-    own: float | None  # the residual variance, if visits have several trials to show it
+    residual: float | None  # the residual variance, if visits have several trials to show it
     information: float  # on a coefficient of the basis, if the trials were independent
 
     @classmethod
@@ -64,30 +64,32 @@ class Moments:
         if design.trials.sum() == len(sizes):
             return cls(structure, weights, max(1 + excess, LEAST_VARIANCE), None, information)
         pool = max(excess, LEAST_POOL / sizes.mean())
-        own = max(1 - pool, LEAST_VARIANCE) if design.family.mean_fixes_variance else 1 + pool / 2
-        return cls(structure, weights, pool, own, information)
+        residual = (
+            max(1 - pool, LEAST_VARIANCE) if design.family.mean_fixes_variance else 1 + pool / 2
+        )
+        return cls(structure, weights, pool, residual, information)
 
     def floor(self, codes: np.ndarray) -> float:
         """The noise of a typical level's mean: about the least variance that levels could show."""
-        return (self.own or self.pool) * (codes.max() + 1) / self.weights.sum()
+        return (self.residual or self.pool) * (codes.max() + 1) / self.weights.sum()
 
     def floors(self) -> dict[str, float]:
         floors = {name: self.floor(Z.codes) for name, Z in self.structure.effects.items()}
         floors |= dict.fromkeys(self.structure.curves, 1 / self.information)
         floors[FIELD] = FIELD_FLOOR * self.floor(self.structure.design.visit)
-        return floors | {OWN: RESIDUAL_FLOOR * (self.own or self.pool)}
+        return floors | {RESIDUAL: RESIDUAL_FLOOR * (self.residual or self.pool)}
 
     def variances(self) -> list[dict[str, float]]:
         """Ways to divide the variance."""
-        shares = FIELD_SHARES["several" if self.own else "one trial a visit"]
+        shares = FIELD_SHARES["several" if self.residual else "one trial a visit"]
         ways = []
         for share in shares if self.structure.has_field else (0.0,):
             rest = (1 - share) * self.pool
             way = dict.fromkeys(self.structure.effects, EFFECT_SHARE * self.pool)
             way |= dict.fromkeys(self.structure.curves, SMOOTH_START / self.information)
-            if self.own and SITE_NOISE in way:
+            if self.residual and SITE_NOISE in way:
                 way[SITE_NOISE] = rest
-            ways.append(way | {FIELD: share * self.pool, OWN: self.own or rest})
+            ways.append(way | {FIELD: share * self.pool, RESIDUAL: self.residual or rest})
         return ways
 
 

@@ -9,7 +9,7 @@ from qlbayes.fitting import variogram
 from qlbayes.linalg.plan import Plan
 from qlbayes.model.design import Design
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import OWN, SITE_NOISE
+from qlbayes.model.terms.term import RESIDUAL, SITE_NOISE
 from qlbayes.ql.covariance import Structure, Variances, WorkingCovariance
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.parameters import Parameters
@@ -58,8 +58,8 @@ def as_published(model: Model, plan: Plan, gamma: np.ndarray) -> tuple[Estimate,
 
 def leaves_only_dispersion(model: Model) -> bool:
     """Whether the user has stated all the rest of the working covariance."""
-    has_unknowns = set(Structure.of(model).effects) - {SITE_NOISE} or model.smooths
-    return not (has_unknowns or follows_mean(model) or (model.field and model.field.parameters))
+    has_parameters = set(Structure.of(model).effects) - {SITE_NOISE} or model.smooths
+    return not (has_parameters or follows_mean(model) or (model.field and model.field.parameters))
 
 
 def with_known_correlation(model: Model, plan: Plan, gamma: np.ndarray) -> tuple[Estimate, Root]:
@@ -87,7 +87,7 @@ def _correlation(
     model: Model, structure: Structure, plan: Plan, field: dict[str, float]
 ) -> WorkingCovariance:
     """R at a dispersion of 1. The nugget is given, so every loading is 1."""
-    (whole,) = Parameters.of(model, structure, {OWN: 0.0}).variances
+    (whole,) = Parameters.of(model, structure, {RESIDUAL: 0.0}).variances
     variances = Variances(model.field.kernel(field) if model.field else None, whole.shares)
     return WorkingCovariance.solved_best(structure, plan, np.ones(model.design.n_obs), variances)
 

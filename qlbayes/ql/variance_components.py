@@ -9,7 +9,7 @@ from scipy import optimize, special
 from qlbayes.fitting.core import SIZES
 from qlbayes.model.marginal import latent_sd_for
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE, RandomEffect
+from qlbayes.model.terms.term import FIELD, RESIDUAL, SITE_NOISE, RandomEffect
 from qlbayes.ql.covariance import Structure
 from qlbayes.ql.record import Estimate, describe, describe_slopes, mean_square, typical_variances
 from qlbayes.ql.spatial_share import area_figures, spatial_share
@@ -20,7 +20,7 @@ SHARES = ("nugget", "site_share", "lasting", "carryover")
 ENDLESS = 20  # a half-width on the log scale, from which an interval is shown as 0 to infinity
 
 
-class Sizes:
+class VarianceComponents:
     """Everything here is for a typical trial: one with the mean squared loading."""
 
     def __init__(self, model: Model, estimate: Estimate) -> None:
@@ -37,7 +37,7 @@ class Sizes:
 
     @cached_property
     def correlation(self) -> Correlation:
-        """The request, with its unknowns filled in."""
+        """The request, with its estimates filled in."""
         request, kernel = self._model.correlation, self._estimate.parameters(self._model).kernel
         site_share = self.figures.get("site_share", request.site_share)
         if kernel is None:
@@ -71,7 +71,7 @@ class Sizes:
             if name in self.variances
         }
         if self.row_noise_name:
-            shared[self.row_noise_name] = max(self.variances[OWN] - 1, 0.0)
+            shared[self.row_noise_name] = max(self.variances[RESIDUAL] - 1, 0.0)
         return shared
 
     @cached_property
@@ -93,7 +93,7 @@ class Sizes:
     def error(self, name: str) -> float:
         """The standard error of a component's covariance."""
         errors = self._estimate.errors
-        return errors.get(f"variance[{OWN if name == self.row_noise_name else name}]", np.nan)
+        return errors.get(f"variance[{RESIDUAL if name == self.row_noise_name else name}]", np.nan)
 
     def table(self, level: float) -> pd.DataFrame:
         """By component, the columns `SIZES`. The share is of the outcomes' variance."""
@@ -171,7 +171,7 @@ class Sizes:
             values |= {k: v for k, v in self._estimate.field.items() if k not in values}
         if not isinstance(correlation, Independent):
             values |= {"nugget": correlation.nugget, "site_share": correlation.site_share}
-        others = self.variances.keys() - {FIELD, OWN, SITE_NOISE}
+        others = self.variances.keys() - {FIELD, RESIDUAL, SITE_NOISE}
         for name in sorted(f"share[{other}]" for other in others):
             values[name] = self.figures[name]
         for term in self._slopes.values():

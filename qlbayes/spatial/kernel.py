@@ -38,12 +38,12 @@ class Kernel:
 
     def __call__(self, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
         """The correlation at one time. With an angle, the signs of the lags matter."""
-        along, across = self.turned(dx, dy)
+        along, across = self.rotated(dx, dy)
         return self.form.shape(
             distance(along / self.ranges[0], across / self.ranges[-1], self.form.p)
         )
 
-    def turned(self, dx: np.ndarray, dy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def rotated(self, dx: np.ndarray, dy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Lags along the kernel's own axes."""
         if self.angle == 0:
             return dx, dy
@@ -68,13 +68,13 @@ class Kernel:
 
     @property
     def isotropic(self) -> bool:
-        """Whether it depends on a lag only through its unturned length."""
+        """Whether it depends on a lag only through its unrotated length."""
         return len(self.ranges) == 1 and self.angle == 0
 
     @property
     def reach(self) -> np.ndarray:
         """How far one range extends along each coordinate, under the Euclidean metric."""
-        along, across = self.turned(np.array([1.0, 0.0]), np.array([0.0, 1.0]))
+        along, across = self.rotated(np.array([1.0, 0.0]), np.array([0.0, 1.0]))
         return np.hypot(along * self.ranges[0], across * self.ranges[-1])
 
 

@@ -128,9 +128,9 @@ class Pairs:
         if (grid := self._sites.lattice) is None:
             weights = values[self._kind] * self.trials[self._j]
             return np.bincount(self._i, weights, len(self._sites))[self.anchors] - values[0]
-        stencil = np.zeros(self._torus)
-        np.add.at(stencil, (self._i, self._j), values[self._kind])
-        maps = fft.irfft2(self._spectrum(self.trials) * fft.rfft2(stencil), self._torus)
+        by_lag = np.zeros(self._torus)
+        np.add.at(by_lag, (self._i, self._j), values[self._kind])
+        maps = fft.irfft2(self._spectrum(self.trials) * fft.rfft2(by_lag), self._torus)
         return maps[self._sites.group, *grid.index.T] - values[0]
 
     def _by_class(self, values: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from qlbayes.bayes.priors import make_priors
-from qlbayes.bayes.pymc_model import readable_model
+from qlbayes.bayes.pymc_model import pymc_model_of
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import EFFECT_KINDS, Model
 from qlbayes.model.terms.term import RandomEffect
@@ -123,7 +123,7 @@ def test_a_local_prediction_is_kriging(fit, best):
 def test_the_pymc_model_has_the_same_covariance():
     rng = np.random.default_rng(1)
     field, furrows = rng.normal(size=100), rng.normal(size=(10, 2))
-    model = readable_model(MODEL, make_priors(MODEL, None))
+    model = pymc_model_of(MODEL, make_priors(MODEL, None))
     given = {"field_sd": 1.2, "range": 0.8, "sd[furrow]": 0.5, "sigma": 0.6}
     given |= {"beta": np.array([3.0, 1.0]), "field": field, "effect[furrow]": furrows}
     values = {model[name]: value for name, value in given.items()}

@@ -20,7 +20,7 @@ from qlbayes.linalg.vecchia import Vecchia
 from qlbayes.linalg.woodbury import SparseWoodbury, Woodbury
 from qlbayes.model.design import Roles, make_design
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, RESIDUAL
 from qlbayes.ql.covariance import Structure, Variances, WorkingCovariance
 
 SHAPES = {
@@ -69,13 +69,13 @@ def dense(frame, family, loadings, variances, over_time):
         field = SHAPES[family](np.hypot(lag.real / ALONG, lag.imag / ACROSS))
         shared += variances[FIELD] * field * (0.4 + 0.6 * 0.6 ** abs(gap("year") * over_time))
     levels = {"site noise": XY, "visit noise": (*XY, "year"), "b:c": ("b", "c")}
-    for name in variances.keys() - {FIELD, OWN}:
+    for name in variances.keys() - {FIELD, RESIDUAL}:
         if name == "1 + t|a":
             root = np.column_stack([np.ones(len(row)), trials["t"]]) @ SLOPES
             shared += variances[name] * same("a") * (root @ root.T)
         else:
             shared += variances[name] * same(*levels.get(name, [name]))
-    matrix = shared * np.outer(w, w) + np.diag(1 + w**2 * (variances[OWN] - 1))
+    matrix = shared * np.outer(w, w) + np.diag(1 + w**2 * (variances[RESIDUAL] - 1))
     return matrix, (row == np.arange(len(frame))[:, None]) / frame["n"].to_numpy()[:, None]
 
 
@@ -86,7 +86,7 @@ def compare(formula, family, solver, repeats, most_trials, time=None, kind=Woodb
     model = Model(design, request)
     layout, rng = Structure.of(model), np.random.default_rng(1)
     kernel = model.field.kernel(VALUES if time else {}) if family else None
-    names = [*layout.effects, OWN, *[FIELD] * bool(family)]
+    names = [*layout.effects, RESIDUAL, *[FIELD] * bool(family)]
     variances = dict(zip(names, rng.uniform(0.1, 0.9, len(names))))
     loadings = rng.uniform(0.05, 1, design.n_obs)
     if time and kind is Iterated:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import qlbayes as qb
-from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, RESIDUAL
 from qlbayes.ql import large_effects
 from qlbayes.spatial.correlation import kernel_of
 
@@ -25,7 +25,7 @@ def test_the_added_variance_matches_a_dense_computation():
     sd, z = np.sqrt(mean * (1 - mean)), stats.norm.ppf(mean)
     w = stats.norm.pdf(z) / sd
     relative = w / w.max()
-    field, own = (fit.core.estimate.variances[name] for name in (FIELD, OWN))
+    field, own = (fit.core.estimate.variances[name] for name in (FIELD, RESIDUAL))
     K = exponential(frame, fit.correlation.range, 0)
     R = field * K * np.outer(relative, relative) + np.diag(1 + relative**2 * (own - 1))
     solved = np.linalg.solve(R, X * sd[:, None])

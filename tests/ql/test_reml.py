@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import qlbayes as qb
-from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, RESIDUAL
 
 
 def working(fit, frame, x, y, counts=False):
@@ -43,7 +43,7 @@ def blocks(family):
 def test_estimates_and_corrections_match_a_dense_computation(case, woods):
     fit, frame, x, y = lansing(woods) if case == "lansing" else blocks(case)
     D, r, w = working(fit, frame, x, y, counts=case == "poisson")
-    names = [FIELD, OWN] + ["block"] * ("block" in frame)
+    names = [FIELD, RESIDUAL] + ["block"] * ("block" in frame)
 
     def parts(theta):
         reach, field, own, *block = np.exp(theta)

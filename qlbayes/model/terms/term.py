@@ -22,12 +22,12 @@ from qlbayes.model.targets import Targets
 FIELD = "field"
 SITE_NOISE = "site noise"
 VISIT_NOISE = "visit noise"
-OWN = "each trial's own"  # QL's residual variance
+RESIDUAL = "each trial's own"
 
 
 def component_name(label: str) -> str:
     """The name for the random effect of a user's column, which may be called "field"."""
-    return f"(1|{label})" if label in (FIELD, SITE_NOISE, VISIT_NOISE, OWN) else label
+    return f"(1|{label})" if label in (FIELD, SITE_NOISE, VISIT_NOISE, RESIDUAL) else label
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from qlbayes.linalg.limits import MAX_CROSSED
 from qlbayes.linalg.plan import Plan, find_plan
 from qlbayes.linalg.priors import TermDesign
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN
+from qlbayes.model.terms.term import FIELD, RESIDUAL
 from qlbayes.ql.algorithm import Fitted
 from qlbayes.ql.checks.dependence import dependence_check
 from qlbayes.ql.checks.linearity import linearity_check
@@ -142,7 +142,7 @@ def variance_inflation(model: Model, estimate: Estimate) -> np.ndarray:
         return np.ones(len(design.terms))
     effects, variances = dict(structure.effects), dict(estimate.variances)
     if len(design.sites) == design.trials.sum():
-        variances[OWN] += variances[FIELD]
+        variances[RESIDUAL] += variances[FIELD]
     elif same := [*structure.at_site, *structure.at_node * (design.times is None)]:
         variances[same[0]] += variances[FIELD]
     else:

@@ -1,7 +1,7 @@
 """Sparse triangular factors: multiplying and solving with one, and adding noisy data to it.
 
 Row i of `conditioning` lists earlier sites in ascending order, padded with the index one past the
-last site. So the arrays that they index have a spare last row, which stays zero. With W the
+last site. So the arrays that they index have one more row, which stays zero. With W the
 weights on those sets and v the conditional variances, ``inv(K) = (I - W)' diag(1 / v) (I - W)``.
 
 The compiled loops avoid slice assignment and NumPy's helpers, which take seconds to compile.

@@ -131,7 +131,7 @@ def in_ranges(points: np.ndarray, kernel: Kernel) -> np.ndarray:
     """Coordinates in which the nearest visits are about the most correlated."""
     if kernel.isotropic and kernel.lasting == 1:
         return points[:, :2]
-    along, across = kernel.turned(points[:, 0], points[:, 1])
+    along, across = kernel.rotated(points[:, 0], points[:, 1])
     # One step of time counts as the distance at which an exponential field fades as much.
     step = -np.log(max(float(kernel.over_time(np.array(1.0))), JITTER))
     return np.column_stack(

@@ -42,7 +42,7 @@ class Neighbours:
 
     Sites take their `count` nearest earlier ones: by plain distance, or if `anisotropic` by that
     of the kernel `like`. Visits at several times take those that tell most under `like`.
-    `wider` lists the same and the next best, `spare` more in all.
+    `wider` lists the same and the next best, `extra` more in all.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Neighbours:
         where: Sites | Visits,
         like: Kernel,
         count: int,
-        spare: int = 0,
+        extra: int = 0,
         *,
         anisotropic: bool = False,
     ) -> None:
@@ -60,11 +60,11 @@ class Neighbours:
         self._like = like
         if visits.repeated or anisotropic:
             self.order = np.lexsort((visits.time, np.argsort(order_sites(sites))[visits.site]))
-            best = self._best_under(like, count, spare)
+            best = self._best_under(like, count, extra)
         else:
-            self.order, best = find_neighbours(sites, count + spare)
+            self.order, best = find_neighbours(sites, count + extra)
         self.conditioning = np.sort(best[:, :count], axis=1)
-        self.wider = np.sort(best, axis=1) if spare else self.conditioning
+        self.wider = np.sort(best, axis=1) if extra else self.conditioning
         # On a lattice many points lie alike among their neighbours, and so share a regression.
         self.examples, self.regression = self._distinct_regressions()
 
@@ -103,13 +103,13 @@ class Neighbours:
             regressions.append(regress(packed, np.full((members, packed.shape[1]), 1 + JITTER)))
         return Conditionals(*(np.concatenate(parts) for parts in zip(*regressions)))
 
-    def _best_under(self, kernel: Kernel, count: int, spare: int) -> np.ndarray:
+    def _best_under(self, kernel: Kernel, count: int, extra: int) -> np.ndarray:
         """Each point's best earlier neighbours, from the best on."""
         visits = self._visits
-        most = max(1, min(count + spare, np.bincount(self.group).max() - 1))
+        most = max(1, min(count + extra, np.bincount(self.group).max() - 1))
         count = min(count, most)
         x, y = ((self.points[:, :2] - self.points[0, :2]) / visits.sites.spacing).T
-        along, across = kernel.turned(x, y)
+        along, across = kernel.rotated(x, y)
         stretch = np.sqrt(kernel.ranges[0] / kernel.ranges[-1])
         isotropic = np.column_stack([along / stretch, across * stretch])
         group_and_time = self.group * len(visits.steps) + visits.time[self.order]
@@ -141,7 +141,7 @@ class Neighbours:
 
     @cached_property
     def _batches(self) -> list[_Batch]:
-        points = np.vstack([self.points, self.points[:1]])  # the spare row stands for padding
+        points = np.vstack([self.points, self.points[:1]])  # the last row stands for padding
         size = batch_size(self.conditioning.shape[1])
         starts = range(0, len(self.examples), size)
         return [self._batch(points, self.examples[start : start + size]) for start in starts]

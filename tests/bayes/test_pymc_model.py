@@ -17,7 +17,7 @@ from scipy import special, stats
 import qlbayes as qb
 from qlbayes.bayes.distributions import logpdf
 from qlbayes.bayes.priors import make_priors
-from qlbayes.bayes.pymc_model import readable_model
+from qlbayes.bayes.pymc_model import pymc_model_of
 
 FRAME = survey()
 TURNED = {"range": (None, None), "angle": None}
@@ -77,10 +77,10 @@ def test_density_is_the_one_in_the_manual(case):
         eta += levels[effect.codes]
     expected += OUTCOMES[design.family.link](design.y, design.trials, eta).sum()
 
-    readable = readable_model(model, priors)
-    assert {variable.name for variable in readable.free_RVs} == set(point)
-    assert remove_value_transforms(readable).compile_logp()(point) == pytest.approx(expected, 1e-7)
-    assert np.isfinite(readable.compile_dlogp()(readable.initial_point())).all()
+    in_pymc = pymc_model_of(model, priors)
+    assert {variable.name for variable in in_pymc.free_RVs} == set(point)
+    assert remove_value_transforms(in_pymc).compile_logp()(point) == pytest.approx(expected, 1e-7)
+    assert np.isfinite(in_pymc.compile_dlogp()(in_pymc.initial_point())).all()
 
 
 class Cauchy(qb.Exponential):
@@ -121,7 +121,7 @@ def test_slopes_a_smooth_a_shape_and_an_own_correlation_have_their_density():
 
     point = values | {"beta_centred": stated[~design.penalised], "field": field}
     point |= {"curves[s(z, k=5)]": beta[design.penalised], "effect[1 + x|block]": u}
-    pymc_model = readable_model(model, priors)
+    pymc_model = pymc_model_of(model, priors)
     assert remove_value_transforms(pymc_model).compile_logp()(point) == pytest.approx(expected)
     start = pymc_model.initial_point()
     start["field_whitened__"] = field
@@ -134,14 +134,14 @@ def test_slopes_a_smooth_a_shape_and_an_own_correlation_have_their_density():
 def test_own_priors_on_coefficients_are_drawn_and_evaluated():
     model = describe("yes ~ x + o", FRAME, qb.Independent())
     own = {"x": pz.Gamma(4, 2), "o": pz.AsymmetricLaplace(kappa=1, mu=0, b=0.1)}
-    readable = readable_model(model, make_priors(model, own))
-    beta = pm.draw(readable["beta"], 400, random_seed=1)
+    in_pymc = pymc_model_of(model, make_priors(model, own))
+    beta = pm.draw(in_pymc["beta"], 400, random_seed=1)
     centred = beta @ [1, FRAME.x.mean(), FRAME.o.mean()]
     references = stats.norm(0, 3), stats.gamma(4, scale=0.5), stats.laplace(0, 0.1)
     for draws, reference in zip([centred, beta[:, 1], beta[:, 2]], references):
         assert stats.kstest(draws, reference.cdf).pvalue > 0.001
     # NUTS sees the log of the positive coefficient, with its Jacobian.
-    density = readable.compile_logp(vars=[readable["beta_centred"]])
+    density = in_pymc.compile_logp(vars=[in_pymc["beta_centred"]])
     free = np.array([centred[0], np.log(beta[0, 1]), beta[0, 2]])
     expected = sum(r.logpdf(v) for r, v in zip(references, [centred[0], *beta[0, 1:]])) + free[1]
     assert density({"beta_centred_bounded__": free}) == pytest.approx(expected)
@@ -250,7 +250,7 @@ def test_density_is_the_samplers(case):
             ) / 2
         return total
 
-    ours = remove_value_transforms(readable_model(model, priors)).compile_logp()
+    ours = remove_value_transforms(pymc_model_of(model, priors)).compile_logp()
     points = np.random.default_rng(0).normal(size=(4, density.size))
     # The sampler reads its weights from a spline in the ranges, which is this accurate.
     assert np.ptp([ours(named(point)) - theirs(point) for point in points]) < 0.02
