@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,10 @@ class RObject:
         return found.plain() if found and found.type in _VECTORS else []
 
     def items(self) -> list[tuple[str, "RObject"]]:
-        """The named parts of a list, or of a pairlist such as a workspace."""
+        """The parts of a list, by name or else number, or of a pairlist such as a workspace."""
         if self.type == "VEC":
-            names = self.attribute("names")
-            return [(str(name), self._child(node)) for name, node in zip(names, self.node.value)]
+            parts = enumerate(zip_longest(self.attribute("names"), self.node.value), start=1)
+            return [(str(name or k), self._child(node)) for k, (name, node) in parts]
         pairs = []
         rest = self
         while rest.type == "LIST":
@@ -74,31 +75,41 @@ class RObject:
 def as_column(column: RObject, name: str, rows: int, missing: Missing) -> Any:
     """The values; if they are not understood, a text in every row that says what they are."""
     classes = column.classes
+    what = f"object of the class {classes[0]}" if classes else "list, raw vector or complex vector"
+    values = None
+    if "POSIXlt" in classes or column.type in _VECTORS:
+        try:
+            values = _values(column, name, missing)
+        except (ValueError, OverflowError, KeyError):  # a date of Inf, or an unknown time zone
+            what += " with an invalid value or attribute"
+    if values is not None and len(values) != rows:
+        values, what = None, "matrix of several columns"
+    return pd.Series(UNREAD_CLASS + what, range(rows), dtype=object) if values is None else values
+
+
+def _values(column: RObject, name: str, missing: Missing) -> Any:
+    """What a vector means, or None if its class is not understood."""
+    classes = set(column.classes)
     if "POSIXlt" in classes:
         return _from_clock_parts(dict(column.items()))
-    what = f"object of the class {classes[0]}" if classes else "list, raw vector or complex vector"
-    if column.type in _VECTORS:
-        values = column.plain()
-        if len(values) != rows:
-            what = "matrix of several columns"
-        elif "factor" in classes:
-            return _factor(values, column.attribute("levels"), ordered="ordered" in classes)
-        elif "Date" in classes:
-            return pd.to_datetime(_floats(values), unit="D")
-        elif "POSIXct" in classes:
-            zone = next(iter(column.attribute("tzone")), "") or "UTC"
-            moments = pd.to_datetime(_floats(values), unit="s", utc=True)
-            return moments.tz_convert(str(zone)).tz_localize(None)
-        elif "integer64" in classes:  # the bits of an integer in a double; the least is NA
-            integers = np.asarray(values, dtype=np.float64).view(np.int64)
-            return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
-        elif {"haven_labelled", "labelled_spss"} & set(classes) or (
-            "labelled" in classes and "labels" in column.attributes
-        ):
-            return _from_haven(_as_series(values).rename(name), column, missing)
-        elif set(classes) <= _PLAIN_CLASSES:
-            return _as_series(values)
-    return pd.Series(UNREAD_CLASS + what, range(rows), dtype=object)
+    values = column.plain()
+    if "factor" in classes:
+        return _factor(values, column.attribute("levels"), ordered="ordered" in classes)
+    if "Date" in classes:
+        return pd.to_datetime(_floats(values), unit="D")
+    if "POSIXct" in classes:
+        zone = next(iter(column.attribute("tzone")), "") or "UTC"
+        moments = pd.to_datetime(_floats(values), unit="s", utc=True)
+        return moments.tz_convert(str(zone)).tz_localize(None)
+    if classes - _PLAIN_CLASSES == {"integer64"}:  # an integer's bits in a double; the least is NA
+        integers = np.asarray(values, dtype=np.float64).view(np.int64)
+        return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
+    is_plain = classes <= _PLAIN_CLASSES
+    has_labels = "labelled" in classes and "labels" in column.attributes
+    has_codes = bool({"na_values", "na_range"} & set(column.attributes))
+    if {"haven_labelled", "labelled_spss"} & classes or has_labels or (is_plain and has_codes):
+        return _from_haven(_as_series(values).rename(name), column, missing)
+    return _as_series(values) if is_plain else None
 
 
 def _floats(values: Any) -> np.ndarray:

@@ -39,16 +39,18 @@ class _Parser(ParserXDR):
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
     ) -> RObject:
         references = [] if reference_list is None else reference_list
-        if info_int not in _IN_BYTECODE:
-            start = self.file.tell()
-            flags = self.parse_int()
-            kind = flags & 0xFF
-            if kind in (_RAW, _WEAK_REFERENCE):
-                return self._step_over(flags, references)
-            if kind in _STORED_LIKE:
-                self.file.getbuffer()[start + 3] = _STORED_LIKE[kind]
-            self.file.seek(start)
-        return super().parse_R_object(references, bytecode_rep_list, info_int)
+        if info_int in _IN_BYTECODE:
+            return super().parse_R_object(references, bytecode_rep_list, info_int)
+        start = self.file.tell()
+        flags = self.parse_int()
+        kind = flags & 0xFF
+        if kind in (_RAW, _WEAK_REFERENCE):
+            return self._step_over(flags, references)
+        if kind in _STORED_LIKE:
+            self.file.getbuffer()[start + 3] = _STORED_LIKE[kind]
+        self.file.seek(start)
+        # An object with flags is stored as usual, even as a constant of a compiled function.
+        return super().parse_R_object(references)
 
     def _step_over(self, flags: int, references: list[RObject]) -> RObject:
         node = RObject(parse_r_object_info(flags), np.empty(0), None)

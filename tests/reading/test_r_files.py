@@ -1,4 +1,6 @@
-"""Files that R wrote, by fixtures/workspace.R."""
+"""Files that R wrote, by fixtures/workspace.R and oddities.R."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,3 +46,20 @@ def test_the_table_inside_a_model_can_be_chosen():
 
 def test_sp_keeps_its_datum():
     assert qb.read(FIXTURES / "points.rds")["x"].crs == "EPSG:27700"
+
+
+@pytest.fixture(scope="module")
+def oddities():
+    """The only table lies in a list with no names, beside compiled functions."""
+    return qb.read(Path(__file__).parent / "oddities.RData")
+
+
+def test_missing_codes_hold_without_havens_class(oddities):
+    assert_array_equal(oddities["score"], [1, 2, np.nan, 4, 3, 1])
+
+
+@pytest.mark.parametrize("name", ["endless", "zone", "nano"])
+def test_a_column_that_cannot_be_converted_spoils_no_other(oddities, name):
+    assert_array_equal(oddities["z"], np.arange(1, 7))
+    with pytest.raises(qb.DataError, match=f"'{name}' is an R "):
+        qb.fit_ql(f"seen ~ {name}", oddities, correlation=qb.Independent())
