@@ -37,7 +37,7 @@ _METRES_IN = {
     **dict.fromkeys(["cm", "centimetre", "centimetres", "centimeter", "centimeters"], 0.01),
     **dict.fromkeys(["ft", "foot", "feet"], 0.3048),
     **dict.fromkeys(["mi", "mile", "miles"], 1609.344),
-    "us survey foot": 1200 / 3937,
+    **dict.fromkeys(["us survey foot", "us survey feet"], 1200 / 3937),
 }
 
 
@@ -144,7 +144,7 @@ def _declare_crs(data: xr.Dataset, names: Sequence[str], crs: Any) -> None:
     known = crs_of(data, names)
     if known and is_only_assumed(known, _could_be_degrees(data, names)):
         known = None
-    elif not known or data[names[0]].attrs.get("units", "").startswith("k"):
+    elif not known or (metres_per_unit(data, names) or 1) > 1:
         crs = _in_own_unit(crs, data, names)  # axes in km stay so
     if known and not same_crs(known, crs):
         raise DataError(
@@ -188,8 +188,11 @@ def _is_rotated(data: xr.Dataset, names: Sequence[str]) -> bool:
 
 
 def metres_per_unit(data: xr.Dataset, names: Sequence[str]) -> float | None:
-    """The length of the coordinates' unit, if they state a known one."""
-    return _METRES_IN.get(fold(data[names[0]].attrs.get("units", "")))
+    """The length of the coordinates' unit, if they state a known one or a multiple: "100 km"."""
+    unit = fold(data[names[0]].attrs.get("units", "")).replace("_", " ")
+    multiple = re.match(r"(\d+\.?\d*(?:e[-+]?\d+)?) ?[*.]? ?", unit)
+    metres = _METRES_IN.get(unit[multiple.end() :] if multiple else unit)
+    return metres * float(multiple[1]) if metres and multiple else metres
 
 
 def refuse_latitude_first(data: xr.Dataset, names: Sequence[str]) -> None:

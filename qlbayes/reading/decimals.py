@@ -79,7 +79,7 @@ def _mark_of(column: pd.Series, reading: _Readings, marks_in_file: set[str], del
         return "."
     if len(marks_in_file) == 1:
         return next(iter(marks_in_file))
-    if points_are_usual:
+    if points_are_usual and not marks_in_file:
         return "."
     line = column.index[column == doubtful[0]][0]
     raise DataError(

@@ -178,3 +178,15 @@ def test_a_cut_off_shapefile_is_damaged(part):
     os.truncate(f"f.{part}", os.path.getsize(f"f.{part}") // 2)
     with pytest.raises(qb.DataError, match=f"damaged: its .{part} file is cut off"):
         qb.read("f.shp")
+
+
+@pytest.mark.parametrize(
+    ("unit", "metres"), [("100 km", 1e5), ("1000m", 1e3), ("US_survey_foot", 1200 / 3937)]
+)
+def test_axes_in_any_stated_length(unit, metres):
+    east, north = 5e5 + 10 * np.arange(4), 5e6 - 10 * np.arange(4)
+    axes = {"x": ("x", east / metres, {"units": unit}), "y": ("y", north / metres, {"units": unit})}
+    grid = xr.Dataset({"v": (("y", "x"), VALUES), "utm": ((), 0, CRS(32631).to_cf())}, axes)
+    sites = pd.DataFrame({"x": east[[0, 3, 2]] + 1, "y": north[[0, 1, 3]]})
+    found = qb.from_frame(sites, coords=("x", "y"), crs=32631).qb.sample(grid)["v"]
+    assert sorted(found.values[found.notnull()]) == VALUES[[0, 1, 3], [0, 3, 2]].tolist()

@@ -140,3 +140,13 @@ def test_stored_results_of_formulas_are_read():
             xml = re.sub(rb"(<f>1\+1</f>)<v ?/?>(</v>)?", rb"\1<v>2</v>", source.read(name))
             saved.writestr(name, xml.replace(b'<c r="D5"', b'<c r="D5" t="str"'))
     assert_array_equal(qb.read("saved.xlsx", coords=XY)["depth"], [[1, 2], [3, np.nan]])
+
+
+def test_dotted_labels_do_not_settle_the_decimal_mark():
+    cells = {"plot": ["1.1", "1.10"], "depth": ["2,5", "0,75"], "area": ["4.167", "2.633"]}
+    pd.DataFrame(cells).to_excel("plots.xlsx", index=False)
+    with pytest.raises(qb.DataError, match=r"'4\.167' .line 2.*decimal="):
+        qb.read("plots.xlsx")
+    data = qb.read("plots.xlsx", decimal=",")
+    assert data["area"].values.tolist() == [4167, 2633]
+    assert data["plot"].values.tolist() == cells["plot"]
