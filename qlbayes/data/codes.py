@@ -11,7 +11,10 @@ from qlbayes.errors import DataError
 
 Missing = Sequence[str | float]
 
-_TYPED = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9999, 99999]
+_NINES = [
+    10**digits - 1 for digits in range(2, 9)
+]  # 99 and 999 are often real, so they need a sign
+_TYPED = [-99.9, -99.99, -999.9, -999.99, -9999.9, *(-nines for nines in _NINES), *_NINES[2:]]
 _TYPE_LIMITS = [-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1]
 USUAL_CODES = np.array([*_TYPED, *np.array(_TYPED, np.float32), *_TYPE_LIMITS], dtype=float)
 HUGE = 1e36  # from here on lie only NetCDF's fill value and the limits of the float types
@@ -64,10 +67,15 @@ def _is_usual_code(values: np.ndarray) -> np.ndarray:
     return np.isin(values, USUAL_CODES) | (np.abs(values) > HUGE)
 
 
+def written(code: float) -> str:
+    """A code as `is_code` finds it again: in full if it is whole, else in a float32's digits."""
+    return f"{code:.0f}" if code.is_integer() and abs(code) < HUGE else f"{code:.7g}"
+
+
 def code_error(name: str, code: float, where: str) -> DataError:
     return DataError(
-        f"Column {name!r} has {code:.7g} at {where}, far from its other values: it looks like a "
-        f"code for missing. Replace it with NaN, or use qb.read(..., missing=[{code:.7g}]). "
+        f"Column {name!r} has {written(code)} at {where}, far from its other values: it looks like "
+        f"a code for missing. Replace it with NaN, or use qb.read(..., missing=[{written(code)}]). "
         f"If it is real, rescale the column."
     )
 

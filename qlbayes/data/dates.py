@@ -27,9 +27,14 @@ _PATTERNS = {
     for name, spelling in _SPELLINGS.items()
 }
 _PACKED = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")  # 20240501
-_THREE_PAIRS = re.compile(r"(\d\d)([-/.])(\d\d?)\2(\d\d)(?!\d)")  # 24-05-31
-# Hyphens often go with a leading year, so the usual reading must be this much more compact.
-_HYPHEN_MARGIN = 4
+# 24-05-31, or 24-May-31
+_THREE_PAIRS = re.compile(r"(\d\d)([-/.])(\d\d?|[A-Za-z]{3,9})\2(\d\d)(?!\d)")
+# How much more compact the dates must be in the less usual reading. Between numbers, hyphens often
+# go with a leading year; a month's name seldom does.
+_MARGIN = 4
+# What spreadsheets, Unix and databases put for no date: their day 0 or 1, and their last day.
+_NO_DATE = ["1899-12-30", "1899-12-31", "1900-01-01", "1904-01-01", "1970-01-01", "9999-12-31"]
+FAR_DAYS = 3653  # ten years: a date that is closer than this to a survey's others may be real
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -90,14 +95,16 @@ def refuse_doubtful_year(column: pd.Series, name: str) -> None:
     """
     texts = [label(cell) for cell in column.dropna().unique()] if column.dtype.kind == "O" else []
     matches = [match for text in texts if (match := _THREE_PAIRS.match(text))]
-    if not matches or len(matches) < sum(bool(_day_and_month(text)) for text in texts):
+    if not matches or len(matches) < sum(_spelling(text) is not None for text in texts):
         return
     cells = pd.Series([match[0] for match in matches])
     year_last = dates_or_nat(cells, like=cells)
     year_first = pd.Series([_parse(f"{m[4]}/{m[3]}/{m[1]}", "day") for m in matches])
     if year_first.isna().any() or (year_first == year_last).all():
         return
-    margin = _HYPHEN_MARGIN if matches[0][2] == "-" else 1
+    margin: float = _MARGIN if matches[0][2] == "-" else 1
+    if matches[0][3].isalpha():
+        margin = 1 / _MARGIN
     spans = [(dates.max() - dates.min()) for dates in (year_first, year_last)]
     if year_last.isna().any() or spans[0].days <= margin * spans[1].days:
         raise DataError(
@@ -105,6 +112,24 @@ def refuse_doubtful_year(column: pd.Series, name: str) -> None:
             f"last. Write them as 2024-05-31, or convert the column with "
             f'pd.to_datetime(..., format="%y-%m-%d") or the format that they have.'
         )
+
+
+def refuse_coded_dates(column: pd.Series, name: str, locate: Locate) -> None:
+    """Refuse a date such as 1900-01-01 that stands for none, if it is far from the others."""
+    cells = column.drop_duplicates()
+    if not holds_dates(cells):
+        return
+    dates = dates_or_nat(cells, like=cells)
+    is_code = dates.isin(np.array(_NO_DATE, "M8[us]"))
+    others = dates[~is_code].dropna()
+    for cell, date in zip(cells[is_code], dates[is_code]) if len(others) > 1 else ():
+        days = days_since(others, date)
+        if np.abs(days).min() > max(FAR_DAYS, np.ptp(days)):
+            raise DataError(
+                f"Column {name!r} has {date.date()} at {locate((column == cell).to_numpy())}, far "
+                f"from its other dates: it looks like a code for no date. Leave those cells "
+                f"empty. If it is real, move it by a day."
+            )
 
 
 def has_short_years(column: pd.Series) -> bool:
@@ -122,6 +147,8 @@ def dates_or_nat(cells: pd.Series, like: pd.Series) -> pd.Series:
 
 
 def days_since(dates: pd.Series, start: pd.Timestamp) -> np.ndarray:
+    if dates.dt.unit != "ns":  # which would overflow after the year 2262
+        start = start.as_unit("us")
     return ((dates - start) / pd.Timedelta(days=1)).to_numpy(dtype=float)
 
 

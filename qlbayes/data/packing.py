@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlbayes.data.codes import Missing, is_code, is_coded_cell, suspected_code
+from qlbayes.data.codes import Missing, is_code, is_coded_cell, suspected_code, written
 from qlbayes.data.values import tidy
 from qlbayes.errors import DataError, warn
 
@@ -69,9 +69,9 @@ def refuse_packed_codes(name: str, variable: xr.Variable) -> None:
     code = suspected_code(stored.ravel())
     if code is not None:
         raise DataError(
-            f"{name!r} is stored as {code:.7g} in {np.sum(stored == code):,} cells, far from its "
-            f"other values: it looks like a code for missing. Use qb.read(..., "
-            f"missing=[{code:.7g}]), or set those cells to NaN."
+            f"{name!r} is stored as {written(code)} in {np.sum(stored == code):,} cells, far from "
+            f"its other values: it looks like a code for missing. Use qb.read(..., "
+            f"missing=[{written(code)}]), or set those cells to NaN."
         )
 
 

@@ -11,7 +11,9 @@ _QUOTED = re.compile(r"""`((?:\\`|[^`])+)`|('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")
 _IN_EXPRESSIONS = {"True", "False", "None", "in", "not", "and", "or", "if", "else", "is", "for"}
 _RESERVED_WORDS = "|".join(word for word in keyword.kwlist if word not in _IN_EXPRESSIONS)
 _BARE_KEYWORD = re.compile(rf"(?<![\w.])(?:{_RESERVED_WORDS})(?![\w.])")
-_DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*\.[\w.]*(?![\w.(])")  # R's names, such as temp.5m
+# A word with a dot that is no number and no function: one of R's names, such as temp.5m or .fitted.
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_DOTTED = re.compile(rf"(?<![\w.])(?!(?:{_NUMBER}|\.)(?![\w.]))\w*\.[\w.]*(?![\w.(])")
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def backticked(name: str) -> str:
 
 def _is_attribute(name: str) -> bool:
     """Whether Python's parser takes a dotted name, as it does ``Sepal.Length``."""
-    return all(is_plain(part) for part in name.split("."))
+    return all(is_plain(part) for part in name.split(".")) and "._" not in name
 
 
 def _in_backticks(name: str) -> str:

@@ -8,8 +8,8 @@ import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
 
-from qlbayes.data.dates import as_dates, days_since
-from qlbayes.data.values import Locate
+from qlbayes.data.dates import FAR_DAYS, as_dates, days_since
+from qlbayes.data.values import Locate, quote
 from qlbayes.errors import DataError, warn
 from qlbayes.formula.smooths import smooth
 
@@ -89,7 +89,15 @@ def days(column: pd.Series, name: str, locate: Locate, state: State) -> np.ndarr
     """Dates as days since the first date of the fit."""
     dates = as_dates(column, name, locate, like=state.get("spellings"))
     state.setdefault("spellings", column.drop_duplicates())
-    return days_since(dates, state.setdefault("first", dates.min()))
+    since = days_since(dates, state.setdefault("first", dates.min()))
+    span: float = state.setdefault("span", since.max())
+    far = np.maximum(-since, since - span) > max(FAR_DAYS, span)
+    if far.any():
+        warn(
+            f"{name!r} is {quote(column[far])} at {locate(far)}, far from the fit's dates, which "
+            f"begin on {state['first'].date()}. The trend is extrapolated there. Check the year."
+        )
+    return since
 
 
 def warn_beyond_knots(call: str, x: Any, state: State) -> None:

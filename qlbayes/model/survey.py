@@ -15,7 +15,7 @@ from qlbayes.data.coordinates import (
 )
 from qlbayes.data.crs import crs_of, warn_if_distorted
 from qlbayes.data.dataset import Data, rows_of, select
-from qlbayes.data.dates import refuse_doubtful_year
+from qlbayes.data.dates import refuse_coded_dates, refuse_doubtful_year
 from qlbayes.data.packing import refuse_packed_codes
 from qlbayes.data.periods import check_calendar_numbers, holds_packed_months
 from qlbayes.data.polygons import polygon_name
@@ -149,8 +149,9 @@ class Survey:
                 warn(f"{trouble} They are kept apart. If they are one level, spell them alike.")
         for name in filter(None, [roles.time, *sorted(formula.trends)]):
             refuse_doubtful_year(self.table[name], name)
+            refuse_coded_dates(self.table[name], name, self.locate)
         if roles.time:
-            check_calendar_numbers(clean(self.table[roles.time]), roles.time)
+            check_calendar_numbers(clean(self.table[roles.time]), roles.time, self.locate)
         warn_of_bare_dates(formula, self.table)
         for caution in formula.cautions:
             warn(caution)

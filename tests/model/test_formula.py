@@ -299,3 +299,11 @@ def test_dates_serve_as_times_and_as_a_trend(dates):
 def test_doubtful_dates_are_refused(dates, message):
     with pytest.raises(qb.DataError, match=message):
         design_of("y ~ a", PLOTS.assign(date=np.resize(dates, 120)), time="date")
+
+
+@pytest.mark.parametrize("name", ["temp.5m", ".fitted", "a._b", "2m.temp", "wc2.1_30s_bio_1"])
+def test_a_dotted_name_works_inside_a_function(name):
+    data = pd.DataFrame({name: [1.0, 2, 4, 8], "c": [1, 3, 2, 5]})
+    roles = Roles(family="poisson", located=False)
+    design = make_design(f"c ~ log({name} * 1e-1 + .5)", data, None, roles)
+    assert_allclose(np.sort(design.X[:, 1]), np.log(data[name] / 10 + 0.5))
