@@ -9,7 +9,7 @@ from qlbayes.data.crs import as_crs
 from qlbayes.data.graph import Graph
 from qlbayes.data.polygons import as_shapes
 from qlbayes.data.values import quote
-from qlbayes.errors import DataError
+from qlbayes.errors import DataError, warn
 
 # A gap is a sliver, left by digitising or rounding, if it is under this share of the smaller
 # polygon's width (the square root of its area). That is 150 m between two counties of 30 km.
@@ -21,8 +21,15 @@ def contiguity_graph(names: np.ndarray, polygons: np.ndarray, crs: Any) -> Graph
     """From each row's area and its polygon as WKT. An area may have many rows."""
     import shapely
 
-    rows = pd.DataFrame({"name": names, "polygon": polygons}, dtype=object).dropna(subset="name")
+    rows = pd.DataFrame({"name": names, "polygon": polygons}, dtype=object)
     drawn = rows[rows["polygon"].notna() & (rows["polygon"] != "")].drop_duplicates()
+    rows = rows.dropna(subset="name")
+    if unnamed := len(set(drawn["polygon"]) - set(rows["polygon"])):
+        warn(
+            f"{unnamed:,} of the polygons have no name, so they are left out and are no area's "
+            f"neighbour. If an area is called NA, rename it, since that means missing."
+        )
+    drawn = drawn.dropna(subset="name")
     if lacking := sorted(set(rows["name"]) - set(drawn["name"])):
         raise DataError(
             f"The area {quote(lacking)} has no polygon, so its neighbours are unknown. Add the "
@@ -43,6 +50,11 @@ def contiguity_graph(names: np.ndarray, polygons: np.ndarray, crs: Any) -> Graph
     pairs, ends = np.unique(found.min(axis=0) * len(areas) + found.max(axis=0), return_counts=True)
     first, second = np.divmod(pairs[ends == 2], len(areas))
     _refuse_repeats(areas, shapes, first, second)
+    if (islands := len(areas) - len({*first, *second})) > len(areas) / 2:
+        warn(
+            f"{islands:,} of the {len(areas):,} polygons touch no other, so they are islands with "
+            f"no spatial part. If gaps such as roads part true neighbours, give a table of pairs."
+        )
     system = None if crs is None else as_crs(crs).to_string()
     return Graph.of(
         areas, areas[first], areas[second], polygons=tuple(drawn["polygon"]), crs=system

@@ -23,6 +23,7 @@ from qlbayes.data.geometry import (
     as_pandas,
     has_geometry,
     keep_polygons,
+    with_columns_from_index,
     without_assumed_crs,
     without_geometry,
 )
@@ -123,8 +124,7 @@ def as_rows(
 def unlocated_rows(frame: pd.DataFrame, from_index: Sequence[str] = ()) -> xr.Dataset:
     """A frame's columns along one dimension, with those of `from_index` that are in its index."""
     word = "line" if frame.index.name == "line" else "row"
-    if any(name in frame.index.names and name not in frame for name in from_index):
-        frame = frame.reset_index()
+    frame = with_columns_from_index(frame, from_index)
     if any(tidy(name) != name for name in frame.columns):
         frame = frame.rename(columns=tidy)
     if frame.columns.has_duplicates:
@@ -240,7 +240,7 @@ def select(
         whole = data if isinstance(data, xr.Dataset) else unlocated_rows(as_pandas(data), names)
         part = keep_labels(subset(whole, names, layers), verbatim)
         return rows_of(part, names, layers, located=False)
-    full = as_dataset(data, coords)
+    full = as_dataset(with_columns_from_index(data, names), coords)
     part = subset(full, [*names, *find_coords(full, None)], layers)
     if gridded and not isinstance(data, xr.Dataset | xr.DataArray):
         part = to_lattice(part)

@@ -1,5 +1,6 @@
 """Tables of other libraries, GeoPandas and polars among them, as plain pandas frames."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes.data.coordinates import Coords, as_names, is_only_assumed
-from qlbayes.data.polygons import are_polygons, as_texts, with_polygons
+from qlbayes.data.polygons import are_polygons, as_texts, with_polygons, without_scraps
 from qlbayes.data.values import fold
 from qlbayes.errors import DataError, warn
 
@@ -50,6 +51,14 @@ def _from_polars(column: Any) -> Any:
     return values if values.ndim == 1 else column.to_list()
 
 
+def with_columns_from_index(table: Any, names: Sequence[str]) -> Any:
+    """A pandas frame with its index as columns, if that holds one of `names`."""
+    if not isinstance(table, pd.DataFrame):
+        return table
+    only_in_index = [name for name in names if name in table.index.names and name not in table]
+    return table.reset_index(only_in_index) if only_in_index else table
+
+
 def has_geometry(table: Any) -> bool:
     return hasattr(table, "set_geometry") and bool(getattr(table, "active_geometry_name", None))
 
@@ -82,7 +91,7 @@ def without_geometry(frame: Any, coords: Coords) -> Located:
 
 def keep_polygons(data: xr.Dataset, frame: Any, crs: Any = None) -> xr.Dataset:
     """The rows of `frame` with its polygons, if it has any. `crs` serves if it states none."""
-    if not has_geometry(frame) or not are_polygons(frame.geometry.to_numpy()).any():
+    if not has_geometry(frame) or not are_polygons(without_scraps(frame.geometry.to_numpy())).any():
         return data
     return with_polygons(
         data, list(map(str, data.dims)), as_texts(frame.geometry.to_numpy()), frame.crs or crs
@@ -93,7 +102,7 @@ def _positions(frame: Any) -> np.ndarray:
     """Each row's point or centroid; NaN where it has no geometry."""
     import shapely
 
-    shapes = frame.geometry.to_numpy()
+    shapes = without_scraps(frame.geometry.to_numpy())
     extended = (shapely.get_num_coordinates(shapes) > 1) & ~are_polygons(shapes)
     if extended.any():
         kinds = ", ".join(sorted(set(frame.geom_type[extended])))

@@ -15,6 +15,7 @@ from qlbayes.data.crs import as_crs
 
 MARK = "polygons_in"  # the attribute that marks the coordinate; it holds their CRS, or ""
 POLYGON_TYPES = (3, 6)  # shapely's codes for a polygon and a multipolygon
+COLLECTION_TYPE = 7
 
 
 def polygon_name(data: xr.Dataset) -> str | None:
@@ -45,10 +46,23 @@ def are_polygons(shapes: np.ndarray) -> np.ndarray:
     return np.isin(shapely.get_type_id(shapes), POLYGON_TYPES) & ~shapely.is_empty(shapes)
 
 
+def without_scraps(shapes: np.ndarray) -> np.ndarray:
+    """Each collection as its polygons, without the lines and points that clipping leaves."""
+    import shapely
+
+    shapes = shapes.copy()
+    for k in np.flatnonzero(shapely.get_type_id(shapes) == COLLECTION_TYPE):
+        parts = shapely.get_parts(shapely.get_parts(shapes[k]))
+        if are_polygons(parts).any():
+            shapes[k] = shapely.multipolygons(parts[are_polygons(parts)])
+    return shapes
+
+
 def as_texts(shapes: np.ndarray) -> np.ndarray:
     """shapely's polygons as WKT, with every digit. Any other shape becomes an empty text."""
     import shapely
 
+    shapes = without_scraps(shapes)
     texts = shapely.to_wkt(shapes, rounding_precision=-1, output_dimension=2)
     return np.where(are_polygons(shapes), texts, "")
 

@@ -4,6 +4,7 @@ A table is read before anyone knows which columns are labels. So text becomes nu
 can be had back: the variable's encoding remembers each spelling that is not the plain one.
 """
 
+import re
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -82,6 +83,17 @@ def keep_labels(data: xr.Dataset, levels: Mapping[str, Collection[str]]) -> xr.D
             text = text.where(clean(column).notna() | text.isin(known))
             variable.values = text.to_numpy().reshape(variable.shape)
     return data
+
+
+def zero_padded(data: xr.Dataset) -> list[str]:
+    """The variables that are shown as numbers, but were written as codes such as 01001."""
+    return [
+        str(name)
+        for name, variable in data.variables.items()
+        if any(
+            re.fullmatch(r"0\d+", word) for word in variable.encoding.get(SPELLINGS, {}).values()
+        )
+    ]
 
 
 def numbers_if_plain(column: pd.Series) -> pd.Series:

@@ -1,9 +1,7 @@
 """Matching the areas of the data to those of a graph, by name."""
 
-import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,14 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes.data.contiguity import contiguity_graph, names_by_position
-from qlbayes.data.geometry import has_geometry
+from qlbayes.data.geometry import has_geometry, with_columns_from_index
 from qlbayes.data.graph import Graph, area_names
+from qlbayes.data.misspelling import Name, are_codes
 from qlbayes.data.polygons import as_texts, polygon_crs, polygon_name, with_polygons
 from qlbayes.data.rows import Rows
-from qlbayes.data.values import find_name, fold, quote
+from qlbayes.data.values import MISSING, find_name, fold, quote
 from qlbayes.errors import DataError, warn
 
-SHORTEST_MISSPELT = 4  # letters; shorter names, such as codes of states, often differ by one
+NEAR_STEPS = 3  # from a misspelt area to its partner, and round one other area to the true one
+FEW_WITHOUT_DATA = 10  # so few could all be slips
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Areas:
 
     def naming(self, data: Any) -> Any:
         """New rows with the column of areas, found from their polygons if they lack it."""
+        data = with_columns_from_index(data, [str(self.column)])
         if isinstance(data, xr.Dataset) and (name := polygon_name(data)):
             texts = data[name].values
         elif has_geometry(data):
@@ -116,20 +117,27 @@ def _named_by_position(source: Rows) -> tuple[str, Rows]:
 def _with_every_area(graph: Graph, names: list[str], column: str) -> Graph:
     """The graph with the data's other areas as islands, where that is a safe reading."""
     others = [name for name, area in zip(names, graph.find(names)) if area < 0]
-    _refuse_misspelt(others, graph.names)
+    without_data = sorted(set(graph.names) - set(names))
+    if others:
+        _refuse_shifted(graph, names)
+        _refuse_misspelt(others, graph.names)
     if others and (graph.lists_islands or len(others) > len(names) / 2):
         raise DataError(
             f"{len(others):,} of the {len(names):,} areas in {column!r} are not among the "
             f"neighbours: {quote(others)}. The neighbours have names such as "
-            f"{quote(graph.names)}. Areas are matched by name, so use the same names in both, "
-            f"and list every area, with or without neighbours."
+            f"{quote(without_data or graph.names)}. Areas are matched by name, so use the same "
+            f"names in both, and list every area, with or without neighbours."
+        )
+    if unread := [name for name in without_data if name.casefold() in MISSING]:
+        warn(
+            f"The area {quote(unread)} has no data, since that name means missing. If it has rows, "
+            f"rename it, or make {column!r} a categorical."
         )
     if graph.lists_islands:
         return graph
-    # A slip in one pair makes an area that has no data and one neighbour.
-    has_data = set(names)
-    dangling = (graph.names[area] for area in np.flatnonzero(graph.degree == 1))
-    _refuse_misspelt([name for name in dangling if name not in has_data], names)
+    # A name that only the data have is likely the like one that only the pairs have.
+    _refuse_misspelt(others, without_data, Name.resembles)
+    _refuse_slips_in_pairs(graph, without_data)
     if others:
         warn(
             f"{len(others):,} of the areas in {column!r} are in no pair of neighbours, and are "
@@ -139,43 +147,72 @@ def _with_every_area(graph: Graph, names: list[str], column: str) -> Graph:
     return graph.with_islands(others)
 
 
-def _refuse_misspelt(names: Iterable[str], known: Iterable[str]) -> None:
-    """Refuse a name that differs from a known one in its form, or by one slip in its letters."""
+def _refuse_shifted(graph: Graph, names: list[str]) -> None:
+    """Areas that are counted from 0 on one side and from 1 on the other would nearly all match."""
+    if not all(name.isdecimal() for name in (*names, *graph.names)):
+        return
+    ours, theirs = {int(name) for name in names}, {int(name) for name in graph.names}
+    if {min(ours), min(theirs)} == {0, 1}:
+        shift = min(ours) - min(theirs)
+        if {number + shift for number in theirs} <= ours:
+            raise DataError(
+                f"The data number their areas from {min(ours)}, and the neighbours from "
+                f"{min(theirs)}. Areas are matched by name, so number both alike. If they are "
+                f"alike, list every area among the neighbours."
+            )
+
+
+def _refuse_slips_in_pairs(graph: Graph, without_data: list[str]) -> None:
+    """A slip in a pair makes an area with no data, which lies near the true one but not beside it.
+
+    Where many areas lack data, some have like names by chance, so more evidence is needed.
+    """
+    if not without_data:
+        return
+    parsed = [Name.of(name) for name in graph.names]
+    coded = are_codes(parsed)
+    few = len(without_data) <= FEW_WITHOUT_DATA
+    with_numbers = defaultdict(list)
+    for area, name in enumerate(parsed):
+        with_numbers[name.numbers].append(area)
+    neighbours = graph.adjacency.tolil().rows
+    for area in graph.find(without_data):
+        if len(with_numbers[parsed[area].numbers]) == 1:
+            continue
+        near = {area}
+        for _ in range(NEAR_STEPS):
+            near = near.union(*neighbours[list(near)])
+        dangling = graph.degree[area] == 1
+        if few and dangling:  # the pair may have been the only link between two parts of the map
+            near.update(with_numbers[parsed[area].numbers])
+        alike = Name.within_a_slip if (few or dangling) and not coded else Name.equals
+        for other in sorted(near - {area, *neighbours[area]}):
+            if alike(parsed[area], parsed[other]):
+                raise _misspelt(graph.names[area], graph.names[other])
+
+
+def _refuse_misspelt(
+    names: Iterable[str], known: Iterable[str], alike: Callable[[Name, Name], bool] | None = None
+) -> None:
+    """Refuse a name that is like a known one: by default, within a slip of it."""
     if not (names := sorted(set(names))):
         return
-    by_numbers = defaultdict(list)  # "ward 12" is no misspelling of "ward 13"
-    for name in known:
-        numbers, letters = _numbers_and_letters(name)
-        by_numbers[numbers].append((name, letters))
-    for name in names:
-        numbers, letters = _numbers_and_letters(name)
-        for other, other_letters in by_numbers[numbers]:
-            if letters == other_letters or _one_slip_apart(letters, other_letters):
-                raise DataError(
-                    f"The area {name!r} looks like a misspelling of {other!r}. Spell it in one "
-                    f"way in the data and the neighbours. If they are two areas, list both in both."
-                )
+    parsed = {text: Name.of(text) for text in known}
+    if are_codes(parsed.values()):
+        alike = Name.equals
+    with_numbers = defaultdict(list)
+    for text, name in parsed.items():
+        with_numbers[name.numbers].append(text)
+    for text in names:
+        name = Name.of(text)
+        for other in with_numbers[name.numbers]:
+            if (alike or Name.within_a_slip)(name, parsed[other]):
+                raise _misspelt(text, other)
 
 
-def _numbers_and_letters(name: str) -> tuple[tuple[object, ...], str]:
-    """Without case, accents, punctuation or leading zeros. A lone letter counts as a number."""
-    name = re.sub(r"(?<=[a-z])(?=[A-Z]$)", " ", name)  # "wardA"
-    plain = "".join(
-        c for c in unicodedata.normalize("NFKD", fold(name)) if not unicodedata.combining(c)
+def _misspelt(name: str, other: str) -> DataError:
+    return DataError(
+        f"The area {name!r} looks like a misspelling of {other!r}. Spell it in one way in the data "
+        f"and the neighbours. If they are two areas, list both in both: an island with the second "
+        f"column empty, and an area with no data with its outcome empty."
     )
-    words = re.findall(r"[^\W\d_]+", plain)
-    numbers = tuple(int(digits) for digits in re.findall(r"\d+", plain))
-    if len(words) > 1 and len(words[-1]) == 1:  # "ward A"
-        return (*numbers, words[-1]), "".join(words[:-1])
-    return numbers, "".join(words)
-
-
-def _one_slip_apart(first: str, second: str) -> bool:
-    """Whether one letter is added, dropped or changed, or two adjacent ones are swapped."""
-    if max(len(first), len(second)) < SHORTEST_MISSPELT or abs(len(first) - len(second)) > 1:
-        return False
-    while first and second and first[0] == second[0]:
-        first, second = first[1:], second[1:]
-    while first and second and first[-1] == second[-1]:
-        first, second = first[:-1], second[:-1]
-    return max(len(first), len(second)) == 1 or (len(first) == 2 and first == second[::-1])

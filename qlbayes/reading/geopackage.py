@@ -1,6 +1,8 @@
 """Writing a Dataset as a layer that any GIS opens."""
 
+import re
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -14,7 +16,8 @@ from qlbayes.data.coordinates import find_coords, system_of
 from qlbayes.data.dataset import has_positions
 from qlbayes.data.polygons import as_shapes, polygon_crs, polygon_name
 from qlbayes.data.rows import with_a_dimension
-from qlbayes.errors import DataError, need
+from qlbayes.data.spelling import keep_labels, zero_padded
+from qlbayes.errors import DataError, need, warn
 
 
 def write_geopackage(data: xr.Dataset, path: storage.PathLike) -> None:
@@ -28,19 +31,21 @@ def write_geopackage(data: xr.Dataset, path: storage.PathLike) -> None:
         )
     if not data.data_vars:
         raise DataError("The Dataset has no variable to write.")
+    data = keep_labels(data, dict.fromkeys(zero_padded(data), ()))
     table = with_a_dimension(data).to_dataframe()
     if len(data.dims) > 1:  # a lattice has cells that hold nothing
         table = table.dropna(how="all", subset=list(data.data_vars))
     table = table.reset_index()
     shapes, crs = _shapes(geopandas, data, table)
-    table = table.drop(columns=polygon_name(data) or [])
+    table = _with_distinct_names(table.drop(columns=polygon_name(data) or []), data)
     layer = geopandas.GeoDataFrame(table, geometry=shapes, crs=crs)
     # A GeoPackage keeps its own numbering and shapes in two columns, whose names must be free.
     own = {"FID": _free_name("fid", table), "GEOMETRY_NAME": _free_name("geom", table)}
+    name = re.sub(r"(?i)^(?=gpkg|sqlite_)", "layer_", target.stem)  # which the format reserves
     with TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         draft = Path(folder) / "draft.gpkg"
-        layer.to_file(draft, layer=target.stem, driver="GPKG", index=False, layer_options=own)
+        layer.to_file(draft, layer=name, driver="GPKG", index=False, layer_options=own)
         storage.write_atomically(target, draft.read_bytes())
 
 
@@ -59,7 +64,19 @@ def _shapes(geopandas: Any, data: xr.Dataset, table: pd.DataFrame) -> tuple[np.n
     return np.where(placed, points, np.array(None)), system_of(data, coords)
 
 
-def _free_name(name: str, table: pd.DataFrame) -> str:
-    while name in [str(column).lower() for column in table]:
+def _with_distinct_names(table: pd.DataFrame, data: xr.Dataset) -> pd.DataFrame:
+    """A GeoPackage ignores the case of names. Of two that clash, a variable keeps its own."""
+    names: dict[str, str] = {}
+    for name in sorted(table, key=lambda name: name not in data.data_vars):
+        names[name] = _free_name(str(name), [*names.values(), "geometry"])
+        if names[name] != str(name):
+            warn(
+                f"The name {name!r} is taken in a GeoPackage, so it is written as {names[name]!r}."
+            )
+    return table.rename(columns=names)
+
+
+def _free_name(name: str, taken: Iterable[Any]) -> str:
+    while name.lower() in [str(other).lower() for other in taken]:
         name += "_"
     return name
