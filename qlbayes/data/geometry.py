@@ -55,8 +55,8 @@ def with_columns_from_index(table: Any, names: Sequence[str]) -> Any:
     """A pandas frame with its index as columns, if that holds one of `names`."""
     if not isinstance(table, pd.DataFrame):
         return table
-    only_in_index = [name for name in names if name in table.index.names and name not in table]
-    return table.reset_index(only_in_index) if only_in_index else table
+    levels = [name for name in table.index.names if name is not None and name not in table]
+    return table.reset_index(levels) if set(levels) & set(names) else table
 
 
 def has_geometry(table: Any) -> bool:

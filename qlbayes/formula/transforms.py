@@ -90,7 +90,8 @@ def days(column: pd.Series, name: str, locate: Locate, state: State) -> np.ndarr
     dates = as_dates(column, name, locate, like=state.get("spellings"))
     state.setdefault("spellings", column.drop_duplicates())
     since = days_since(dates, state.setdefault("first", dates.min()))
-    span: float = state.setdefault("span", since.max())
+    state.setdefault("span", since.max())
+    span = state["span"]
     far = np.maximum(-since, since - span) > max(FAR_DAYS, span)
     if far.any():
         warn(

@@ -147,3 +147,11 @@ def test_a_column_that_is_compared_with_text_is_a_label(levels):
     found = fit(f"c ~ I(plot == {levels[1]!r})", through_file(plots(levels)))
     expected = fit("c ~ chosen", PLOTS.assign(chosen=1.0 * (CODE == 1)))
     assert_allclose(counts(found, plots(levels)), counts(expected), rtol=1e-6)
+
+
+def test_labels_and_coordinates_can_be_in_the_index():
+    frame = plots(SPELLINGS[0])
+    indexed = frame.set_index(["x", "y", "plot"])
+    assert qb.from_frame(indexed, coords=XY)["plot"].values.tolist() == frame["plot"].tolist()
+    expected = fit("c ~ C(plot)", frame).summary()
+    assert_allclose(fit("c ~ C(plot)", frame.set_index("plot")).summary(), expected)
