@@ -10,10 +10,11 @@ from qlbayes import storage
 from qlbayes.comparison import differences, wording
 from qlbayes.comparison.pair import Pair
 from qlbayes.display import Block, Shown
-from qlbayes.errors import DataError, check_level
+from qlbayes.errors import DataError, check_level, warn
 from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.contrasts import Contrasts
-from qlbayes.fitting.effects import By, Values, warned
+from qlbayes.fitting.covariate import By, Values
+from qlbayes.fitting.curves import warned
 from qlbayes.fitting.fit import Fit
 from qlbayes.fitting.methods import methods_text
 from qlbayes.fitting.multiplicity import Adjustment
@@ -242,22 +243,33 @@ class Comparison(Shown):
         check_level(level)
         return effect_by_scale(covariate, level, [self.ql.core, self.bayes.core])
 
-    def risk_differences(self) -> pd.DataFrame:
-        """The average change in probability, or in expected count, when a covariate is changed.
+    def risk_differences(
+        self, *, kind: Literal["population", "local"] = "population"
+    ) -> pd.DataFrame:
+        """The average change in the probability, or other mean, when a covariate is changed.
+
+        Parameters
+        ----------
+        kind : {"population", "local"}
+            As in ``ql.effects``. If the population's level is barely determined, so is the size
+            of its differences, and there is a warning.
 
         Returns
         -------
         pandas.DataFrame
             By covariate and change: the estimate, its spread and its interval from each fit. A
-            factor moves from its first level, and a number between its quartiles. QL's interval
-            holds 0 just when the test of the term accepts, so it need not be symmetric.
+            factor moves from its first level, and a number between its quartiles. For the
+            population, QL's interval holds 0 just when the test of the term accepts, so it need
+            not be symmetric.
 
         Examples
         --------
         >>> both.risk_differences()[["ql_estimate", "bayes_mean"]].round(1).to_numpy()
         array([[-0.1, -0.1]])
         """
-        return self._pair.risk_differences.copy()
+        if kind == "population" and (doubt := self._pair.doubt_of_differences):
+            warn(f'{doubt} These differences depend on it. For this map, ask for kind="local".')
+        return self._pair.risk_differences(kind)
 
     def correlogram(self) -> xr.Dataset:
         """The correlation of the outcomes by distance: observed, and as each fit implies.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from qlbayes.fitting.pairing import PairsWithin, residual_sums
+from qlbayes.fitting.pairing import PairsWithin, products_within_levels, residual_sums
 from qlbayes.model.marginal import outcome_correlation
 from qlbayes.ql.core import QLCore
 from qlbayes.ql.variogram import dependence
@@ -67,21 +67,27 @@ def _implied_correlation(bayes: "BayesCore", pairs: PairsWithin) -> np.ndarray:
     draws = bayes.draws
     ways = _ways_of_sharing(bayes, pairs)
     midpoints = (np.arange(TYPICAL_ROWS) + 0.5) / TYPICAL_ROWS
+    products = {effect: products_within_levels(effect.Z) for effect in model.effects}
     correlograms = []
     for k in range(0, len(draws), max(len(draws) // CORRELOGRAM_DRAWS, 1)):
         eta = design.X @ draws.beta[k] + design.offset
         typical_eta = np.quantile(eta, midpoints, weights=design.trials, method="inverted_cdf")
-        shares = {name: values[k] / draws.sd[k] ** 2 for name, values in draws.variances.items()}
+        values = draws.values(k)
+        shares = {name: each[k] / draws.sd[k] ** 2 for name, each in draws.variances.items()}
+        shared = {
+            effect.name: np.sum(effect.prior(shares, values).covariance * product)
+            for effect, product in products.items()
+        }
         at_lags = partial(
             _outcomes_at_lags,
             curve=outcome_correlation(draws.family(k), typical_eta, draws.sd[k], LATENT),
-            kernel=None if model.field is None else model.field.kernel(draws.values(k)),
+            kernel=None if model.field is None else model.field.kernel(values),
             field=shares.get("field", 0),
             site_noise=shares.get(model.site_noise.name, 0),
         )
         total = np.zeros(len(pairs.count))
         for way in ways:
-            common = sum(shares[name] for name in way.effects)
+            common = sum(shared[name] for name in way.effects)
             total += way.share * pairs.average(partial(at_lags, effects=common))
         correlograms.append(total)
     return np.array(correlograms)

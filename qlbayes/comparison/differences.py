@@ -1,6 +1,6 @@
 """Both fits' effect curves, and the change in the average response between two points of one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,14 +9,14 @@ import xarray as xr
 from scipy import optimize
 
 from qlbayes.data.values import label
-from qlbayes.errors import DataError
+from qlbayes.errors import DataError, check_choice
+from qlbayes.fitting.core import Core
+from qlbayes.fitting.covariate import By, Covariate, Values
+from qlbayes.fitting.curves import effect_curves
 from qlbayes.fitting.effects import (
     Average,
-    By,
-    Covariate,
-    Values,
     average_at,
-    effect_curves,
+    local_average_draws,
     row_weights,
     rows_under,
 )
@@ -43,7 +43,7 @@ def effects(
     kind: str = "population",
 ) -> xr.Dataset:
     """Both fits' effect curves, along the dimension ``estimator``."""
-    curves = effect_curves(ql.design, name, values, by, level, [ql, bayes], kind)
+    curves = effect_curves(name, values, by, level, [ql, bayes], kind)
     return curves.assign_attrs(fit="both")
 
 
@@ -60,32 +60,55 @@ class Move(NamedTuple):
         return " to ".join(f"{end:.4g}" if isinstance(end, float) else label(end) for end in ends)
 
 
-def risk_differences(ql: QLCore, bayes: "BayesCore", level: float) -> pd.DataFrame:
-    """By covariate and change, each fit's change in the average response."""
+def risk_differences(ql: QLCore, bayes: "BayesCore", level: float, kind: str) -> pd.DataFrame:
+    """By covariate and change, each fit's change in the average response of that `kind`."""
+    check_choice("kind of average", kind, ["population", "local"])
     rows = {}
-    for move in _moves(ql.design):
+    for name in ql.design.formula.covariates:
+        moves = _moves(ql.design, name)
         try:
-            numbers = [*ql_difference(ql, move, level), *_bayes_difference(bayes, move, level)]
+            by_ql = _differences(ql, ql_difference, moves, level, kind)
+            by_bayes = _differences(bayes, _bayes_difference, moves, level, kind)
+            numbers = np.hstack([by_ql, by_bayes])
         except DataError:  # the formula is undefined for some rows at one of the values
-            numbers = [np.nan] * len(DIFFERENCE_COLUMNS)
-        rows[move.covariate, move.words] = numbers
+            numbers = np.full((len(moves), len(DIFFERENCE_COLUMNS)), np.nan)
+        rows |= {(name, move.words): row for move, row in zip(moves, numbers)}
     index = pd.MultiIndex.from_tuples(list(rows), names=["covariate", "change"])
     return pd.DataFrame(list(rows.values()), index, DIFFERENCE_COLUMNS)
 
 
-def _moves(design: Design) -> Iterator[Move]:
+def doubt(ql: QLCore, bayes: "BayesCore") -> str:
+    """What to say if the population's differences rest on a level that is barely determined."""
+    if ql.design.family.is_linear:  # the level cancels in a difference
+        return ""
+    return ql.doubt_of_population or bayes.doubt_of_population
+
+
+def _differences(
+    core: Core,
+    of_population: Callable[..., list[float]],
+    moves: list[Move],
+    level: float,
+    kind: str,
+) -> list[list[float]]:
+    """For each move: the estimate, its spread and its interval."""
+    if kind == "local" and core.has_latent_terms:
+        averages = local_average_draws(core, [_settings(move) for move in moves])
+        return [_summarised(draws, level) for draws in averages]
+    return [of_population(core, move, level) for move in moves]
+
+
+def _moves(design: Design, name: str) -> list[Move]:
     """From a factor's first level to each other; from a number's lower quartile to its upper."""
-    for name in design.formula.covariates:
-        covariate = Covariate.find(design, name)
-        column = covariate.column
-        if covariate.is_factor:
-            first, *others = covariate.distinct
-            if name in design.formula.trends:  # dates, from the first to the last
-                others = others[-1:]
-            yield from (Move(name, first, other) for other in others)
-            continue
-        low, high = np.quantile(column, [0.25, 0.75], weights=design.trials, method="inverted_cdf")
-        yield Move(name, low, high) if low < high else Move(name, column.min(), column.max())
+    covariate = Covariate.find(design, name)
+    column = covariate.column
+    if covariate.is_factor:
+        first, *others = covariate.distinct
+        if covariate.is_trend:  # dates, from the first to the last
+            others = others[-1:]
+        return [Move(name, first, other) for other in others]
+    low, high = np.quantile(column, [0.25, 0.75], weights=design.trials, method="inverted_cdf")
+    return [Move(name, low, high) if low < high else Move(name, column.min(), column.max())]
 
 
 def _settings(move: Move) -> list[dict[str, Any]]:
@@ -132,7 +155,11 @@ def ql_difference(ql: QLCore, move: Move, level: float) -> list[float]:
 
 
 def _bayes_difference(bayes: "BayesCore", move: Move, level: float) -> list[float]:
-    """The posterior's mean, SD and interval."""
-    before, after = bayes.average_draws(_settings(move)).T
+    return _summarised(bayes.average_draws(_settings(move)), level)
+
+
+def _summarised(averages: np.ndarray, level: float) -> list[float]:
+    """The mean, SD and interval of the change, from averages as (draw, before and after)."""
+    before, after = averages.T
     draws = after - before
     return [draws.mean(), draws.std(), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])]

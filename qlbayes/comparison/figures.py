@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from qlbayes.comparison import meaning
 from qlbayes.comparison.pair import Pair
 from qlbayes.errors import check_choice
-from qlbayes.fitting.effects import Covariate
+from qlbayes.fitting.covariate import Covariate
 from qlbayes.fitting.figures import observed_maps, refuse_terms
 from qlbayes.model.design import Design
 from qlbayes.plots import coefficients, maps, variograms

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qlbayes.data.values import label
-from qlbayes.fitting.effects import Covariate
+from qlbayes.fitting.covariate import Covariate
 from qlbayes.formula.parse import factor_levels
 from qlbayes.model.design import Design
 

@@ -104,9 +104,12 @@ class Pair:
     def correlogram(self) -> xr.Dataset:
         return correlogram(self.ql.core, self.bayes.core, self.level)
 
-    @cached_property
-    def risk_differences(self) -> pd.DataFrame:
-        return differences.risk_differences(self.ql.core, self.bayes.core, self.level)
+    def risk_differences(self, kind: str) -> pd.DataFrame:
+        return differences.risk_differences(self.ql.core, self.bayes.core, self.level, kind)
+
+    @property
+    def doubt_of_differences(self) -> str:
+        return differences.doubt(self.ql.core, self.bayes.core)
 
     @cached_property
     def columns_of(self) -> dict[str, list[str]]:

@@ -98,9 +98,11 @@ def _plain(pair: Pair, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _differences(pair: Pair) -> pd.DataFrame:
+    """Over this map, as the curves are, if the population's level is in doubt."""
+    kind = "local" if pair.doubt_of_differences else "population"
     rows = {}
-    for (covariate, change), row in pair.risk_differences.iterrows():
-        name = f"{covariate}, {change}"
+    for (covariate, change), row in pair.risk_differences(kind).iterrows():
+        name = f"{covariate}, {change}" + ", over this map" * (kind == "local")
         rows[name, "QL"] = row[["ql_estimate", "ql_lower", "ql_upper"]].tolist()
         rows[name, "Bayes"] = row[["bayes_mean", "bayes_lower", "bayes_upper"]].tolist()
     index = pd.MultiIndex.from_tuples(list(rows), names=["change", "fit"])

@@ -5,7 +5,6 @@ averaged with equal weights over the levels of the other factors, with each numb
 """
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ import pandas as pd
 from qlbayes.data.values import label
 from qlbayes.errors import DataError
 from qlbayes.fitting.core import Core
-from qlbayes.fitting.effects import By, Covariate
+from qlbayes.fitting.covariate import By, Covariate
 from qlbayes.fitting.multiplicity import Adjustment, check_adjustment
 from qlbayes.formula.parse import factor_levels
 from qlbayes.model.design import Design
@@ -42,7 +41,8 @@ class Contrasts:
         names = pd.Index([f"{label(levels[a])} - {label(levels[b])}" for a, b in pairs])
         first, second = np.transpose(pairs)
 
-        by_name, strata = _strata(design, factor, by)
+        other, strata = factor.strata(design, by)
+        by_name = other.name if other else None
         # Only a covariate that shares a term with the factor is left in a difference.
         partners = [one for one in _partners(design, factor) if one.name != by_name]
         averaged = {one.name: one.distinct for one in partners if one.discrete}
@@ -120,20 +120,6 @@ def _pairs(factor: Covariate, levels: list[Any], against: object) -> list[tuple[
     (level,) = Covariate(factor.name, factor.column, is_factor=True).checked(against)
     control = levels.index(level)
     return [(other, control) for other in range(count) if other != control]
-
-
-def _strata(design: Design, factor: Covariate, by: By) -> tuple[str | None, list[Any]]:
-    """The name of the covariate `by`, and the values at which the contrasts are taken."""
-    if by is None:
-        return None, [None]
-    wanted = {by: None} if isinstance(by, str) else by
-    if not isinstance(wanted, Mapping) or len(wanted) != 1:
-        raise DataError('by takes one covariate, as "soil", or with values, as {"z": [0, 1]}.')
-    ((name, given),) = wanted.items()
-    other = Covariate.find(design, name)
-    if other.name == factor.name:
-        raise DataError(f"by must name another covariate than {factor.name!r}.")
-    return other.name, other.typical_values() if given is None else other.checked(given)
 
 
 def _partners(design: Design, factor: Covariate) -> list[Covariate]:

@@ -154,7 +154,7 @@ class Core(ABC):
     @cached_property
     def doubt_of_population(self) -> str:
         """What to say if the population's level is barely determined; else an empty string."""
-        return doubt_of_population(self.design, self) if self.has_latent_terms else ""
+        return doubt_of_population(self) if self.has_latent_terms else ""
 
     @property
     @abstractmethod

@@ -7,7 +7,7 @@ import xarray as xr
 
 from qlbayes.data.values import fold, label
 from qlbayes.errors import DataError
-from qlbayes.fitting.effects import Covariate
+from qlbayes.fitting.covariate import Covariate
 from qlbayes.model.design import Design
 
 

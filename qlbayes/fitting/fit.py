@@ -14,7 +14,8 @@ from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, as_seed, check_choice, check_count, warn
 from qlbayes.fitting.checks import check_table
 from qlbayes.fitting.core import Core, with_limits_in_words
-from qlbayes.fitting.effects import By, Values, effect_curves, warned
+from qlbayes.fitting.covariate import By, Values
+from qlbayes.fitting.curves import effect_curves, warned
 from qlbayes.fitting.prediction import find_targets
 from qlbayes.fitting.reporting import Reporting
 from qlbayes.fitting.risks import relative_risks
@@ -264,7 +265,7 @@ class Fit(Shown, Reporting):
         array([0.43, 0.36])
         """
         core, level = self.core, self.core.chosen_level(level)
-        return warned(effect_curves(core.design, covariate, values, by, level, [core], kind))
+        return warned(effect_curves(covariate, values, by, level, [core], kind))
 
     def smooth_summary(self) -> pd.DataFrame:
         """The test of each term ``s(z)`` as a whole. `effects` gives its curve.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbayes.fitting.graph_pairs import pairs_of
+from qlbayes.linalg.priors import TermDesign
 from qlbayes.model.design import Design
 
 MOST_CELLS = 2_000_000  # in all the maps of a lattice; beyond it, listing the pairs costs less
@@ -88,6 +89,19 @@ class PairsWithin:
     def average(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
         """By class, the mean of a function of the lag."""
         return self.pairs.average(function)
+
+
+def products_within_levels(Z: TermDesign) -> np.ndarray:
+    """The mean of ``z_i z_j'`` over the pairs of rows that share a level.
+
+    Times the covariance of a level's coefficients, and summed, it is the covariance that the term
+    gives such a pair: a random slope on a centred covariate gives almost none.
+    """
+    rows = np.bincount(Z.codes)
+    if rows.max() == 1:  # only the trials of one row share a level
+        return Z.columns.T @ Z.columns / len(Z.codes)
+    sums = np.column_stack([np.bincount(Z.codes, column) for column in Z.columns.T])
+    return (sums.T @ sums - Z.columns.T @ Z.columns) / (rows @ (rows - 1))
 
 
 def _crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from qlbayes.data.dataset import Data
 from qlbayes.errors import DataError, as_seed
 from qlbayes.fitting.contrasts import Contrasts
 from qlbayes.fitting.core import Core
-from qlbayes.fitting.effects import By
+from qlbayes.fitting.covariate import By
 from qlbayes.fitting.methods import methods_text
 from qlbayes.fitting.multiplicity import Adjustment
 from qlbayes.fitting.residual_checks import ResidualChecks, columns_to_check
