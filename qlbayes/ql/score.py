@@ -172,14 +172,18 @@ def shortened(design: Design, change: np.ndarray) -> np.ndarray:
 def has_run_away(design: Design, gamma: np.ndarray) -> bool:
     """Whether the fitted means explain the data far worse than a constant does.
 
-    Under a long range the quasi-score can have such roots. They are no estimates, unless R is the
-    covariance of terms on the link's scale: then the map may just lie far from the population mean.
+    Under a strong field the quasi-score can have such roots, and they are no estimates. If R is the
+    covariance of terms on the link's scale, the map may just lie far from the population mean. The
+    slopes are then judged alone, at the data's own level.
     """
     family, y, trials = design.family, design.y, design.trials
-    if family.link_loadings or family.is_linear:
+    if family.is_linear:
         return False
+    eta = design.eta(gamma)
     with np.errstate(over="ignore"):
-        fitted = family.log_loss(y, trials, design.eta(gamma))
+        if family.link_loadings:
+            eta = family.flat_eta(y, trials, eta)
+        fitted = family.log_loss(y, trials, eta)
     constant = family.log_loss(y, trials, family.flat_eta(y, trials, design.offset))
     return bool(fitted > SPURIOUS * constant)
 

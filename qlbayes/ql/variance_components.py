@@ -182,6 +182,9 @@ class VarianceComponents:
             for name, value in values.items()
             if value is not None
         }
+        if self.variances.get(FIELD) == 0:  # then the data say nothing of the field's shape
+            for name in self._estimate.field:
+                rows[name][1] = np.nan
         if of_areas := area_figures(model.design, self.variances):
             share = spatial_share(self.figures | of_areas, self._estimate.errors, level)
             rows = {"spatial_share": share} | rows

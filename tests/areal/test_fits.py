@@ -228,3 +228,11 @@ def test_scottish_lip_cancer_has_the_published_slope(method):
     assert slope["sd"] == pytest.approx(0.134, rel=0.15)
     ql = qb.fit_ql(formula, data, **given).summary().loc["outdoor"]
     assert abs(ql["estimate"] - slope["mean"]) < 0.75 * slope["sd"] and ql["lower"] > 0
+
+
+def test_a_fit_of_shares_is_printed_without_advice_that_needs_a_range(pairs):
+    graph = qb.BYM2(pairs, area="district")
+    data = qb.simulate(correlation=graph, trials=30, effect=3, seed=1)
+    fit = qb.fit_ql("y ~ x", data, correlation=graph, trials="n")
+    assert "BYM2" in str(fit)
+    assert "bootstrap" not in str(fit)

@@ -208,7 +208,8 @@ def failed(fit):
 def test_each_check_can_fail(woods, ql):
     assert failed(ql) == {"scale_dependence"}
     assert failed(qb.fit_ql("maple ~ hickory", woods, correlation=qb.Independent())) == {
-        "residual_correlation"
+        "residual_correlation",
+        "scale_dependence",
     }
     with pytest.warns(qb.FitWarning, match="beyond the study area"):
         long = qb.fit_ql("maple ~ hickory", woods, correlation=qb.Exponential(range=50, nugget=0.5))

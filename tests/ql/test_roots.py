@@ -7,6 +7,7 @@ from helpers import SHARED, XY, exponential, external, with_intercept
 from numpy.testing import assert_allclose
 
 import qlbayes as qb
+from qlbayes.ql.score import has_run_away
 
 
 def field(frame, reach, rng):
@@ -53,6 +54,20 @@ def test_a_disease_map_has_a_root_and_a_note_on_its_level(seed):
     assert abs(fit.params["x"] - 0.2) < 3 * fit.bse["x"] < 0.3
     check = fit.check().loc["convergence"]
     assert check["passed"] and f"{mean.sum() / data['y'].sum():.2g} times" in check["detail"]
+
+
+def test_a_root_whose_slope_contradicts_the_data_is_no_estimate():
+    """A level that is twice the data's is allowed, but not a slope that fits worse than none."""
+    options = {"coords": XY, "family": "poisson", "offset": "o"}
+    core = qb.fit_ql("y ~ x", districts(0), **options).core
+    design = core.estimate.working_model(core.model).design
+    assert design.family.link_loadings
+
+    def runs_away(beta):
+        return has_run_away(design, np.linalg.solve(design.basis.back, beta))
+
+    assert not runs_away([3.0, 0.2])
+    assert runs_away([0.0, 2.0])
 
 
 def test_cloglog_with_an_offset_has_a_root():
