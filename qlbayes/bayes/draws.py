@@ -1,6 +1,6 @@
 """Joint draws of parameters and latent terms, and the names under which they are recorded."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -176,15 +176,24 @@ class Draws:
             typical[parameter.name] = float(mean)
         return typical
 
-    def eta(self, draw: int) -> np.ndarray:
-        """The linear predictor of the fitted rows in one draw, with every component."""
+    def eta(self, draws: int | slice) -> np.ndarray:
+        """The linear predictor of the fitted rows, with every component, in one draw or several."""
         design = self.model.design
-        eta = design.X @ self.beta[draw] + design.offset
+        eta = self.beta[draws] @ design.X.T + design.offset
         if self.field is not None:
-            eta += self.field[draw, design.site if self.model.field is None else design.visit]
+            eta += self.field[draws][..., design.site if self.model.field is None else design.visit]
         for effect in self.model.effects:
-            eta += effect.Z.times(self.latent[effect_name(effect)][draw].reshape(effect.count, -1))
+            by_level = self.latent[effect_name(effect)].reshape(len(self), effect.count, -1)
+            eta += effect.Z.times(by_level[draws])
         return eta
+
+    def batches(self) -> Iterator[tuple[slice, Family, np.ndarray]]:
+        """A few draws at a time: their positions, their family, and `eta` as (draw, row)."""
+        size = max(VALUES_AT_ONCE // self.model.design.n_obs, 1)
+        for start in range(0, len(self), size):
+            some = slice(start, start + size)
+            columns = {name: values[some, None] for name, values in self.parameters.items()}
+            yield some, self.model.family.at(columns), self.eta(some)
 
     def population(self, targets: Targets, rows: Any = slice(None)) -> np.ndarray:
         """The mean response with every component integrated out, as (draw, row)."""

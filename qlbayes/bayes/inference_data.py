@@ -191,13 +191,12 @@ def _by_row(kept: Draws, settings: Settings, rng: np.random.Generator) -> Record
     design = kept.model.design
     likelihood = np.empty((len(kept), design.n_obs), np.float32)
     replicates = np.empty((len(kept), design.n_obs), np.int32 if design.family.discrete else float)
-    for draw in range(len(kept)):
-        eta, family = kept.eta(draw), kept.family(draw)
-        likelihood[draw] = family.log_density(design.y, design.trials, eta)
+    for some, family, eta in kept.batches():
+        likelihood[some] = family.log_density(design.y, design.trials, eta)
         outcomes = family.draw(design.trials, eta, rng)
         if replicates.dtype == np.int32 and outcomes.max() > np.iinfo(np.int32).max:
             replicates = replicates.astype(np.int64)
-        replicates[draw] = outcomes
+        replicates[some] = outcomes
     coords = {"chain": np.arange(settings.chains), "draw": settings.kept, "obs": design.rows}
     shape = (settings.chains, len(settings.kept), design.n_obs)
     return {

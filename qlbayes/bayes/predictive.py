@@ -30,13 +30,16 @@ def statistics(draws: Draws, replicates: np.ndarray) -> dict[str, Statistic]:
     """
     design = draws.model.design
     values = np.empty((3, 2, len(draws)))
-    for draw, replicate in enumerate(replicates):
-        eta, family = draws.eta(draw), design.family.at(draws.values(draw))
-        for column, y in enumerate([design.y, replicate.astype(float)]):
+    for some, family, eta in draws.batches():
+        observed = np.broadcast_to(design.y, eta.shape)
+        for column, y in enumerate([observed, replicates[some].astype(float)]):
             squares = design.trials * family.pearson_residuals(y, design.trials, eta).mean ** 2
-            dispersion = np.mean(squares)
-            of_shape = np.mean(y == 0) if family.discrete else np.mean(squares**2) / dispersion**2
-            values[:, column, draw] = of_shape, np.var(y / design.trials), dispersion
+            dispersion = np.mean(squares, axis=1)
+            if family.discrete:
+                of_shape = np.mean(y == 0, axis=1)
+            else:
+                of_shape = np.mean(squares**2, axis=1) / dispersion**2
+            values[:, column, some] = of_shape, np.var(y / design.trials, axis=1), dispersion
     names = ["share of zeros" if design.family.discrete else "kurtosis", "variance", "dispersion"]
     return {name: Statistic(*pair) for name, pair in zip(names, values)}
 
