@@ -61,7 +61,9 @@ def store(notebook: NotebookNode, path: Path) -> None:
 
 def find(name: str) -> list[Path]:
     """The notebooks of a number or a pattern of numbers, or the one at a path."""
-    paths = [Path(name)] if name.endswith(".ipynb") else sorted(HERE.glob(f"{name}-*.ipynb"))
+    if name.endswith(".ipynb"):
+        return [Path(name)]
+    paths = sorted(HERE.glob(f"{name}-*.ipynb"), key=lambda path: int(path.name.split("-")[0]))
     if not paths:
         sys.exit(f"There is no notebook {name}.")
     return paths
