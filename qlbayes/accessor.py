@@ -135,6 +135,8 @@ class Accessor:
             raise DataError("The Dataset has no variable to show.")
         from qlbayes.data.rows import with_a_dimension
 
+        if kind == "total" and not data.dims:
+            data = data.expand_dims(rows=["all"])
         data = with_a_dimension(data[names])
         dims = max((data[name].dims for name in names), key=len)
         table = data[names].to_dataframe(dim_order=dims)

@@ -324,6 +324,8 @@ def _json(answer: _Answer) -> str:
         "components": {fit.core.kind: records(fit.core.sizes(level)) for fit in fits},
         "checks": records(result.check()),
     }
+    if design.formula.smooths:
+        content["smooths"] = {fit.core.kind: records(fit.smooth_summary()) for fit in fits}
     if bootstrap is not None:
         content |= {"seed": bootstrap.attrs["seed"], "bootstrap": records(bootstrap)}
     return json.dumps(content, indent=2, allow_nan=False)

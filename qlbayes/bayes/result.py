@@ -83,8 +83,9 @@ class BayesFit(Fit):
         ----------
         scale : {"marginal", "conditional"}
             Marginal coefficients average over the field and every effect, and compare with QL's.
-            Conditional ones hold those fixed. They are larger for yes/no outcomes; for counts only
-            the intercept differs.
+            Conditional ones hold those fixed. They are larger for yes/no outcomes. For counts only
+            the intercept differs, unless the latent variance differs by row, as it does with
+            random slopes or `BYM2`.
         level : float, optional
             Of the equal-tailed intervals. By default the fit's.
 
@@ -280,18 +281,18 @@ class BayesFit(Fit):
         core = self.core
         model = core.model
         scale = model.family.words.coefficients
-        random = "the field and the effects" if model.effects else "the field"
-        if model.effects and "field_sd" not in core.priors.parameters:
-            random = "the effects"
+        parts = {"the field": "field_sd" in core.priors.parameters, "the effects": model.effects}
+        random = " and ".join(name for name, present in parts.items() if present)
+        averaged = f" (averaged over {random})" if random else ""
         blocks: list[Block] = [
             f"Bayesian latent-Gaussian fit of {self.formula}",
             f"{describe(core.design)}\nField: {core.latent}; {self.solver}\n"
             f"{core.settings.in_words}, seed {self.seed}",
-            f"Marginal {scale} (averaged over {random}), with {100 * core.level:g}% intervals:",
+            f"Marginal {scale}{averaged}, with {100 * core.level:g}% intervals:",
             self._without_smooths(self.summary()),
             *self._smooth_blocks(),
         ]
-        if not model.family.is_linear:  # else the two kinds of coefficient are the same
+        if random and not model.family.is_linear:  # else the two kinds of coefficient are the same
             blocks.append(f"Conditional {scale} (with {random} held fixed):")
             blocks.append(self._without_smooths(self.summary("conditional")))
         others = self.correlation_summary().drop([sd.name for e in model.effects for sd in e.sds])

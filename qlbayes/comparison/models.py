@@ -4,15 +4,21 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from qlbayes.comparison.same_rows import common_order
-from qlbayes.errors import DataError
+from qlbayes.errors import DataError, warn
+from qlbayes.fitting.core import Core
 from qlbayes.fitting.fit import Fit
+from qlbayes.fitting.methods import in_a_list
+from qlbayes.fitting.residuals import quantile_residuals
 
 CLEAR_SES = 2
 # A smaller difference in elpd is of no consequence, and its SE is too small to be trusted
 # (Sivula et al. 2025).
 LEAST_DIFFERENCE = 4
+OVERDISPERSED_P = 0.001  # so that a sound baseline is hardly ever called unfair
+ROW_NOISE_REMEDY = '(1|row), where "row" numbers the rows'
 
 
 def compare_models(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
@@ -41,6 +47,11 @@ def compare_models(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         ``difference`` from the best; the paired ``se`` of that difference; and a ``verdict``.
         A model is "worse" if it lies over 2 SE and over 4 below the best, and otherwise "within
         noise of the best". ``.qb.plot()`` draws the table.
+
+    Warns
+    -----
+    FitWarning
+        If a field wins, but the data are overdispersed under every model that lacks one.
 
     Examples
     --------
@@ -71,8 +82,32 @@ def compare_models(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     table["verdict"] = np.where(worse, "worse", "within noise of the best")
     table.loc[elpd.idxmax(), "verdict"] = "best"
     table = table.sort_values("elpd", ascending=False, kind="stable").rename_axis("model")
+    _warn_of_unfair_baselines(cores, table.index[0])
     table.attrs = {"kind": "models"}
     return table
+
+
+def _warn_of_unfair_baselines(cores: dict[str, Core], best: str) -> None:
+    """A field brings noise at each site, so it wins on overdispersed data that have no pattern."""
+    baselines = {name: core for name, core in cores.items() if core.model.field is None}
+    if best in baselines or not baselines or not all(map(_overdispersed, baselines.values())):
+        return
+    family = next(iter(baselines.values())).design.family
+    other = f'family="{family.overdispersed}"' if family.overdispersed else ROW_NOISE_REMEDY
+    warn(
+        f"The outcomes vary more than {in_a_list(map(repr, baselines))} can explain; QL's "
+        f"dispersion does not count in this score. A field brings noise at each site, so "
+        f"{best!r} could win with no spatial pattern at all. To see whether the field is needed, "
+        f"add a model with no field and {other}."
+    )
+
+
+def _overdispersed(core: Core) -> bool:
+    """By the quantile residuals, whose sum of squares is chi-square under the model."""
+    if core.design.family.parameters:  # a shape or a sigma takes up any noise
+        return False
+    z = quantile_residuals(core, np.random.default_rng(0)).values
+    return bool(special.chdtrc(len(z), z @ z) < OVERDISPERSED_P)
 
 
 def _named(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:

@@ -263,13 +263,19 @@ class Pair:
         checks = self.checks["QL"]
         return any(c.name == "spatial_confounding" and c.affects(column) for c in checks)
 
-    def _diagnostics(self, column: str) -> reasons.Diagnostics:
+    def _correlation_gap(self) -> float:
+        """Bayes's correlogram minus QL's, where they are furthest apart; 0 if there is none."""
+        if not self.design.has_lags:
+            return 0.0
         gaps = (self.correlogram["bayes"] - self.correlogram["ql"]).values
+        return float(gaps[np.argmax(np.abs(gaps))])
+
+    def _diagnostics(self, column: str) -> reasons.Diagnostics:
         ql = self.wald_table.loc[column]
         return reasons.Diagnostics(
             draws=self.draws[column].to_numpy(),
             log_prior=np.sum(list(self.bayes.core.log_priors().values()), axis=0),
-            correlation_gap=float(gaps[np.argmax(np.abs(gaps))]),
+            correlation_gap=self._correlation_gap(),
             shift_from_glm=(ql["estimate"] - self.baseline.loc[column, "estimate"]) / ql["se"],
             confounded=self.confounded(column),
             df=ql["df"],

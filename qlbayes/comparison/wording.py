@@ -169,9 +169,10 @@ def _plain(pair: Pair, column: str) -> list[str]:
             f"{gives}, because it credits {column} with broad patterns that the spatial fits "
             f"assign to location (spatial confounding). They lean on contrasts between neighbours."
         ]
+    alike = "near neighbours" if pair.ql.core.model.field else "those of one group"
     return [
         f"{gives}. It takes all rows to be independent, whereas the two fits give more weight to "
-        f"contrasts between rows that are otherwise alike, such as near neighbours."
+        f"contrasts between rows that are otherwise alike, such as {alike}."
     ]
 
 
@@ -199,7 +200,7 @@ def coefficient_table(pair: Pair, column: str) -> pd.DataFrame:
     """One coefficient, with a row for each method."""
     wald = ["estimate", "se", "lower", "upper", "p"]
     rows = {
-        f"{pair.baseline_name} (ignores space)": pair.baseline.loc[column, wald].tolist(),
+        _baseline_label(pair): pair.baseline.loc[column, wald].tolist(),
         "QL, marginal": pair.wald_table.loc[column, wald].tolist(),
     }
     posteriors = {"Bayes, marginal": pair.marginal}
@@ -235,6 +236,14 @@ def term_table(pair: Pair, term: str) -> pd.DataFrame:
         for method, table in methods.items()
     }
     return pd.DataFrame(cells, pd.Index(columns, name=f"{pair.design.family.words.scale} (SE)"))
+
+
+def _baseline_label(pair: Pair) -> str:
+    """The plain regression's name, with what it leaves out."""
+    model = pair.ql.core.model
+    if model.field is not None or pair.bayes.core.model.field is not None:
+        return f"{pair.baseline_name} (ignores space)"
+    return pair.baseline_name + " (ignores the groups)" * bool(model.effects)
 
 
 def _held_fixed(pair: Pair) -> str:

@@ -82,9 +82,11 @@ def _terms(model: Model) -> Iterator[str]:
             f"(Wood 2013)."
         )
     for part in design.formula.broad:
+        where = "the map" if design.sites.graph is None else "the graph of neighbours"
         yield (
-            f"{part.text} was the covariate smoothed over the map, so that the covariate's own "
-            f"coefficient is its effect at fine scales."
+            f"{part.text} was {part.covariate.name} smoothed over {where} by kriging with a Matérn "
+            f"correlation, so that the coefficient of {part.covariate.name} is its effect at fine "
+            f"scales."
         )
     effects = []
     for effect in model.effects:

@@ -117,7 +117,8 @@ class Reporting:
         -------
         pandas.DataFrame
             By term: ``odds_ratio, lower, upper``. The intercept's is the baseline odds. For
-            Bayes the ratio is the exponential of the coefficient's posterior mean.
+            Bayes the ratio is the exponential of the coefficient's posterior mean. A smooth has
+            no row; see `effects`.
 
         Examples
         --------
@@ -138,7 +139,8 @@ class Reporting:
         -------
         pandas.DataFrame
             By term: ``rate_ratio, lower, upper``. The intercept's is the baseline rate. For
-            Bayes the ratio is the exponential of the coefficient's posterior mean.
+            Bayes the ratio is the exponential of the coefficient's posterior mean. A smooth has
+            no row; see `effects`.
 
         Examples
         --------
@@ -241,6 +243,7 @@ class Reporting:
                 f"The {family.link} link gives no {wanted.replace('_', ' ')}s. Use {remedy}."
             )
         table = self.core.answers(self.core.chosen_level(level))[["estimate", "lower", "upper"]]
+        table = table[~self.core.design.in_smooth]  # a smooth has no one ratio
         return table.rename(columns={"estimate": wanted}).apply(np.exp)
 
     # The plug-in protocol of maketables, which sets several fits in one table for LaTeX or Word.

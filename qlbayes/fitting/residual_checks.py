@@ -12,6 +12,7 @@ from qlbayes.data.values import find_name, fold
 from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, check_choice
 from qlbayes.fitting.core import Core
+from qlbayes.fitting.covariate import Covariate
 from qlbayes.fitting.envelopes import Envelope, EnvelopeTests, is_continuous
 from qlbayes.fitting.multiplicity import holm
 from qlbayes.fitting.residuals import laid_out, quantile_residuals
@@ -183,9 +184,13 @@ def _is_yes_or_no(design: Design) -> bool:
 def _remedy(design: Design, column: pd.Series) -> str:
     name = column.name
     if name in design.formula.covariates:
-        return (
-            f"Try s({name})." if is_continuous(column) else "Try it as a factor, or an interaction."
-        )
+        if any(design.formula.expressions[s].columns[0] == name for s in design.formula.smooths):
+            return "Give its smooth a larger k=, or try an interaction."
+        if is_continuous(column):
+            return f"Try s({name})."
+        if Covariate.find(design, str(name)).discrete:
+            return "Its levels have their own means already, so see whether their spreads differ."
+        return "Try it as a factor, or an interaction."
     if is_continuous(column):
         return f"Add {name} or s({name}) to the formula."
     return f"Add C({name}) or (1|{name}) to the formula."

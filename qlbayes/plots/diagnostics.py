@@ -26,6 +26,7 @@ from qlbayes.plots.style import (
 )
 
 PANEL = (3.8, 2.0)  # inches, for each parameter
+OBSERVED_MEANS = {"probability": "share of events", "expected count": "mean count"}
 
 
 def scalars(group: Any, names: list[str], terms: Terms = None) -> dict[str, xr.DataArray]:
@@ -159,14 +160,16 @@ def plot_calibration(bins: xr.Dataset, *, ax: Where = None) -> Figure:
     predicted = bins["predicted"]
     panel.vlines(predicted, bins["lower"], bins["upper"], color=RED, alpha=0.4, lw=5, label=label)
     panel.scatter(predicted, bins["observed"], color="black", zorder=3, label="observed")
-    panel.axline((0, 0), slope=1, color="0.7", linewidth=0.8)
     mean_name = bins.attrs.get("mean_name", "probability")
-    top = 1.3 * float(bins.to_dataarray().max())
+    values = bins.to_dataarray().values
+    bottom = 0 if mean_name in OBSERVED_MEANS else values.min()  # a measurement has no zero
+    top = bottom + 1.3 * (values.max() - bottom)  # with room for the legend
     if mean_name == "probability":
         top = min(top, 1.02)
-    limits = (-0.02 * top, top)
+    limits = (bottom - 0.02 * (top - bottom), top)
+    panel.plot(limits, limits, color="0.7", linewidth=0.8)
     panel.set_xlabel(f"{mean_name} (population average)")
-    panel.set_ylabel("share of events" if mean_name == "probability" else "mean count")
+    panel.set_ylabel(OBSERVED_MEANS.get(mean_name, "observed mean"))
     panel.set(xlim=limits, ylim=limits, title="Calibration", aspect=1)
     panel.legend(loc="upper left")
     return figure

@@ -93,6 +93,7 @@ def plot_totals(totals: xr.Dataset, *, ax: Where = None) -> Figure:
     if not in_order:
         x = [", ".join(map(_text, key)) if isinstance(key, tuple) else _text(key) for key in x]
         panel.tick_params(axis="x", labelrotation=90 if sum(map(len, x)) > 45 else 0)
+        panel.set_xlim(-0.6, len(x) - 0.4)
     elif x.dtype.kind != "M" and (x % 1 == 0).all():
         panel.locator_params(axis="x", integer=True)
     panel.vlines(x, table["lower"], table["upper"], color=look["color"], linewidth=1.6)

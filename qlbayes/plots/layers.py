@@ -49,6 +49,19 @@ class Layer:
         return int(varies[0]) if len(varies) == 1 else None
 
 
+def is_mappable(data: xr.Dataset) -> bool:
+    """Whether the data have polygons or two coordinates."""
+    return bool(Outlines.of(data)) or has_positions(data, None)
+
+
+def refuse_unmappable(data: xr.Dataset) -> None:
+    if not is_mappable(data):
+        raise DataError(
+            "A map needs polygons or two coordinates, and these data mark neither. Name the "
+            "coordinates with coords=, or give the areas' polygons: in the data, or to qb.BYM2."
+        )
+
+
 def layers(data: xr.Dataset) -> list[Layer]:
     """The maps of `data`, variable by variable.
 
@@ -57,11 +70,8 @@ def layers(data: xr.Dataset) -> list[Layer]:
     One with the attribute ``may_repeat`` is drawn once if its maps are all the same.
     """
     outlines = Outlines.of(data)
-    if not outlines and not has_positions(data, None):
-        raise DataError(
-            "A map needs polygons or two coordinates, and these data mark neither. Name the "
-            "coordinates with coords=, or give the areas' polygons: in the data, or to qb.BYM2."
-        )
+    if not outlines:
+        refuse_unmappable(data)
     coords = () if outlines else find_coords(data, None)
     places = [outlines.codes] if outlines else [data[name] for name in coords]
     spatial = {dim for place in places for dim in place.dims}

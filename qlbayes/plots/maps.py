@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qlbayes.errors import warn
 from qlbayes.plots.colours import OUTLYING
-from qlbayes.plots.layers import Layer, layers
+from qlbayes.plots.layers import Layer, layers, refuse_unmappable
 from qlbayes.plots.style import BLUE, Where, grid_columns, panels, styled
 
 MOST_MAPS = 36  # of one variable: smaller maps than these cannot be read
@@ -223,7 +223,8 @@ def plot_risks(risks: xr.Dataset, *, ax: Where = None) -> Figure:
 
 def plot_prior_maps(maps: xr.Dataset, *, ax: Where = None) -> Figure:
     """The mean in each draw from the priors, on one scale."""
-    colours = "0 to 1" if _mean_name(maps) == "probability" else "logarithmic"
+    refuse_unmappable(maps)  # before the draws are numbered, and could pass for an axis
+    colours = {"probability": "0 to 1", "expected count": "logarithmic"}.get(_mean_name(maps), "")
     mean = next(iter(maps.data_vars.values())).assign_attrs(colours=colours)
     if "draw" in mean.dims:
         mean = mean.assign_coords(draw=np.arange(mean.sizes["draw"]) + 1)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from qlbayes.errors import DataError
-from qlbayes.plots.layers import layers
+from qlbayes.plots.layers import is_mappable, layers
 from qlbayes.plots.maps import draw_map
 from qlbayes.plots.style import (
     Look,
@@ -187,7 +187,7 @@ def plot_study(result: xr.Dataset, *, ax: Where = None) -> Figure:
 
 @styled
 def plot_cross_validation(result: xr.Dataset, *, ax: Where = None) -> Figure:
-    """The folds, and each method's scores less the first method's, or the first formula's.
+    """Any map of the folds, and each score less the first method's, or the first formula's.
 
     All are scored on the same rows, so a paired difference is far better determined than either
     score. The scores themselves stand beside the names.
@@ -202,10 +202,12 @@ def plot_cross_validation(result: xr.Dataset, *, ax: Where = None) -> Figure:
     looks = dict(zip(methods, method_looks(methods)))
     names = table["estimator"] + ": " + table["formula"] if several else table["estimator"]
     height = max(2.9, 0.9 + 0.4 * len(table))
-    figure, axes = panels(1 + len(scores), 4.3 if several else 3.8, height, ax=ax)
-    _draw_folds(axes[0], result)
+    has_map = is_mappable(result[["fold"]])
+    figure, axes = panels(has_map + len(scores), 4.3 if several else 3.8, height, ax=ax)
+    if has_map:
+        _draw_folds(axes[0], result)
     rows = -np.arange(len(table))
-    for panel, score in zip(axes[1:], scores):
+    for panel, score in zip(axes[-len(scores) :], scores):
         differences = table[f"{score}_difference"]
         errors = 2 * table[f"{score}_difference_se"]
         for row, gap, error, method in zip(rows, differences, errors, table["estimator"]):

@@ -9,7 +9,8 @@ from qlbayes.ql.record import Estimate
 
 
 def sentences(model: Model, estimate: Estimate, method: str) -> Iterator[str]:
-    yield "We solved quasi-likelihood estimating equations (Lin and Clayton 2005)."
+    same = ", which here are those of generalised least squares" * model.family.is_linear
+    yield f"We solved quasi-likelihood estimating equations (Lin and Clayton 2005){same}."
     if method == "lin-clayton":
         if estimate.field:
             yield "The range was fitted to the outcome's semivariogram by weighted least squares."
@@ -33,7 +34,7 @@ def _of_reml(model: Model, estimate: Estimate) -> Iterator[str]:
         place = "site" if design.sites.graph is None else "area"
         if design.replicated and SITE_NOISE in estimate.variances:
             yield f"Each {place} also had independent noise, which its observations shared."
-        else:
+        elif not model.family.parameters or model.family.is_linear:  # else the shape is that
             yield f"Each {place} also had independent variation (a nugget)."
     if set(estimate.errors) != {"dispersion"}:  # more than the dispersion was estimated
         likelihood = "maximum likelihood" if model.family.is_linear else "pseudo-likelihood"
@@ -42,13 +43,31 @@ def _of_reml(model: Model, estimate: Estimate) -> Iterator[str]:
             f"were adjusted for that estimation (Kackar and Harville 1984). We used t tests with "
             f"approximate degrees of freedom (Satterthwaite 1946)."
         )
+        yield from _of_family(model)
         smooths = [smooth.name for smooth in model.smooths]
         if any(len(k) > 1 and term not in smooths for term, k in design.term_columns.items()):
             yield "Terms with several coefficients had F tests (Fai and Cornelius 1996)."
+    elif model.family.is_linear:
+        yield "The variance was estimated from the residuals, and we used t tests."
+    elif model.family.parameters and model.field is None:
+        yield from _of_family(model)
+        yield "We used t tests."
     else:
         yield "The dispersion was estimated from the Pearson residuals, and we used t tests."
+        yield from _of_family(model)
     if estimate.inference.of_size is not None:
         yield (
-            "Since the effects were large, their variance included the second-order term in the "
-            "covariance of thresholded normal variables, as the qlbayes manual describes."
+            "The estimates' variance included the second-order term in the covariance of "
+            "thresholded normal variables, as the qlbayes manual describes."
         )
+
+
+def _of_family(model: Model) -> Iterator[str]:
+    """How a shape was found. A measurement's sigma is one of the variance parameters."""
+    if model.family.is_linear:
+        return
+    for parameter in model.family.parameters[:1]:
+        if model.field is None and not model.effects:
+            yield f"The {parameter.name} was estimated by maximum likelihood."
+        else:
+            yield f"The {parameter.name} was matched to the variance that no two rows share."

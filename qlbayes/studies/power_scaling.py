@@ -28,7 +28,8 @@ def power_scaling(core: Any, powers: list[float], level: float) -> xr.Dataset:
     """A Bayesian fit's answers with all priors, and then each, raised to each power."""
     if not all(isinstance(power, int | float | np.number) and power > 0 for power in powers):
         raise DataError(f"Each power must be above 0, and is best near 1; got {powers!r}.")
-    draws = core.coefficient_draws()
+    plain = ~core.design.in_smooth  # a smooth's coefficients mean nothing one by one
+    draws = core.coefficient_draws()[:, plain]
     log_priors = core.log_priors()
     log_priors = {"all": np.sum(list(log_priors.values()), axis=0), **log_priors}
     shape = (len(log_priors), len(powers))
@@ -49,7 +50,7 @@ def power_scaling(core: Any, powers: list[float], level: float) -> xr.Dataset:
     dims = ("prior", "power")
     result = xr.Dataset(
         {name: (("term", *dims), values) for name, values in zip(ANSWER, answers)},
-        {"term": core.design.terms, "prior": list(log_priors), "power": powers},
+        {"term": np.array(core.design.terms)[plain], "prior": list(log_priors), "power": powers},
     )
     return result.assign(
         pareto_k=(dims, pareto_k),

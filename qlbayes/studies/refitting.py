@@ -15,7 +15,14 @@ from qlbayes.model.design import Design, make_design
 from qlbayes.model.families import find_family
 from qlbayes.reading.points import from_points
 from qlbayes.spatial.correlation import BYM2, FAMILIES, Correlation, Exponential, Independent
-from qlbayes.studies.estimators import BAYESIAN, ESTIMATORS, FEW_FIELD_DRAWS, Estimated, Request
+from qlbayes.studies.estimators import (
+    BAYESIAN,
+    ESTIMATORS,
+    FEW_FIELD_DRAWS,
+    Estimated,
+    Request,
+    SpatialFit,
+)
 
 CONTINUOUS = ("range", "nugget", "p", "angle")  # of QL's correlation
 OF_DESIGN = ("shape", "link", "formula")
@@ -77,9 +84,16 @@ class Refitter:
             )
         return refitter
 
+    @property
+    def terms(self) -> list[str]:
+        """The fit's coefficients, but each smooth as a whole."""
+        design = self.design
+        plain = [term for term, in_smooth in zip(design.terms, design.in_smooth) if not in_smooth]
+        return [*plain, *design.formula.smooths]
+
     def __call__(self, cell: Cell) -> Refit:
         fit = self.fit(cell)
-        return Refit(fit.answers(self.request.level), bool(fit.passed()))
+        return Refit(_by_term(fit, self.request.level), bool(fit.passed()))
 
     def tipping_point(self, bracket: Bracket) -> float:
         """The value of the option at which the term's p-value is 1 - level."""
@@ -87,7 +101,7 @@ class Refitter:
         unchecked = replace(self, request=replace(self.request, checked=False))
 
         def margin(value: float) -> float:
-            answers = unchecked.fit(bracket.cell | {bracket.option: value}).answers(level)
+            answers = _by_term(unchecked.fit(bracket.cell | {bracket.option: value}), level)
             p = max(answers.loc[bracket.term, "p"], np.finfo(float).tiny)
             return float(np.log(p / (1 - level)))
 
@@ -172,6 +186,15 @@ class Refitter:
         elif "angle" in changes and np.ndim(ranges) == 0:
             raise DataError("An angle needs a range for each axis, as in range=[(6, 1)].")
         return correlation.replace(**changes)
+
+
+def _by_term(result: Estimated, level: float) -> pd.DataFrame:
+    """Its answers, and for each smooth the p-value of the whole curve."""
+    assert isinstance(result, SpatialFit)
+    answers = result.answers(level).copy()
+    for smooth, p in result.fit.smooth_summary()["p"].items():
+        answers.loc[smooth, "p"] = p
+    return answers
 
 
 def _changes_design(name: str, value: Any) -> bool:

@@ -66,7 +66,8 @@ def sensitivity(
         any ``failure``, over ``term`` and a dimension for each option; that for ``p`` is called
         ``metric``. (Select a method with ``.sel({"method": "reml"})``: xarray has its own keyword
         of that name.) ``tipping_range`` and the like give the first value at which the decision
-        changes, found by refitting. Power-scaling adds ``pareto_k`` and ``reliable``. See
+        changes, found by refitting. A smooth has only the ``p`` of its whole curve.
+        Power-scaling leaves smooths out, and adds ``pareto_k`` and ``reliable``. See
         ``.qb.summary()``, ``.qb.tipping_points()`` and ``.qb.plot()``.
 
     Examples
@@ -105,7 +106,7 @@ def sensitivity(
         warn(f"{len(reasons)} of {len(refits)} fits failed, and are NaN. The first: {reasons[0]}")
 
     dims = {name: _dimension(name, is_ql) for name in varied}
-    result = _collect(refits, refitter.design.terms, varied, dims)
+    result = _collect(refits, refitter.terms, varied, dims)
     for name, dim in dims.items():
         is_scale = result[dim].dtype.kind in "if" and result.sizes[dim] > 1
         if is_ql and name in CONTINUOUS and is_scale:
@@ -194,7 +195,7 @@ def _tipping(
             brackets[place] = Bracket(
                 cell={name: varied[name][k] for name, k in zip(others, positions)},
                 option=option,
-                term=refitter.design.terms[term],
+                term=refitter.terms[term],
                 low=values[flips[0]],
                 high=values[flips[0] + 1],
             )

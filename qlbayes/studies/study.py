@@ -16,6 +16,7 @@ from qlbayes.formula.parse import Formula
 from qlbayes.model.design import Design, make_design
 from qlbayes.model.families import find_family
 from qlbayes.running import Failure, Runner, attempt, child_seed
+from qlbayes.spatial.correlation import BYM2
 from qlbayes.studies.checkpoint import Checkpoint
 from qlbayes.studies.crossing import cross, labels
 from qlbayes.studies.estimators import (
@@ -224,9 +225,10 @@ def _is_list(values: Any) -> bool:
 
 
 def _one_field(example: Replicate) -> bool:
-    """Whether the model is within the paper's: no intercepts, times, or angle to estimate."""
-    intercepts = Formula.parse(example.formula).intercepts
-    return not intercepts and example.roles.time is None and example.correlation.angle is not None
+    """Whether the model is within the paper's: one field over distances, and no other term."""
+    formula, correlation = Formula.parse(example.formula), example.correlation
+    has_terms = formula.label_columns or formula.smooths or example.roles.time is not None
+    return not (has_terms or isinstance(correlation, BYM2) or correlation.angle is None)
 
 
 def _named(methods: Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:

@@ -1,10 +1,12 @@
 import re
+import warnings
 
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from helpers import XY, table
 from scipy import stats
+from scipy.special import expit
 
 import qlbayes as qb
 from qlbayes.fitting.references import REFERENCES
@@ -80,3 +82,28 @@ def test_methods_text_cites_what_it_uses_and_no_more(ql, both, frame):
         prose, references = text.split("\n\nReferences\n\n")
         cited = set(re.findall(r"\(([A-Z][^()]* \d{4})\)", prose))
         assert references.split("\n\n") == [REFERENCES[citation] for citation in sorted(cited)]
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_a_field_that_wins_by_noise_alone_is_pointed_out(frame, family):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=81)
+    y = rng.poisson(np.exp(2 + noise)) if family == "poisson" else rng.binomial(30, expit(noise))
+    noisy = frame.assign(y=y, n=30, plot=np.arange(81))
+    model = {"family": family, "trials": "n" if family == "binomial" else None}
+    fits = {
+        "field": qb.fit_ql("y ~ x", noisy, coords=XY, **model),
+        "plain": qb.fit_ql("y ~ x", noisy, **PLAIN, **model),
+    }
+    with pytest.warns(qb.FitWarning, match="'field' could win with no spatial pattern"):
+        assert qb.compare_models(fits).loc["plain", "verdict"] == "worse"
+    fits["noise"] = qb.fit_ql("y ~ x + (1|plot)", noisy, **PLAIN, **model)
+    with warnings.catch_warnings(action="error", category=qb.FitWarning):
+        assert qb.compare_models(fits).loc["noise", "verdict"] != "worse"
+
+
+def test_methods_text_says_how_a_shape_was_found(frame):
+    plain = qb.fit_ql("y ~ x", frame, family="negbin", **PLAIN).methods_text()
+    assert "shape was estimated by maximum likelihood" in plain and "dispersion" not in plain
+    spatial = qb.fit_ql("y ~ x", frame, family="negbin", coords=XY).methods_text()
+    assert "shape was matched" in spatial and "nugget" not in spatial
