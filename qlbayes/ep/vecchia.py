@@ -125,7 +125,7 @@ class VecchiaSolver:
         assert isinstance(field, KernelPrior)
         probes = np.linspace(0, len(graph) - 1, PROBES + 1).astype(int)[1:]
         units = np.arange(len(graph))[:, None] == probes
-        used = _times_covariance(graph.conditioning, self._conditionals(field.kernel), units)
+        used = self._conditionals(field.kernel).times_covariance(graph.conditioning, units)
         dx, dy, steps = np.moveaxis(graph.points[:, None] - graph.points[probes], -1, 0)
         stated = field.kernel(dx, dy) * field.kernel.over_time(steps)
         return float(np.abs(used - stated * (graph.group[:, None] == graph.group[probes])).max())
@@ -232,15 +232,10 @@ class _Posterior:
         root_times, A = self._prior.root_times, self._A
         return conjugate_gradients(
             lambda w: root_times(root_times(w), transpose=True) + A.T @ (self._T * (A @ w)),
-            partial(_times_covariance, self._solver.pattern.conditioning, self._factor),
+            partial(self._factor.times_covariance, self._solver.pattern.conditioning),
             right,
             tolerance,
         )
-
-
-def _times_covariance(conditioning: np.ndarray, factor: Conditionals, b: np.ndarray) -> np.ndarray:
-    half = sweep(conditioning, factor.weights, b, inverse=True, transpose=True)
-    return sweep(conditioning, factor.weights, factor.variance[:, None] * half, inverse=True)
 
 
 def _largest_fill(graph: Neighbours, field: Conditionals, extra: int) -> np.ndarray:

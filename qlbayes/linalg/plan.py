@@ -53,7 +53,7 @@ class Plan:
     approximates: bool = True  # if not, it refuses what no exact solver can afford
 
     dense_search: int = 1_000  # up to which a whole search is dense, and so nothing is compiled
-    dense_cheap: int = 1_200  # up to which one dense factor beats a band, or iterating
+    dense_cheap: int = 1_200  # up to which dense beats a band, iterating, or Vecchia over time
     dense_once: int = 4_000  # up to which the matrix is factored a few times if need be
     dense_graph: int = 300  # up to which a dense factor beats the sparse one of a graph of areas
     kronecker_side: int = 2_000  # the longest side of a lattice whose eigenvectors are computed
@@ -66,6 +66,7 @@ class Plan:
     refining_neighbours: int = 50
     smooth_neighbours: int = 60  # in the factor that adds the noise; smooth kernels need so many
     fill_over_time: int = 25  # more in that factor; with none, its log det can be 20 too low
+    linked_visits: int = 30  # to a site, up to which that factor takes the site's noise too
     search_tolerance: float = 1e-5  # of its conjugate gradients: far below its own error
 
     # On a map that is few ranges across the likelihood is flat, and the search's small errors
@@ -115,7 +116,7 @@ class Plan:
             return self._kalman(layout)
         if even and self._is_kronecker(visits, like) and layout.rank <= self.few_levels:
             return RowSolver(Kronecker(visits.sites))
-        if dense_size(visits) <= self.dense_search:
+        if dense_size(visits) <= (self.dense_cheap if visits.repeated else self.dense_search):
             return RowSolver(Dense(visits, like))
         return self._sparse(layout, like, self.search_neighbours, self.search_tolerance)
 
@@ -215,8 +216,10 @@ class Plan:
         extra = max(self.smooth_neighbours - neighbours, 0) if like.form.smooth else 0
         if layout.visits.repeated:
             extra = max(extra, self.fill_over_time)
-        nodes = self._vecchia(layout.visits, like, neighbours, extra, tolerance)
-        return self._with_effects(layout, nodes, ())
+        has_site_noise = bool(layout.joining(("site",)).at_site)
+        joins = has_site_noise and np.bincount(layout.visits.site).max() <= self.linked_visits
+        nodes = self._vecchia(layout.visits, like, neighbours, extra, tolerance, joins)
+        return self._with_effects(layout, nodes, ("site",) if joins else ())
 
     def _vecchia(
         self,
@@ -225,6 +228,7 @@ class Plan:
         neighbours: int,
         extra: int = 0,
         tolerance: float = TOLERANCE,
+        site_noise: bool = False,
     ) -> Solver:
         if not self.approximates:
             raise DataError(
@@ -234,7 +238,7 @@ class Plan:
             )
         from qlbayes.linalg.vecchia import Vecchia  # imports Numba, which is slow
 
-        return Vecchia(visits, like, neighbours, extra, tolerance)
+        return Vecchia(visits, like, neighbours, extra, tolerance, site_noise=site_noise)
 
     def _is_kronecker(self, visits: Visits, kernel: Kernel, has_noise: bool = True) -> bool:
         """Whether the matrix is a Kronecker product of one for each axis, of a size to solve."""

@@ -32,11 +32,12 @@ SOLVERS = {
     "dense": Dense,
     "FFT": lambda sites, _: Fourier(sites),
     "Vecchia": lambda sites, kernel: Vecchia(sites, kernel, len(sites)),
+    "Vecchia with site noise": lambda v, kernel: Vecchia(v, kernel, len(v), site_noise=True),
     "Kalman": lambda visits, _: Kalman(visits),
     "banded": lambda sites, kernel: Banded(sites, kernel, 10**6),
 }
 VALUES = {"lasting": 0.4, "carryover": 0.6}
-JOINED = {Vecchia: (), Kalman: ("site", "time")}
+JOINED = {SOLVERS["Vecchia"]: (), SOLVERS["Kalman"]: ("site", "time")}
 SLOPES = np.array([[0.8, 0], [-0.3, 0.5]])  # a Cholesky factor
 ALONG, ACROSS, ANGLE = 6, 2, 30
 
@@ -89,11 +90,13 @@ def compare(formula, family, solver, repeats, most_trials, time=None, kind=Woodb
     names = [*layout.effects, RESIDUAL, *[FIELD] * bool(family)]
     variances = dict(zip(names, rng.uniform(0.1, 0.9, len(names))))
     loadings = rng.uniform(0.05, 1, design.n_obs)
+    joined = JOINED.get(solver, ("site",))
     if time and kind is Iterated:
+        joined = ("site",)
         made = OverTime(design.visits, solver(design.sites, kernel))
     else:
         made = solver(design.visits if time else design.sites, kernel) if family else Diagonal()
-    solver = RowSolver(made, kind, JOINED.get(type(made), ("site",)))
+    solver = RowSolver(made, kind, joined)
     shapes = {"1 + t|a": SLOPES}
     covariance = WorkingCovariance(layout, solver, loadings, Variances(kernel, variances, shapes))
 
@@ -138,7 +141,7 @@ def compare(formula, family, solver, repeats, most_trials, time=None, kind=Woodb
         (None, "dense"),
     ],
 )
-def test_a_turned_field_and_random_intercepts(family, solver, formula, repeats, most_trials):
+def test_a_rotated_field_and_random_intercepts(family, solver, formula, repeats, most_trials):
     compare(formula, family, SOLVERS[solver], repeats, most_trials)
 
 
@@ -154,8 +157,9 @@ def test_many_levels_by_conjugate_gradients():
     compare("y ~ (1|a) + (1|b/c)", qb.Exponential, SOLVERS["FFT"], 2, 2, kind=Iterated)
 
 
-def test_vecchia_over_time_with_the_sites_as_an_effect():
-    compare("y ~ (1|a)", qb.Exponential, SOLVERS["Vecchia"], 3, 3, "year")
+@pytest.mark.parametrize("solver", ["Vecchia", "Vecchia with site noise"])
+def test_vecchia_over_time_with_the_sites_as_an_effect_or_in_its_noise(solver):
+    compare("y ~ (1|a)", qb.Exponential, SOLVERS[solver], 3, 3, "year")
 
 
 @pytest.mark.parametrize("formula", ["y ~ (1|a) + (1|b/c)", "y ~ (t|a) + (1|b)"])

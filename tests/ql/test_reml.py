@@ -144,7 +144,7 @@ def test_many_times_and_levels_stay_near_the_dense_fit(structure):
     call = {"time": "time"} if "time" in structure else {}
     exact = qb.fit_ql(data.formula, data, **call).summary()
     large = qb.fit_ql(data.formula, data, solver="approximate", **call)
-    assert "FFT" in large.solver and "Lanczos" in large.solver
+    assert "FFT" in large.solver and ("Lanczos" in large.solver) == ("time" not in structure)
     assert (abs(large.summary()["estimate"] - exact["estimate"]) < 0.1 * exact["se"]).all()
     assert_allclose(large.summary()["se"], exact["se"], rtol=0.05)
 

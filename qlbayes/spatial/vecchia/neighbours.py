@@ -13,13 +13,14 @@ import numpy as np
 from qlbayes.data.sites import Sites
 from qlbayes.data.visits import Visits
 from qlbayes.spatial.kernel import Kernel, Lags
+from qlbayes.spatial.vecchia.factors import sweep
 from qlbayes.spatial.vecchia.ordering import find_neighbours, nearest_earlier, order_sites
 from qlbayes.spatial.vecchia.regressions import JITTER, batch_size, packed_gaps, regress
 
 # Candidates over time are the nearest when a step of time counts as each of so many spacings: the
 # first looks across many times, and the second across few.
 STEP_LENGTHS = (0.1, 10)
-SELECTED_TOGETHER = 2_000  # points; it bounds the memory
+SELECTED_TOGETHER = 200  # points, so that their arrays stay in the processor's cache
 
 
 class Conditionals(NamedTuple):
@@ -27,6 +28,11 @@ class Conditionals(NamedTuple):
 
     weights: np.ndarray  # (point, neighbour)
     variance: np.ndarray  # of the innovation
+
+    def times_covariance(self, conditioning: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """inv(I - W) diag(variance) inv(I - W)' b, for the weights W on these sets."""
+        half = sweep(conditioning, self.weights, b, inverse=True, transpose=True)
+        return sweep(conditioning, self.weights, self.variance[:, None] * half, inverse=True)
 
 
 class _Batch(NamedTuple):
@@ -75,12 +81,16 @@ class Neighbours:
     def points(self) -> np.ndarray:
         """(x, y, steps of time) of each, in order."""
         visits = self._visits
-        xy = visits.sites.xy[visits.site[self.order]]
+        xy = visits.sites.xy[self.site]
         return np.column_stack([xy, visits.steps[visits.time[self.order]]])
 
     @cached_property
+    def site(self) -> np.ndarray:
+        return self._visits.site[self.order]
+
+    @cached_property
     def group(self) -> np.ndarray:
-        return self._visits.sites.group[self._visits.site[self.order]]
+        return self._visits.sites.group[self.site]
 
     def conditionals(self, kernel: Kernel) -> Conditionals:
         """For a field of variance 1."""
@@ -174,15 +184,18 @@ def _select(
     padding = len(points)
     pool = np.sort(pool, axis=1)
     pool[:, 1:][pool[:, 1:] == pool[:, :-1]] = padding  # a candidate may be there twice
-    places = points[np.minimum(pool, padding - 1)]
+    pool.sort(axis=1)
+    width = pool.shape[1]
+    pool = pool[:, : max(np.count_nonzero((pool < padding).any(axis=0)), 1)]
+    places = np.ascontiguousarray(points.T).take(pool, axis=1, mode="clip")
     each = np.arange(len(pool))
 
     def correlations(with_places: np.ndarray) -> np.ndarray:
-        dx, dy, steps = np.moveaxis(places - with_places[:, None], -1, 0)
+        dx, dy, steps = places - with_places[..., None]
         return (pool < padding) * kernel(dx, dy) * kernel.over_time(steps)
 
     # Of each candidate, given those chosen so far: its covariance with the point, and its variance.
-    covariance = correlations(points[chosen_for])
+    covariance = correlations(points[chosen_for].T)
     remoteness = -covariance.astype(np.float32)  # rounding must not break ties
     variance = np.ones(pool.shape)
     factor = np.zeros((len(pool), count, pool.shape[1]))
@@ -195,9 +208,12 @@ def _select(
         is_open &= pool != chosen[:, k, None]
         sd = np.sqrt(variance[each, best])[:, None]
         explained = (factor[each, :k, best][:, None] @ factor[:, :k])[:, 0]
-        factor[:, k] = (correlations(places[each, best]) - explained) / sd
+        factor[:, k] = (correlations(places[:, each, best]) - explained) / sd
         factor[:, k] *= is_open
         covariance -= factor[:, k] * covariance[each, best][:, None] / sd
         variance = np.maximum(variance - factor[:, k] ** 2, JITTER)
     rest = np.argsort(np.where(is_open, remoteness, np.inf), axis=1, kind="stable")
-    return np.hstack([chosen, np.take_along_axis(np.where(is_open, pool, padding), rest, axis=1)])
+    rest = np.take_along_axis(np.where(is_open, pool, padding), rest, axis=1)
+    return np.hstack(
+        [chosen, rest, np.full((len(pool), width - pool.shape[1]), padding, np.uint32)]
+    )
