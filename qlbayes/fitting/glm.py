@@ -70,8 +70,10 @@ def fit_glm(design: Design) -> PlainFit:
             while loss_at(gamma + step) > highest:
                 step /= 2
         # Where the observed information is twice the expected, full steps swing to and fro.
-        if count >= USUAL_STEPS and (overshoot := -score_at(gamma + step) @ step) > 0:
-            step *= score @ step / (score @ step + overshoot)  # to the secant's root
+        if count >= USUAL_STEPS:
+            slope_before, slope_after = score @ step, score_at(gamma + step) @ step
+            if slope_before > 0 > slope_after > -np.inf:
+                step *= slope_before / (slope_before - slope_after)  # to the secant's root
         gamma = gamma + step
     if not converged or family.sd(basis @ gamma).min() < EXTREME_SD * family.unit:
         _refuse_separation(design)

@@ -1,5 +1,7 @@
 """Ordinary data whose quasi-score has no root near the plain regression's means."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,3 +118,11 @@ def test_scottish_lip_cancer():
     # Morris's BYM2 fit in Stan has 0.365 (0.134).
     assert_allclose(fit.summary().iloc[1][["estimate", "se"]], [0.365, 0.134], atol=0.06)
     assert float(fit.predict()["expected_count"].sum()) == pytest.approx(536, rel=0.01)
+
+
+def test_separation_by_a_number_is_named_however_far_the_iteration_runs():
+    rare = {"size": 12, "covariate": "noise", "intercept": -4.5, "effect": 1}
+    data = qb.simulate(**rare, correlation=qb.Exponential(range=1.5), seed=7885756472995266089)
+    with warnings.catch_warnings(), pytest.raises(qb.FitError, match="Separation: x"):
+        warnings.simplefilter("error", RuntimeWarning)
+        qb.fit_ql("y ~ x", data)
