@@ -17,7 +17,7 @@ COURSE = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 def code_cells(path):
     cells = json.loads(path.read_text("utf-8"))["cells"]
-    return [cell for cell in cells if cell["cell_type"] == "code"]
+    return [cell for cell in cells if cell["cell_type"] == "code" and cell["source"]]
 
 
 @pytest.mark.parametrize(
