@@ -8,7 +8,7 @@ import xarray as xr
 
 from qlbayes.fitting.checks import Check
 from qlbayes.model.model import Model
-from qlbayes.model.terms.term import FIELD, OWN, SITE_NOISE
+from qlbayes.model.terms.term import FIELD, RESIDUAL, SITE_NOISE
 from qlbayes.ql.inference import Inference
 from qlbayes.ql.record import Estimate
 from qlbayes.spatial import correlation as correlations
@@ -47,7 +47,7 @@ def _from_format_1(model: Model, inference: Inference, values: dict[str, Any]) -
     fitted = correlations.from_dict(values["correlation"])
     request, dispersion = model.correlation, values["dispersion"]
     nugget, site_share = fitted.nugget or 0.0, fitted.site_share or 0.0
-    variances = {OWN: dispersion * nugget * (1 - site_share)}
+    variances = {RESIDUAL: dispersion * nugget * (1 - site_share)}
     if fitted.site_share is not None:
         variances[SITE_NOISE] = dispersion * nugget * site_share
     field = {}
