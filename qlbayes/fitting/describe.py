@@ -15,7 +15,9 @@ def describe(design: Design) -> str:
     grid, sites = design.sites.lattice, len(design.sites)
     where = f"{sites:,} scattered sites"
     if grid is not None:
-        where = f"{sites:,} cells of a {grid.shape[0]} x {grid.shape[1]} lattice"
+        starts_with_vowel = str(grid.shape[0]).startswith("8") or grid.shape[0] in (11, 18)
+        article = "an" if starts_with_vowel else "a"
+        where = f"{sites:,} cells of {article} {grid.shape[0]} x {grid.shape[1]} lattice"
     lines = [f"Data: {design.n_obs:,} rows at {where}"]
     if design.sites.graph is not None:
         lines = [f"Data: {design.n_obs:,} rows in {len(np.unique(design.sites.area)):,} areas"]

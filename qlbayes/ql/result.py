@@ -279,9 +279,9 @@ class QLFit(Fit, StatsmodelsNames):
                 + f" ({lower:.2f} to {upper:.2f})" * bool(np.isfinite(lower))
             )
         if (unlikely := _unlikely_outcomes(self.core)).any():
+            some = "1 outcome is" if unlikely.sum() == 1 else f"{unlikely.sum():,} outcomes are"
             blocks.append(
-                f"Outliers: {unlikely.sum():,} outcomes are very unlikely under the fit, at "
-                f"{design.locate(unlikely)}."
+                f"Outliers: {some} very unlikely under the fit, at {design.locate(unlikely)}."
             )
         several = (term for term, columns in design.term_columns.items() if len(columns) > 1)
         if factors := [term for term in several if term not in design.formula.smooths]:
