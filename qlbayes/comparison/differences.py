@@ -63,7 +63,7 @@ class Move(NamedTuple):
 def risk_differences(ql: QLCore, bayes: "BayesCore", level: float, kind: str) -> pd.DataFrame:
     """By covariate and change, each fit's change in the average response of that `kind`."""
     check_choice("kind of average", kind, ["population", "local"])
-    rows = {}
+    rows: dict[tuple[str, str], np.ndarray] = {}
     for name in ql.design.formula.covariates:
         moves = _moves(ql.design, name)
         try:

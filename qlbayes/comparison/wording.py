@@ -10,6 +10,7 @@ from qlbayes.display import Block, Headed, number
 from qlbayes.fitting.checks import Check
 from qlbayes.fitting.describe import describe
 from qlbayes.fitting.multiplicity import least_tail
+from qlbayes.ql import bootstrap
 
 MOST_SENTENCES = 4  # on the levels of one factor
 FAR = 2  # QL's standard errors: a plain estimate further off than this calls for a word
@@ -320,7 +321,9 @@ def notes(pair: Pair) -> list[str]:
         if check.passed and check.note:
             names_of.setdefault(check.note, []).append(name)
     of_checks = [f"Note, {', '.join(names)}: {note}" for note, names in names_of.items()]
-    return [f"Note: {note}" for note in pair.ql.core.model.notes] + of_checks
+    of_model = [f"Note: {note}" for note in pair.ql.core.model.notes]
+    of_size = [note.replace("Note", "Note, QL", 1) for note in bootstrap.advice(pair.ql.core)]
+    return [*of_model, *of_checks, *of_size]
 
 
 def blocks(pair: Pair) -> list[Block]:

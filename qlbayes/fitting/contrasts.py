@@ -105,7 +105,7 @@ def _levels(design: Design, factor: Covariate) -> list[Any]:
     return factor.distinct
 
 
-def _pairs(factor: Covariate, levels: list[Any], against: object) -> list[tuple[int, int]]:
+def _pairs(factor: Covariate, levels: list[Any], against: Any) -> list[tuple[int, int]]:
     """The positions of the two levels of each contrast: the first minus the second."""
     count = len(levels)
     if against is None:

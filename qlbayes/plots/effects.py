@@ -23,6 +23,7 @@ from qlbayes.plots.style import (
 NAMES = {"ql": "QL", "bayes": "Bayes"}
 LINES = {"ql": "-", "bayes": "--"}
 MOST_TICKS = 30
+TALL_BAND = 20  # times a typical count; a linear axis would flatten the curve into its foot
 SPREAD = 0.5  # the share of the gap between a factor's levels over which its intervals are set
 
 
@@ -153,7 +154,13 @@ def _label_axes(ax: Any, effects: xr.Dataset) -> None:
     top = ax.get_ylim()[1]
     if attrs["mean_name"] == "probability":
         top = min(1.03, 1.1 * top)
-    if attrs["mean_name"] in ("probability", "expected count"):
+    typical = float(effects["mean"].median())
+    if attrs["mean_name"] == "expected count" and top > TALL_BAND * typical:
+        linear_below = 10 ** np.floor(np.log10(typical))  # so that raw means of 0 still show
+        ax.set_yscale("symlog", linthresh=linear_below, linscale=0.5)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.set_ylim(-0.2 * linear_below, top)
+    elif attrs["mean_name"] in ("probability", "expected count"):
         ax.set_ylim(-0.04 * top, top)  # from zero, so that a small effect looks small
     ax.set_xlabel(with_units(attrs["along"], values.attrs.get("units")))
     ax.set_ylabel(f"{attrs['mean_name']}, {100 * attrs['level']:g}% interval")

@@ -27,8 +27,9 @@ def plot_scales(result: xr.Dataset, *, ax: Where = None) -> Figure:
     else:
         shape = np.ptp(result.attrs["map_y"]) / max(np.ptp(result.attrs["map_x"]), 1e-300)
         map_height = 0.3 + np.clip(4.5 / len(parts) * shape, 0.3, 1.45)  # inches, with its title
+        mosaic: list[Any] = [parts, ["curve"] * len(parts)]
         figure, axes = plt.subplot_mosaic(
-            [parts, ["curve"] * len(parts)],
+            mosaic,
             figsize=(5.2, 3.4 + map_height),
             height_ratios=[map_height - 0.3, 2.8],
             layout="constrained",

@@ -157,7 +157,7 @@ def _from_bayes(fit: Any, column: int, scenario: dict[str, Any]) -> Fitted:
     conditional = fit.core.coefficient_draws("conditional").mean(axis=0)
     beta = _with_effect(design, conditional, column, scenario)
     latent = _latent_terms(fit, scenario)
-    total_sd = np.sqrt([latent.row_variance])
+    total_sd = np.sqrt(np.array([latent.row_variance]))
     truth = marginalise(design, beta[None], total_sd)[0, column]
 
     def outcomes(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:

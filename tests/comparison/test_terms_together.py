@@ -77,3 +77,16 @@ def test_fits_that_differ_are_explained_without_a_map(frame):
     assert "ignores space" not in str(both) and "averaged over" not in str(bayes)
     with pytest.raises(qb.DataError, match="A map needs"):
         bayes.prior_predictive(draws=3).qb.plot()
+
+
+def test_a_calibration_plot_of_measurements_spans_the_data(frame):
+    high = frame.assign(height=1000 + frame["x"] + frame["z"])
+    fit = qb.fit_bayes("height ~ x", high, **NO_MAP | {"family": "gaussian"}, **EP)
+    (panel,) = fit.plot("calibration").axes
+    assert 990 < panel.get_ylim()[0] < 1000 and panel.get_ylabel() == "observed mean"
+
+
+def test_a_band_that_dwarfs_the_counts_gets_a_log_axis(frame):
+    fit = qb.fit_ql("count ~ z", frame, **NO_MAP)
+    curves = [fit.effects("z"), fit.effects("z", values=[-60, -1, 0, 1, 60])]
+    assert [curve.qb.plot().axes[0].get_yscale() for curve in curves] == ["linear", "symlog"]

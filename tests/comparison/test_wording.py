@@ -203,3 +203,8 @@ def test_a_smooth_is_judged_as_one_curve(frame):
 def test_a_covariate_beside_its_broad_part(frame):
     assert "where broad(share) stays the same," in sentence(frame, "share + broad(share)", "share")
     assert "over broad patches" in sentence(frame, "share + broad(share)", "broad(share)")
+
+
+def test_doubt_about_the_size_of_an_effect_reaches_the_comparison(monkeypatch, both):
+    monkeypatch.setattr("qlbayes.ql.bootstrap.advice", lambda _: ["Note: use .bootstrap()."])
+    assert "Note, QL: use .bootstrap()." in str(both)
