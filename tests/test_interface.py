@@ -29,7 +29,7 @@ def interface():
     """Each public name's arguments; a star marks those that are keyword-only."""
     found = {name: getattr(qb, name) for name in qb.__all__}
     found |= {f"datasets.{k}": getattr(qb.datasets, k) for k in ("load", "points", "catalog")}
-    families = qb.Exponential, qb.Matern, qb.Spherical, qb.Independent
+    families = qb.Exponential, qb.Matern, qb.Spherical, qb.Independent, qb.BYM2
     for kind in (QLFit, BayesFit, Comparison, Association, *families):
         members = [item for item in inspect.getmembers(kind) if not item[0].startswith("_")]
         found |= {f"{kind.__name__}.{name}": member for name, member in members}

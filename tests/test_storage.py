@@ -61,6 +61,18 @@ def test_files_of_every_format_still_open(version, name):
     assert result.plot().axes and len(result.check()) and repr(result)
 
 
+@pytest.mark.parametrize("name", ["terms", "areas"])
+def test_files_with_smooths_slopes_areas_and_an_approximate_posterior_still_open(name):
+    both = qb.load(FIXTURES / f"format2-{name}.nc")
+    record = json.loads((FIXTURES / "format2-terms-and-areas.json").read_text())[name]
+    for fit, expected in [(both.ql, record["ql"]), (both.bayes, record["bayes"])]:
+        for column, values in expected["summary"].items():
+            assert_allclose(fit.summary()[column], values, rtol=1e-9)
+        means = fit.predict(kind="population")["expected_count"].values.ravel()
+        assert_allclose(means[:10], expected["population"], rtol=1e-4)
+    assert len(both.check()) and repr(both)
+
+
 def test_format_1_checkpoints_still_resume(monkeypatch):
     shutil.copytree(FIXTURES / "format1-checkpoint", "c")
     monkeypatch.setattr("qlbayes.studies.study._Job.__call__", lambda *_: pytest.fail("ran again"))

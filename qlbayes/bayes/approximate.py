@@ -132,10 +132,10 @@ class Search:
         angles = np.arange(0, 180, 45)
         heights = []
         for angle in angles:
-            fit = self.run(middle | {"angle": angle})
+            fit = self.run(middle | {"angle": float(angle)})
             self._cavity = fit.cavity
             heights.append(fit.log_marginal_likelihood)
-        likeliest = np.angle(heights @ np.exp(2j * np.radians(angles)), deg=True) / 2
+        likeliest = float(np.angle(heights @ np.exp(2j * np.radians(angles)), deg=True)) / 2
         half = 45 if priors.longer_range_first else 90
         window = Uniform(likeliest - half, likeliest + half)
         self.scale = Unconstrained(priors.parameters | {"angle": window})

@@ -9,6 +9,7 @@ import xarray as xr
 from qlbayes import storage
 from qlbayes.comparison import differences, wording
 from qlbayes.comparison.pair import Pair
+from qlbayes.comparison.same_rows import difference_between
 from qlbayes.display import Block, Shown
 from qlbayes.errors import DataError, check_level, warn
 from qlbayes.fitting.checks import check_table
@@ -71,7 +72,7 @@ def compare(
     """
     if [fit.core.kind for fit in (ql, bayes) if isinstance(fit, Fit)] != ["ql", "bayes"]:
         raise DataError("compare takes the result of qb.fit_ql, then that of qb.fit_bayes.")
-    if difference := ql.core.design.differs_from(bayes.core.design):
+    if difference := difference_between(ql.core.design, bayes.core.design):
         raise DataError(f"The two fits have different {difference}. Give both the same arguments.")
     if not negligible > 0:
         raise DataError(f"negligible must be above 0; got {negligible!r}.")

@@ -98,7 +98,9 @@ class VecchiaSolver:
             of_visits = links[:, : len(graph)]  # eliminating a level links all of its visits
             fill = sparse.tril(of_visits.T @ of_visits, -1).tocoo()
             row, place = np.nonzero(wider < len(graph))
-            wider = _padded(links + _ones(*fill.coords, size) + _ones(row, wider[row, place], size))
+            wider = _padded(
+                links + _ones(fill.row, fill.col, size) + _ones(row, wider[row, place], size)
+            )
             conditioning = np.full((size, conditioning.shape[1]), size, wider.dtype)
             conditioning[: len(graph)] = np.where(
                 graph.conditioning < len(graph), graph.conditioning, size

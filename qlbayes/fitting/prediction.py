@@ -36,12 +36,19 @@ FAR_OFFSET = np.log(100)  # a hundred times the fit's largest exposure, or a hun
 
 
 def find_targets(
-    design: Design, data: Data | None, coords: Coords, *, local: bool, also: Sequence[str] = ()
+    design: Design,
+    data: Data | None,
+    coords: Coords,
+    *,
+    local: bool,
+    also: Sequence[str] = (),
+    by: Sequence[str] = (),
 ) -> Targets:
     """Where to predict: every row that has its covariates, whether or not it has a response.
 
     Only a `local` prediction, or a formula with ``broad()``, needs positions, groups and times.
-    The result's `source` has the columns `also`, whose values may be missing.
+    The result's `source` has the columns `also`, whose values may be missing. Those that are `by`
+    keep their exact text.
     """
     formula = design.formula
     local = local or bool(formula.broad)
@@ -63,7 +70,7 @@ def find_targets(
         wanted = [*needed, *also]
         if local and roles.areas is not None:
             data = roles.areas.naming(data)
-        source, points, table = _read_new(design, data, coords, wanted, layers, local=local)
+        source, points, table = _read_new(design, data, coords, wanted, layers, by, local=local)
         if roles.areas is not None and roles.areas.column in table:
             source = roles.areas.marking(source)
 
@@ -114,7 +121,14 @@ def find_targets(
 
 
 def _read_new(
-    design: Design, data: Data, coords: Coords, needed: list[str], layers: list[str], *, local: bool
+    design: Design,
+    data: Data,
+    coords: Coords,
+    needed: list[str],
+    layers: list[str],
+    by: Sequence[str],
+    *,
+    local: bool,
 ) -> tuple[Rows, np.ndarray, pd.DataFrame]:
     """The user's rows, their points in the fit's coordinates, and their columns by our names."""
     if isinstance(data, xr.DataArray) and data.name is not None:
@@ -131,7 +145,9 @@ def _read_new(
         )
     layers = [name for name in layers if fold(name) in present]
     names = list(dict.fromkeys([*needed, *layers]))
-    labels = _levels_like_missing(design, names)
+    verbatim = [name for name in by if name not in design.table]
+    labels: dict[str, list[str]] = {name: [] for name in verbatim}
+    labels |= _levels_like_missing(design, names)
     if isinstance(data, pd.DataFrame):
         data = _with_factors(data, [name for name, levels in labels.items() if levels])
     located = _with_positions(design, data, coords, required=local and design.roles.areas is None)

@@ -29,7 +29,7 @@ def total(
     """The result of ``total``. Only the totals of each draw are kept, not its rows."""
     by = [] if by is None else [by] if isinstance(by, str) else list(by)
     named = [*by, weights] if isinstance(weights, str) else by
-    targets = find_targets(core.design, data, coords, local=True, also=named)
+    targets = find_targets(core.design, data, coords, local=True, also=named, by=by)
     source = targets.source
     labels = source.named(by)
     all_weights = _weights(source, weights)

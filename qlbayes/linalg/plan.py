@@ -188,7 +188,7 @@ class Plan:
 
     def _in_space(self, sites: Sites, kernel: Kernel, noise: np.ndarray, estimated: bool) -> Solver:
         once = Visits.once(sites)
-        if np.ptp(noise) == 0 and self._is_kronecker(once, kernel, has_noise=noise.any()):
+        if np.ptp(noise) == 0 and self._is_kronecker(once, kernel, has_noise=bool(noise.any())):
             return Kronecker(sites)
         if dense_size(once) <= (self.dense_search if estimated else self.dense_cheap):
             return Dense(sites, kernel)
@@ -217,7 +217,7 @@ class Plan:
         if layout.visits.repeated:
             extra = max(extra, self.fill_over_time)
         has_site_noise = bool(layout.joining(("site",)).at_site)
-        joins = has_site_noise and np.bincount(layout.visits.site).max() <= self.linked_visits
+        joins = has_site_noise and int(np.bincount(layout.visits.site).max()) <= self.linked_visits
         nodes = self._vecchia(layout.visits, like, neighbours, extra, tolerance, joins)
         return self._with_effects(layout, nodes, ("site",) if joins else ())
 

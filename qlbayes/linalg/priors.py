@@ -20,7 +20,7 @@ class TermDesign(NamedTuple):
 
     codes: np.ndarray  # each row's level; codes from `count` up are levels that the fit did not see
     columns: np.ndarray  # (rows, width): 1 for an intercept, and the covariate for a slope
-    count: int  # of the fit's levels
+    count: int  # type: ignore[assignment]  # of the fit's levels; it hides tuple.count
     area: np.ndarray | None = None  # for new rows on a graph: each one's area, or -1 if unknown
 
     @classmethod

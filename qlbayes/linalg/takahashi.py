@@ -54,8 +54,8 @@ def _filled_pattern(row_start: np.ndarray, column: np.ndarray) -> tuple[np.ndarr
                         parent[j] = i
                     j = parent[j]
         if not writing:
-            for j in range(size):
-                start[j + 1] = start[j] + count[j]
+            for k in range(size):
+                start[k + 1] = start[k] + count[k]
             row = np.empty(start[size], np.int32)
     return start, row
 

@@ -265,50 +265,6 @@ class Design:
         """Point at some of the rows, in the user's own numbering."""
         return self.source.locate(self.rows[which])
 
-    def differs_from(self, other: "Design") -> str | None:
-        """What two designs disagree on, if anything. The order of rows and terms is free."""
-        if self.response != other.response or set(self.terms) != set(other.terms):
-            return f"formulas ({self.formula.text!r} and {other.formula.text!r})"
-        if self.family != other.family:
-            return f"families ({self.family}; and {other.family})"
-        if self.random_terms() != other.random_terms():
-            return f"random intercepts or slopes ({self.formula.text!r} and {other.formula.text!r})"
-        if self.roles.time != other.roles.time:
-            return f"times (time={self.roles.time!r} and time={other.roles.time!r})"
-        if self.sites.graph != other.sites.graph:
-            return "areas or their neighbours"
-        if self.n_obs != other.n_obs:
-            return f"data ({self.n_obs} and {other.n_obs} rows)"
-        columns = [other.terms.index(term) for term in self.terms]
-        xy, other_xy = np.nan_to_num(self.sites.xy), np.nan_to_num(other.sites.xy)
-        for what, mine, theirs in [
-            ("coordinates or groups", self.site, other.site),
-            ("groups", self.sites.group, other.sites.group),
-            ("coordinates", np.sort(xy, axis=0), np.sort(other_xy, axis=0)),
-            ("coordinates", xy - xy[0], other_xy - other_xy[0]),
-            ("times", self.visits.steps[self.visits.time], other.visits.steps[other.visits.time]),
-            ("labels", self.label_codes(), other.label_codes()),
-            ("responses", self.y, other.y),
-            ("trials", self.trials, other.trials),
-            ("offsets", self.offset, other.offset),
-            ("covariates", self.X, other.X[:, columns]),
-        ]:
-            tolerance = 1e-9 * np.ptp(mine, axis=0) + 1e-14 * np.abs(mine).max(axis=0)
-            if mine.shape != theirs.shape or (np.abs(mine - theirs) > tolerance).any():
-                return f"data (the {what} differ)"
-        return None
-
-    def random_terms(self) -> set[tuple[Any, ...]]:
-        """The formula's random effects, whatever their order."""
-        with_slopes = zip(self.formula.slopes, self.slope_encodings)
-        varying = {(slopes.labels, frozenset(coded.columns)) for slopes, coded in with_slopes}
-        return varying | set(self.formula.intercepts)
-
-    def label_codes(self) -> np.ndarray:
-        """Each row's site and levels, whatever the order of the formula."""
-        in_order = sorted(self.labels, key=lambda labels: labels.name)
-        return np.column_stack([self.site, *(labels.codes for labels in in_order)])
-
 
 def make_design(
     formula: str, data: Data, coords: Coords, roles: Roles, limit: Limit | None = None

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from qlbayes.data.dataset import Coords, Data, select
+from qlbayes.data.values import clean
 from qlbayes.errors import DataError, silenced
 from qlbayes.model.design import Design
 
@@ -58,9 +59,17 @@ def unused_labels(design: Design, data: Data, coords: Coords) -> pd.DataFrame:
         given = [name for name in used if name != source.area or name in data]
         try:
             with silenced():  # the design has said all that there is to say of these data
-                wider = select(data, coords, [*names, *given], layers, located=design.roles.located)
+                wanted, located = [*names, *given], design.roles.located
+                wider = select(data, coords, wanted, layers, labels=names, located=located)
         except DataError:  # an unused column must never stop a fit
             return pd.DataFrame()
         if wider.shape == source.shape:
-            return wider.table.drop(columns=used, errors="ignore").iloc[design.rows]
+            unused = wider.table.drop(columns=used, errors="ignore").iloc[design.rows]
+            return pd.DataFrame({name: _parsed(column) for name, column in unused.items()})
     return pd.DataFrame()
+
+
+def _parsed(column: pd.Series) -> pd.Series:
+    """As numbers if it holds them, unless that would merge labels such as "1.1" and "1.10"."""
+    parsed = clean(column)
+    return parsed if parsed.nunique() == column[parsed.notna()].nunique() else column

@@ -82,7 +82,7 @@ class Structure(Layout):
         """For each penalised column, the name of its smooth."""
         design = self.design
         smooth_of = {k: name for name in design.formula.smooths for k in design.term_columns[name]}
-        return [smooth_of[k] for k in np.flatnonzero(design.penalised)]
+        return [smooth_of[k] for k in np.flatnonzero(design.penalised).tolist()]
 
 
 @dataclass(frozen=True)

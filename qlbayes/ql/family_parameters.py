@@ -106,10 +106,11 @@ def _by_moments(
     error = errors.get(f"variance[{RESIDUAL}]", errors.get("dispersion", np.nan) * share)
     if not (residual > 0 and np.isfinite(error)):
         return [np.nan] * 3
-    # REML's error is for normal residuals. A mean square's variance grows with the kurtosis.
-    squares = model.family.pearson_residuals(design.y, design.trials, eta).mean ** 2
-    excess = max(np.mean(squares**2) - 3 * np.mean(squares) ** 2, 0)
-    error = np.sqrt(error**2 + excess / design.n_obs)
+    if model.family.heavy_tailed:
+        # REML's error is for normal residuals. A mean square's variance grows with the kurtosis.
+        squares = model.family.pearson_residuals(design.y, design.trials, eta).mean ** 2
+        excess = max(np.mean(squares**2) - 3 * np.mean(squares) ** 2, 0)
+        error = np.sqrt(error**2 + excess / design.n_obs)
 
     def value_at(variance: float) -> float:
         return conditional_family(model, components, variance).values[name]

@@ -29,9 +29,7 @@ LEAST_POOL = 0.2  # of the noise of a visit's mean
 def starting_point(model: Model, structure: Structure, plan: Plan, gamma: np.ndarray) -> Solution:
     """The REML problem of a structure, at a first guess."""
     design, field = structure.design, model.field
-    like = field and field.kernel(
-        {parameter.name: parameter.start for parameter in field.parameters}
-    )
+    like = field.kernel({p.name: p.start for p in field.parameters}) if field else None
     same_mean = not (np.ptp(design.X, axis=0).any() or np.ptp(design.offset))
     even = np.ptp(design.site_trials) == 0 and (same_mean or not follows_mean(model))
     solver = plan.for_search(structure, like, even=bool(even))
@@ -64,9 +62,8 @@ class Moments:
         if design.trials.sum() == len(sizes):
             return cls(structure, weights, max(1 + excess, LEAST_VARIANCE), None, information)
         pool = max(excess, LEAST_POOL / sizes.mean())
-        residual = (
-            max(1 - pool, LEAST_VARIANCE) if design.family.mean_fixes_variance else 1 + pool / 2
-        )
+        has_fixed_total = design.family.mean_fixes_variance
+        residual = max(1 - pool, LEAST_VARIANCE) if has_fixed_total else 1 + pool / 2
         return cls(structure, weights, pool, residual, information)
 
     def floor(self, codes: np.ndarray) -> float:

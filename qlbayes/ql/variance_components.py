@@ -98,7 +98,7 @@ class VarianceComponents:
     def table(self, level: float) -> pd.DataFrame:
         """By component, the columns `SIZES`. The share is of the outcomes' variance."""
         total = sum(self.shared.values())
-        rows = {}
+        rows: dict[str, list[float]] = {}
         for name, covariance in self.shared.items():
             if name in self._slopes:
                 rows |= self._slope_rows(self._slopes[name], level)

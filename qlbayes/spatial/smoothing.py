@@ -186,7 +186,8 @@ class DistanceSmoother:
         )
 
 
-class _KrigedSurface(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _KrigedSurface:
     layers_of: Callable[[Places], np.ndarray]
     seen: np.ndarray  # the layers that have data
     levels: np.ndarray  # the mean of each, and then that of all

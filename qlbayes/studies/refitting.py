@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import optimize
 
 from qlbayes import datasets
+from qlbayes.comparison.same_rows import difference_between
 from qlbayes.errors import DataError, check_choice
 from qlbayes.model.design import Design, make_design
 from qlbayes.model.families import find_family
@@ -77,7 +78,9 @@ class Refitter:
         for name, values in varied.items():
             for value in values:
                 refitter.check(core, name, value)
-        if "shape" in varied and refitter.design_with({"shape": None}).differs_from(core.design):
+        if "shape" in varied and difference_between(
+            refitter.design_with({"shape": None}), core.design
+        ):
             raise DataError(
                 "On the fit's own grid these points do not give the fit's data. Vary shape only "
                 "for a fit to the unchanged result of qb.from_points."

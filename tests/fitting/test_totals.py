@@ -165,3 +165,12 @@ def test_the_coding_of_a_factor_changes_no_map(options):
         gap = abs(other["expected_count"] - maps[0]["expected_count"]) / maps[0]["sd"]
         assert gap.max() < (0.2 if options else 0.01)  # the posterior's mean is from draws
         xr.testing.assert_allclose(other["sd"], maps[0]["sd"], rtol=0.25 if options else 0.01)
+
+
+def test_totals_keep_labels_that_look_like_equal_numbers_apart():
+    frame = qb.simulate(size=8, seed=1).to_dataframe().reset_index()
+    frame["parish"] = np.resize(["1.1", "1.10", "01", "1"], len(frame))
+    fit = qb.fit_ql("y ~ x", frame, coords=("col", "row"))
+    totals = fit.total(frame, by="parish", seed=1)["mean"].to_series()
+    by_hand = pd.Series(fit.predict(frame)["probability"].values).groupby(frame["parish"]).sum()
+    assert totals.to_dict() == pytest.approx(by_hand.to_dict())

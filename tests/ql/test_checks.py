@@ -145,3 +145,17 @@ def test_the_short_cuts_change_no_check(covariate, monkeypatch):
     monkeypatch.setattr(dependence, "_score", lambda *_: np.inf)
     assert quick == [failed(qb.fit_ql("y ~ x", data, coords=XY)) for data in maps]
     assert any(quick)
+
+
+def test_unused_labels_that_look_like_equal_numbers_stay_apart():
+    rng = np.random.default_rng(1)
+    plot = rng.integers(0, 12, 256)
+    data = survey(size=16)[list(XY)].assign(x=plot % 2)
+    data["y"] = rng.poisson(np.exp(1 + 0.6 * rng.normal(size=12)[plot]))
+    names = np.array([f"{k // 2}.{'1' if k % 2 else '10'}" for k in range(12)])
+    details = [
+        qb.fit_ql("y ~ x", data.assign(plot=labels[plot]), coords=XY, family="poisson").check()
+        for labels in (names, np.char.add("p", names))
+    ]
+    assert details[0].equals(details[1])
+    assert '"y ~ x + (1|plot)"' in details[0].loc[NAME, "detail"]

@@ -122,7 +122,7 @@ def _run(
             raise Changed(str(error)) from error
         raise FitError(f"The sampler failed: {error}. Check the priors' scales.") from error
     coefficients, x, first_nodes, keys = np.split(
-        trace["posterior"]["values"].values, ends, axis=-1
+        np.asarray(trace["posterior"]["values"]), ends, axis=-1
     )
     keys = keys[:, settings.kept].astype(int)
     u = np.array([[set_aside.pop(tuple(key)) for key in chain] for chain in keys])

@@ -108,9 +108,9 @@ def _log_rising(shape: float, y: float) -> tuple[float, float]:
     The first ten factors are multiplied out, and the rest come from Stirling's series.
     """
     product, slope = 1.0, 0.0
-    for k in range(1, 10 if y > 10 else int(y)):
-        product *= 1 + k / shape
-        slope -= k / (shape * (shape + k))
+    for j in range(1, 10 if y > 10 else int(y)):
+        product *= 1 + j / shape
+        slope -= j / (shape * (shape + j))
     total = math.log(product)
     if y > 10:
         for sign in range(-1, 2, 2):

@@ -128,7 +128,8 @@ class Reparameterisation:
                 moved = family.at({**self._at_pilot, name: value})
                 return 2 * np.log(at_pilot / moved.working_weights(eta + np.zeros(len(value))))
 
-            ratio *= np.exp(transform.on_tape(log_ratio, x[name]))
+            tabulated: Any = transform.on_tape(log_ratio, x[name])
+            ratio *= np.exp(tabulated)
         return ratio
 
     # What is frozen at the pilot.

@@ -3,6 +3,7 @@
 import pkgutil
 import re
 from importlib import import_module
+from typing import Any
 
 from qlbayes.errors import DataError, check_choice
 from qlbayes.model.families.base import Family
@@ -40,7 +41,7 @@ _LACKING = {
 }
 
 
-def families(parent: type = Family) -> dict[str, type[Family]]:
+def families(parent: type[Any] = Family) -> dict[str, type[Family]]:
     """By name, every family that has been defined so far, inside the package or outside it."""
     found: dict[str, type[Family]] = {}
     for child in parent.__subclasses__():

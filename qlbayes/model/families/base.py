@@ -9,6 +9,7 @@ and `observe`. Everything else follows from those and from the link.
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -135,7 +136,7 @@ class Family(ABC):
         """By parameter, the value that `at` set, or else its start."""
         return {p.name: self.set_values.get(p.name, p.start) for p in self.parameters}
 
-    def at(self, values: Values) -> Self:
+    def at(self, values: Mapping[str, Any]) -> Self:
         """With its parameters taken from `values`: numbers, arrays or PyMC variables."""
         if not self.parameters:
             return self

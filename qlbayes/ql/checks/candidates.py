@@ -153,7 +153,7 @@ def acts_like_a_measurement(label: Label, fit: WorkingFit, rows: np.ndarray) -> 
     scores = np.bincount(codes, loadings * fit.step.weighted[: len(rows)][known]) / size
     powers = size[:, None] * np.vander(np.linspace(-1, 1, len(values)), degree + 1, increasing=True)
     explained = (scores @ np.linalg.qr(powers)[0]) ** 2
-    left = max(scores @ scores - explained.sum(), 1e-300)
+    left = max(float(scores @ scores - explained.sum()), 1e-300)
     return bool(special.fdtrc(degree, df, explained[1:].mean() / (left / df)) < TREND_LEVEL)
 
 

@@ -51,7 +51,7 @@ def searched_checks(
     # One fault can show in several checks, so they run from likely causes to likely symptoms.
     of_model = [
         offset_check(fit, answers, call),
-        dependence_check(model, fit, answers, call, solution and solution.point, unused),
+        dependence_check(model, fit, answers, call, solution.point if solution else None, unused),
         scale_check(fit, answers, call),
         linearity_check(fit, answers, call),
         variance_check(fit, call),

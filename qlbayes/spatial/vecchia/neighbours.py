@@ -116,7 +116,7 @@ class Neighbours:
     def _best_under(self, kernel: Kernel, count: int, extra: int) -> np.ndarray:
         """Each point's best earlier neighbours, from the best on."""
         visits = self._visits
-        most = max(1, min(count + extra, np.bincount(self.group).max() - 1))
+        most = max(1, min(count + extra, int(np.bincount(self.group).max()) - 1))
         count = min(count, most)
         x, y = ((self.points[:, :2] - self.points[0, :2]) / visits.sites.spacing).T
         along, across = kernel.rotated(x, y)
