@@ -43,6 +43,7 @@ REFERENCE = {
     ),
     "tomato by date": Reference("tomato", "diseased ~ t", ("x", "y"), {"time": "t"}),
     "moose": Reference("moose", "presence ~ elev + strat", ("x", "y")),
+    "moose, a cubic": Reference("moose", "presence ~ elev + I(elev**2) + I(elev**3)", ("x", "y")),
     "loaloa": Reference(
         "loaloa", "npos ~ elev1 + maxNDVI", ("longitude", "latitude"), {"trials": "ntot"}
     ),

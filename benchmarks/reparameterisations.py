@@ -37,7 +37,11 @@ DATA: dict[str, tuple[jobs.Case, int]] = {  # with the number of draws
     "Lansing": ("lansing", 1500),
     "endive": ("endive", 2000),
     "pcod by year": ("pcod by year", 500),
+    "moose, a cubic": ("moose, a cubic", 1500),
+    "vireo by year": ("vireo by year", 400),
 }
+# Each run of vireo takes minutes, so it has only the changes that were made for repeated visits.
+ONLY = {"vireo by year": ["yielding the mean", "confounded terms"]}
 SAVED = CHECKPOINTS / "reparameterisations.json"
 ALL_ON = "ESS a second, with all on"
 
@@ -128,7 +132,7 @@ def main(names: list[str]) -> None:
     for name in names:
         case, draws = DATA[name]
         found = results.setdefault(name, {})
-        to_do = [change for change in CHANGES if change not in found]
+        to_do = [change for change in [ALL_ON, *ONLY.get(name, CHANGES[1:])] if change not in found]
         usual = coordinates_of(case) if to_do else None
         for change in to_do:
             found[change] = efficiency(usual, change, draws)
