@@ -40,8 +40,8 @@ DATA: dict[str, tuple[jobs.Case, int]] = {  # with the number of draws
     "moose, a cubic": ("moose, a cubic", 1500),
     "vireo by year": ("vireo by year", 400),
 }
-# Each run of vireo takes minutes, so it has only the changes that were made for repeated visits.
-ONLY = {"vireo by year": ["yielding the mean", "confounded terms"]}
+# Each run of vireo takes minutes, so it has only the change that was made for repeated visits.
+ONLY = {"vireo by year": ["yielding the mean"]}
 SAVED = CHECKPOINTS / "reparameterisations.json"
 ALL_ON = "ESS a second, with all on"
 
@@ -64,7 +64,6 @@ def pass_nothing(start: Any, members: Any, weights: np.ndarray, *_: Any) -> None
 def switched_off(change: str, pilot: Pilot) -> Iterator[Pilot]:
     patches = {
         "yielding the mean": fixed(yielded=0.0, widening=1.0),
-        "confounded terms": fixed(confounded=0.0),
         "noise of later terms": fixed(noise=0.0),
         "data at later nodes": patch.object(reparameterisation, "pass_up_precision", pass_nothing),
         "scaling": patch.object(reparameterisation, "FLATTENING", 0.0),
@@ -82,7 +81,6 @@ def switched_off(change: str, pilot: Pilot) -> Iterator[Pilot]:
 CHANGES = [
     ALL_ON,
     "yielding the mean",
-    "confounded terms",
     "noise of later terms",
     "skewing",
     "split integrator",

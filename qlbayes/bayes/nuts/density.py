@@ -168,8 +168,8 @@ def _compile(version: str) -> Callable[..., Any]:
         z, d_z = point[count:], gradient[count:]
         weights, d_weights = by_weight[0], by_weight[1]
         predictor, d_predictor = by_row[0], by_row[1]
-        u, spare, residual, later_shift = by_node[0], by_node[1], by_node[2], by_node[3]
-        d_u, d_spare, d_residual, d_later_shift = by_node[4], by_node[5], by_node[6], by_node[7]
+        u, uncentred, residual, later_shift = by_node[0], by_node[1], by_node[2], by_node[3]
+        d_u, d_uncentred, d_residual, d_later_shift = by_node[4], by_node[5], by_node[6], by_node[7]
         for k in range(3, len(by_node)):
             _clear(by_node[k])
         _clear(predictor)
@@ -203,14 +203,12 @@ def _compile(version: str) -> Callable[..., Any]:
             elif k == 0:
                 _add_product(tape[model.coefficients - 1 :], passed_up, later_shift)
             sums_to_zero = term.stop_component > term.first_component
-            built = spare if term.is_confounded or sums_to_zero else u
+            built = uncentred if sums_to_zero else u
             log_density += noncentring.build(
                 term, nodes, members, cross, weights, tape, dispersion.value, probit_slope.value,
                 predictor, residual, later_shift, z, built,
             )  # fmt: skip
-            if term.is_confounded:
-                noncentring.own_part(term, nodes, members, weights, sd, u)
-            elif sums_to_zero:
+            if sums_to_zero:
                 log_density += noncentring.centre(
                     term, nodes, components, weights, sd, residual, built, u
                 )
@@ -236,19 +234,16 @@ def _compile(version: str) -> Callable[..., Any]:
             term = terms[k]
             for i in range(len(rows)):
                 d_u[row_node[k, i]] += multiplier[k, i] * d_predictor[i]
-            built, d_built = spare, d_spare
-            if term.is_confounded:
-                noncentring.own_part_vjp(term, nodes, members, weights, u, d_u, d_weights)
-            elif term.stop_component > term.first_component:
+            built, d_built = u, d_u
+            if term.stop_component > term.first_component:
+                built, d_built = uncentred, d_uncentred
                 noncentring.centre_vjp(
                     term, nodes, components, weights, tape[term.sd], d_u, d_built, d_residual,
                     d_weights,
                 )  # fmt: skip
-            else:
-                built, d_built = u, d_u
             d_dispersion, d_slope = noncentring.build_vjp(
                 term, nodes, members, cross, weights, tape, probit_slope.value, residual, built,
-                d_built, d_u, d_weights, d_predictor, d_residual, d_later_shift, d_z,
+                d_built, d_weights, d_predictor, d_residual, d_later_shift, d_z,
             )  # fmt: skip
             dispersion.adjoint += d_dispersion
             probit_slope.adjoint += d_slope

@@ -24,8 +24,8 @@ def _record(kind: type, *names: str) -> list[tuple[str, type]]:
 
 TERM = np.dtype(
     _record(int, "first", "stop", "first_component", "stop_component")  # its nodes and components
-    + _record(int, "sd", "noise", "confounded", "yielded", "widening")  # slots of its `Derived`
-    + _record(bool, "passes_up", "is_confounded", "yields")
+    + _record(int, "sd", "noise", "yielded", "widening")  # slots of its `Derived`
+    + _record(bool, "passes_up", "yields")
     + _record(float, "mean_residual", "mean_z")  # kept for the VJP
 )
 NODE = np.dtype(
@@ -76,12 +76,11 @@ def build(
 ) -> float:
     """Fill in u. Gives the log of its prior density times the Jacobian.
 
-    A node is the weighted sum of its set, plus s e, plus the innovation of variance v of any
-    confounded term. The e is standard normal a priori. With data of precision P and score g, its
-    posterior has the mean ``s g / (1 + (s² + v) P)`` and the variance
-    ``(1 + v P) / (1 + (s² + v) P)``; z says how many SDs e lies from that mean.
+    A node is the weighted sum of its set, plus s e, where e is standard normal a priori. With data
+    of precision P and score g, the posterior of e has the mean ``s g / (1 + s² P)`` and the
+    variance ``1 / (1 + s² P)``; z says how many SDs e lies from that mean.
     """
-    sd, noise, confounded = tape[term.sd].value, tape[term.noise].value, tape[term.confounded].value
+    sd, noise = tape[term.sd].value, tape[term.noise].value
     widened = (tape[term.widening].value - 1) * term.mean_z
     log_density = 0.0
     jacobian = tape[term.widening].value
@@ -95,10 +94,9 @@ def build(
         damping = 0.0 if node.sign else 1 / (dispersion + node.precision * noise)
         precision = node.later_precision + damping * node.precision
         score = later_shift[i] + damping * residual[i] - drag - precision * mean
-        unit = weights[node.sd_at]
-        s, v = sd * unit, confounded * unit * unit
-        shrink = 1 / (1 + (s * s + v) * precision)
-        spread = math.sqrt(shrink * (1 + v * precision))
+        s = sd * weights[node.sd_at]
+        shrink = 1 / (1 + s * s * precision)
+        spread = math.sqrt(shrink)
         centre = s * score * shrink
         skewed = z[i] + widened
         if node.sign:
@@ -108,7 +106,7 @@ def build(
             skewed = node.sign * _skew(node.sign * skewed, node.sign * before, scale, node)
             jacobian *= node.skewed_z
         innovation = centre + spread * skewed
-        u[i] = mean + (s * innovation + v * score) * (1 / (1 + v * precision))
+        u[i] = mean + s * innovation
         log_density -= innovation * innovation / 2
         jacobian *= spread
         if jacobian < 1e-100:  # one logarithm serves many nodes
@@ -131,31 +129,27 @@ def build_vjp(
     residual: np.ndarray,
     u: np.ndarray,
     d_u: np.ndarray,
-    d_own: np.ndarray,
     d_weights: np.ndarray,
     d_predictor: np.ndarray,
     d_residual: np.ndarray,
     d_later_shift: np.ndarray,
     d_z: np.ndarray,
 ) -> tuple[float, float]:
-    """Gives the derivatives in the dispersion and the probit slope. `d_own` is in each s e."""
-    sd, confounded = tape[term.sd].value, tape[term.confounded].value
-    d_sd = d_noise = d_confounded = d_dispersion = d_slope = 0.0
+    """Gives the derivatives in the dispersion and the probit slope."""
+    sd = tape[term.sd].value
+    d_sd = d_noise = d_dispersion = d_slope = 0.0
     for i in range(term.stop - 1, term.first - 1, -1):
         node = nodes[i]
         unit, score, spread = weights[node.sd_at], node.score, node.spread
         precision = node.later_precision + node.damping * node.precision
-        s, v = sd * unit, confounded * unit * unit
-        shrink = 1 / (1 + (s * s + v) * precision)
-        damp = 1 / (1 + v * precision)
+        s = sd * unit
+        shrink = spread * spread
 
-        d_damped = d_u[i] * damp
-        d_step = d_damped + (d_own[i] if term.is_confounded else 0.0)
-        d_centre = d_step * s - node.innovation
+        d_centre = d_u[i] * s - node.innovation
         d_skewed = d_centre * spread
         d_z[i] = d_skewed
         d_log_spread = d_skewed * node.skewed + 1
-        d_s = d_step * node.innovation
+        d_s = d_u[i] * node.innovation
         d_mean = d_u[i]
         if node.sign:
             centre = s * score * shrink
@@ -168,13 +162,10 @@ def build_vjp(
             d_centre += probit_slope * d_before * s
             d_s += probit_slope * (d_before * centre + d_scale * spread)
             d_log_spread += probit_slope * d_scale * s * spread
-        # In (s² + v) P through `shrink`, and in v P through `damp`.
-        d_both = -shrink * (d_centre * s * score * shrink + d_log_spread / 2)
-        d_later = damp * (d_log_spread / 2 - d_damped * (s * node.innovation + v * score))
-        d_score = d_damped * v + d_centre * s * shrink
-        d_s += d_centre * score * shrink + 2 * d_both * s * precision
-        d_v = d_damped * score + (d_both + d_later) * precision
-        d_precision = d_both * (s * s + v) + d_later * v - d_score * node.mean
+        d_ratio = -shrink * (d_centre * s * score * shrink + d_log_spread / 2)  # in s² P
+        d_score = d_centre * s * shrink
+        d_s += d_centre * score * shrink + 2 * d_ratio * s * precision
+        d_precision = d_ratio * s * s - d_score * node.mean
         d_mean -= precision * d_score
         for j in range(node.size):
             member = members[node.start + j]
@@ -187,11 +178,9 @@ def build_vjp(
         d_dispersion += d_inverse
         d_noise += d_inverse * node.precision
         d_sd += d_s * unit
-        d_confounded += d_v * unit * unit
-        d_weights[node.sd_at] += d_s * sd + 2 * d_v * confounded * unit
+        d_weights[node.sd_at] += d_s * sd
     tape[term.sd].adjoint += d_sd
     tape[term.noise].adjoint += d_noise
-    tape[term.confounded].adjoint += d_confounded
     return d_dispersion, d_slope
 
 
@@ -325,39 +314,6 @@ def yield_mean_vjp(
         d_z[i] += (widening.value - 1) * d_widened / (term.stop - term.first)
     yielded.adjoint += d_moved * term.mean_residual
     widening.adjoint += d_widened * term.mean_z + 1 / widening.value
-
-
-@inner
-def own_part(
-    term: Any, nodes: np.ndarray, members: np.ndarray, weights: np.ndarray, sd: float, u: np.ndarray
-) -> None:
-    """The term alone, from its innovations. `build` gave it plus the confounded term's mean."""
-    for i in range(term.first, term.stop):
-        node = nodes[i]
-        total = sd * weights[node.sd_at] * node.innovation
-        for j in range(node.size):
-            total += weights[node.first_weight + j] * u[members[node.start + j]]
-        u[i] = total
-
-
-@inner
-def own_part_vjp(
-    term: Any,
-    nodes: np.ndarray,
-    members: np.ndarray,
-    weights: np.ndarray,
-    u: np.ndarray,
-    d_u: np.ndarray,
-    d_weights: np.ndarray,
-) -> None:
-    """Turns `d_u` into the derivative in each s e."""
-    for i in range(term.stop - 1, term.first - 1, -1):
-        node = nodes[i]
-        d_step = d_u[i]
-        for j in range(node.size):
-            member = members[node.start + j]
-            d_weights[node.first_weight + j] += d_step * u[member]
-            d_u[member] += d_step * weights[node.first_weight + j]
 
 
 @inner

@@ -25,7 +25,6 @@ FLATTENING = 0.6
 # skews the node, and allowing for that gains no more effective draws than it costs.
 LEAST_SKEWED = 1.0
 PRIOR_DRAWS = 32  # of each term, from which the noise that it adds to earlier ones is estimated
-TIME_LAGS = 8  # quantiles of the lags between times, over which a correlation is averaged
 LEAST_PRECISION = 1e-6  # of a node, as a share of the mean; a component with no data needs some
 
 
@@ -44,7 +43,6 @@ class Derived(NamedTuple):
 
     sd: Any
     noise: Any  # the variance of later terms that blurs the pseudo-observations of one node
-    confounded: Any  # that of a later term which has the same correlation
     yielded: Any  # the share of the mean residual that is left to later terms
     widening: Any  # of the mean of z
 
@@ -89,29 +87,18 @@ class Reparameterisation:
         variances = [term.variance(values) / scale**2 for term in self._terms]
         derived = []
         for k, (term, own) in enumerate(zip(self._terms, variances)):
-            noise = confounded = common = 0.0
+            noise = common = 0.0
             for later in range(k + 1, len(variances)):
-                if _are_confounded(term, self._terms[later]):
-                    confounded += variances[later] * self._mean_over_time(values)
-                else:
-                    within, between = self._blurring[k, later]
-                    noise += variances[later] * within
-                    common += variances[later] * between * len(term)
+                within, between = self._blurring[k, later]
+                noise += variances[later] * within
+                common += variances[later] * between * len(term)
             # The data on the mean of the levels are blurred by all that is common to them. So that
             # share of their mean is left to later terms, and the mean's posterior is wider.
             blur = dispersion / float(self._precisions[k].mean()) + noise
             yielded = common / (common + own + blur)
             widening = (1 + yielded * own / blur) ** 0.5
-            derived.append(Derived(own**0.5, noise, confounded, yielded, widening))
+            derived.append(Derived(own**0.5, noise, yielded, widening))
         return derived
-
-    def _mean_over_time(self, values: Values) -> Any:
-        """The variance of the fading field's mean over time, as a share of its own."""
-        steps = self.posterior.model.design.visits.steps
-        lags = np.abs(steps[:, None] - steps)[np.triu_indices(len(steps), 1)]
-        typical = np.quantile(lags, (np.arange(TIME_LAGS) + 0.5) / TIME_LAGS)
-        carried = sum(values.get("carryover", 0.0) ** float(lag) for lag in typical) / TIME_LAGS
-        return (1 + (len(steps) - 1) * carried) / len(steps)
 
     def _dispersion(self, x: dict[str, Any]) -> Any:
         """The variance of a typical row's pseudo-observation over the pilot's, on the tape."""
@@ -159,6 +146,9 @@ class Reparameterisation:
             u = other.centred(accumulate(sets.matrix(sets.on_members(flat)), innovations).T).T
             weighted = self.pilot.precision[:, None] * (other.Z @ u)
             for k, term in enumerate(self._terms[:later]):
+                if _kernel_field(term) and _kernel_field(other):
+                    blurring[k, later] = 0.0, 0.0  # a fading field is as smooth as the lasting one
+                    continue
                 seen = np.unique(term.node)
                 means = (term.Z.T @ weighted / self._precisions[k][:, None])[seen]
                 within = np.median(np.mean(means**2, axis=1))
@@ -264,7 +254,6 @@ class Reparameterisation:
         for term, derived in zip(terms, self.derive(values, scale, dispersion)):
             for name, value in derived._asdict().items():
                 term[name] = record.slot(value)
-            term["is_confounded"] = isinstance(derived.confounded, tape.Variable)
             term["yields"] = isinstance(derived.yielded, tape.Variable)
         sources = np.array([_source(t, values, record) for t in self._terms], weights.SOURCE)
         model = (
@@ -287,7 +276,7 @@ class Reparameterisation:
         """Fill in `later_precision`. Gives each member's `cross` and `passing`."""
         sets = self._terms[k].sets
         prior_weights = sets.on_members(self._weights[k])
-        variance = (derived.sd**2 + derived.confounded) * self._weights[k][sets.sd_at] ** 2
+        variance = (derived.sd * self._weights[k][sets.sd_at]) ** 2
         own = nodes["pilot_damping"] * nodes["precision"]
         total, cross = own.copy(), np.zeros(len(prior_weights))
         start, place = np.append(sets.start, len(cross)), np.zeros(len(own), int)
@@ -329,11 +318,6 @@ class Reparameterisation:
 def _kernel_field(term: LatentTerm) -> KernelField | None:
     is_kernel = isinstance(term, FieldPart) and isinstance(term.space, KernelField)
     return term.space if is_kernel else None  # type: ignore[attr-defined]
-
-
-def _are_confounded(term: LatentTerm, later: LatentTerm) -> bool:
-    """The lasting field has the same correlation as the fading field's mean over time."""
-    return bool(_kernel_field(term) and _kernel_field(later))
 
 
 def _range(term: LatentTerm, values: Values) -> Any:
