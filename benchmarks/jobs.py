@@ -152,6 +152,17 @@ def ql_once(*cases: Case) -> Result:
     return {"seconds": [seconds_of(lambda one=one: qb.fit_ql(**one)) for one in problems]}
 
 
+def first_comparison(case: Case) -> Result:
+    """QL, EP and their printed comparison, with whatever they have to import."""
+
+    def compare() -> str:
+        arguments = problem(case)
+        bayes = qb.fit_bayes(**arguments, method="ep", seed=1, progress=False)
+        return str(qb.compare(qb.fit_ql(**arguments), bayes))
+
+    return {"seconds": seconds_of(compare)}
+
+
 def gpboost(case: Case) -> Result:
     """GPBoost's nearest model: a latent exponential field, by Laplace and Vecchia."""
     from gpboost import GPModel
@@ -219,26 +230,24 @@ def _mixing(fit: Any) -> Result:
     return {"ess": table["ess_bulk"].min(), "r_hat": table["r_hat"].max()}
 
 
-def bayes(case: Case) -> Result:
+def bayes(case: Case, **options: Any) -> Result:
     arguments = problem(case)
-    start = time.perf_counter()
-    fit = qb.fit_bayes(**arguments, seed=1, progress=False)
-    seconds = time.perf_counter() - start
+    start, cpu_start = time.perf_counter(), time.process_time()
+    fit = qb.fit_bayes(**arguments, **options, seed=1, progress=False)
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu_start
     checks = fit.check()
     return _mixing(fit) | {
         "seconds": seconds,
-        "slope": fit.summary("conditional").iloc[-1][["mean", "sd"]].tolist(),
+        "cpu": cpu,
         "failed": list(checks.index[~checks["passed"]]),
     }
 
 
 def posterior(case: Case, method: str) -> Result:
     """A default fit by one method, after a small one has loaded what that method needs."""
-    qb.fit_bayes(**problem({"size": 33}), method=method, draws=10, tune=10, progress=False)
-    arguments = problem(case)
-    start, cpu_start = time.perf_counter(), time.process_time()
-    qb.fit_bayes(**arguments, method=method, seed=1, progress=False)
-    return {"seconds": time.perf_counter() - start, "cpu": time.process_time() - cpu_start}
+    small = {"size": 5, "fitted": "angle"} if "angle" in str(case) else {"size": 33}
+    qb.fit_bayes(**problem(small), method=method, draws=10, tune=10, progress=False)
+    return bayes(case, method=method)
 
 
 def bayes_replicates(count: int) -> Result:
@@ -253,46 +262,6 @@ def bayes_replicates(count: int) -> Result:
     )
     ess = np.median([_mixing(fit)["ess"] for fit in fits])
     return {"seconds": min(runs) / count, "ess": ess}
-
-
-def latent_gp(draws: int = 300, tune: int = 200) -> Result:
-    """Lansing by pm.gp.Latent with our priors and sampler. Warm-up and compiling are not timed."""
-    import arviz_stats
-    import nutpie
-    import pymc as pm
-
-    from qlbayes.bayes.distributions import to_pymc
-    from qlbayes.bayes.priors import make_priors
-    from qlbayes.bayes.sampled import as_tree
-    from qlbayes.model.design import Roles, make_design
-    from qlbayes.model.model import Model
-
-    design = make_design(**problem("lansing"), coords=None, roles=Roles())
-    chosen = make_priors(Model(design, qb.Exponential(nugget=0)), None)
-    priors = chosen.coefficients | chosen.parameters
-    with pm.Model() as model:
-        unknown = {name: to_pymc(prior, name) for name, prior in priors.items()}
-        gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern12(2, ls=unknown["range"]))
-        field = unknown["field_sd"] * gp.prior("field", design.sites.xy)[design.site]
-        x = design.X[:, 1] - design.centre[1]
-        eta = unknown["Intercept"] + unknown["hickory"] * x + field
-        pm.Bernoulli("y", logit_p=eta, observed=design.y)
-    compiled = nutpie.compile_pymc_model(model, var_names=list(priors))
-    start = time.perf_counter()
-    trace = nutpie.sample(
-        compiled, draws=draws, tune=tune, chains=2, seed=1, target_accept=0.9, progress_bar=False
-    )
-    seconds = time.perf_counter() - start
-    trace = as_tree(trace)
-    kept = float(trace["sample_stats"]["n_steps"].sum())
-    warm_up = float(trace["warmup_sample_stats"]["n_steps"].sum())
-    ess = arviz_stats.ess(trace, var_names=list(priors))
-    slopes = trace["posterior"]["hickory"]
-    return {
-        "seconds": seconds * kept / (kept + warm_up),
-        "ess": min(float(values) for values in ess.data_vars.values()),
-        "slope": [float(slopes.mean()), float(slopes.std())],
-    }
 
 
 def workers(count: int) -> Result:

@@ -7,16 +7,17 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from common import ROOT, publish
 from jobs import REFERENCE, SHARED, Case, Result
 
 QUICK = ["first", "sizes", "components", "smooth", "awkward", "large", "bayes", "replicates"]
-SLOW = ["tenfold", "scale", "limits", "bayes_more", "ep", "latent", "workers"]
+SLOW = ["tenfold", "scale", "limits", "bayes_more", "ep", "workers"]
 TENFOLD = {
     "10 stations on 36 days": ("stations", 36),
     "300 households of two, with a field": ("households", 300),
@@ -61,6 +62,7 @@ class Bench:
 
     release: Path | None  # a checkout of an earlier release, to time beside this one
     patience: float  # seconds that GPBoost is given for a fit
+    _posteriors: dict[str, Result] = field(default_factory=dict)
 
     def first(self) -> None:
         """With nothing compiled, and then again in a new process."""
@@ -68,8 +70,11 @@ class Bench:
         with tempfile.TemporaryDirectory() as empty:
             caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
             cold, warm = (run("ql_once", *cases.values(), **caches)["seconds"] for _ in range(2))
-        times = dict(zip(cases, zip(cold, warm)))
-        times["Bayes, Lansing"] = tuple(result["seconds"] for result in self._lansing)
+            times = dict(zip(cases, zip(cold, warm)))
+            for name, job in {"QL and EP, printed": "first_comparison", "NUTS": "bayes"}.items():
+                times[f"{name}, Lansing"] = tuple(
+                    run(job, "lansing", **caches)["seconds"] for _ in range(2)
+                )
         rows: list[Row] = [
             {"fit": name, "first after installing": seconds(a), "first of a session": seconds(b)}
             for name, (a, b) in times.items()
@@ -82,13 +87,14 @@ class Bench:
             print("The release's import:", seconds(_import_seconds(self.release)))
 
     def sizes(self) -> None:
-        cases: dict[str, Case] = {"Lansing, 576 cells": "lansing"}
+        """On three maps of each size, since one on which a check refits takes far longer."""
+        cases: dict[str, list[Case]] = {"Lansing, 576 cells": ["lansing"]}
         for kind, scattered in [("cells", False), ("scattered sites", True)]:
             for side in (16, 24, 34, 50, 71):
-                cases[f"{side**2:,} {kind}"] = {"size": side, "scattered": scattered}
-        cases["10,000 cells, 5% missing"] = {"size": 100, "missing": 0.05}
+                cases[f"{side**2:,} {kind}"] = _three_maps(size=side, scattered=scattered)
+        cases["10,000 cells, 5% missing"] = _three_maps(size=100, missing=0.05)
         publish("ql sizes", self._beside_gpboost(cases))
-        self._released("ql", *cases.values())
+        self._released("ql", *chain(*cases.values()))
 
     def components(self) -> None:
         cases: dict[str, Case] = {}
@@ -100,7 +106,7 @@ class Bench:
             cases[f"4 times, {rows}"] = {"size": side // 2, "time": 4}
             cases[f"random slopes, {rows}"] = {"size": side, **observers, "slopes": True}
             cases[f"negative binomial, {rows}"] = {"size": side, "family": "negative-binomial"}
-        publish("ql components", self._beside_gpboost(cases))
+        publish("ql components", self._beside_gpboost({name: [c] for name, c in cases.items()}))
         self._released("ql", *(c for k, c in cases.items() if k.startswith(("a ", "counts", "4"))))
 
     def smooth(self) -> None:
@@ -189,11 +195,9 @@ class Bench:
         publish("bayes speed", self._bayes_rows(cases, released=True))
 
     def bayes_more(self) -> None:
-        run("bayes", {"size": 5, "fitted": "angle"})  # an angle has its own compiled function
         names = "moose", "moose, with an angle", "loaloa", "gambia", "pepper", "hessianfly"
         cases: dict[str, Case] = {"Lansing": "lansing"} | {name: name for name in names}
         cases["3,000 scattered sites"] = {"size": [60, 50], "scattered": True}
-        cases["bei, 20,000 cells"] = "bei"
         cases |= {name: name for name in ("pcod by year", "vireo by year", "tomato by date")}
         publish("bayes more", self._bayes_rows(cases, released=False))
 
@@ -204,14 +208,14 @@ class Bench:
         cases["100,000 cells"] = {"size": [400, 250]}
         rows = []
         for name, case in available(cases).items():
-            ours = run("posterior", case, "ep")
+            ours = self._posterior(case, "ep")
             row: Row = {"data": name, "EP": seconds(ours["seconds"])}
             row["memory"] = f"{ours['gb']:.1f} GB"
             if name != "100,000 cells":
-                ratio = run("posterior", case, "nuts")["cpu"] / ours["cpu"]
+                ratio = self._posterior(case, "nuts")["cpu"] / ours["cpu"]
                 row["NUTS's CPU time over EP's"] = f"{ratio:.0f}"
             if name in ("2,500 cells", "10,000 cells"):
-                row["GPBoost"] = seconds(run("gpboost", case)["seconds"])
+                row["GPBoost"] = seconds(self._gpboost(case))
             rows.append(row)
         publish("ep speed", rows)
 
@@ -222,33 +226,10 @@ class Bench:
         publish("bayes replicates", [row | {"median least ESS": f"{result['ess']:.0f}"}])
         self._released(*job)
 
-    def latent(self) -> None:
-        peer = run("latent_gp", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-        names = "qlbayes, first ever fit", "qlbayes", "pm.gp.Latent"
-        rows: list[Row] = [
-            {
-                "model": name,
-                "hickory (SD)": "{:.2f} ({:.2f})".format(*result["slope"]),
-                "least ESS": f"{result['ess']:.0f}",
-                "time charged": f"{result['seconds']:.0f} s",
-                "ESS a second": f"{_rate(result):.3g}",
-                "ratio": f"{_rate(result) / _rate(peer):.0f}",
-            }
-            for name, result in zip(names, [*self._lansing, peer])
-        ]
-        publish("latent", rows)
-
     def workers(self) -> None:
         one, two = (run("workers", count)["seconds"] for count in (1, 2))
         row: Row = {"one worker": seconds(one), "two workers": seconds(two)}
         publish("workers", [row | {"ratio": f"{one / two:.2f}"}])
-
-    @cached_property
-    def _lansing(self) -> list[Result]:
-        """By Bayes with nothing compiled yet, and then again in a new process."""
-        with tempfile.TemporaryDirectory() as empty:
-            caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
-            return [run("bayes", "lansing", **caches) for _ in range(2)]
 
     def _released(self, job: str, *arguments: Any) -> None:
         """The same job by an earlier release. It goes to the screen, and not into the manual."""
@@ -256,19 +237,31 @@ class Bench:
             print("The release:", end=" ")
             run(job, *arguments, PYTHONPATH=str(self.release))
 
-    def _beside_gpboost(self, cases: dict[str, Case]) -> list[Row]:
-        ours = run("ql", *cases.values())["seconds"]
+    def _beside_gpboost(self, cases: dict[str, list[Case]]) -> list[Row]:
+        """For each row, the median times over its maps."""
+        ours = iter(run("ql", *chain(*cases.values()))["seconds"])
         rows: list[Row] = []
-        for (name, case), time in zip(cases.items(), ours):
-            try:
-                peer = run("gpboost", case, timeout=self.patience + START_UP)["seconds"]
-                over = ""
-            except subprocess.TimeoutExpired:
-                peer = self.patience
-                over = "over "
+        for name, maps in cases.items():
+            times = [next(ours) for _ in maps]
+            time, peer = median(times), median(map(self._gpboost, maps))
+            over = "over " * (peer == self.patience)
             row: Row = {"data": name, "qlbayes": seconds(time), "GPBoost": over + seconds(peer)}
-            rows.append(row | {"ratio": f"{over}{peer / time:.1f}"})
+            row["ratio"] = f"{over}{peer / time:.1f}"
+            rows.append(row | ({"qlbayes's slowest": seconds(max(times))} if maps[1:] else {}))
         return rows
+
+    def _gpboost(self, case: Case) -> float:
+        try:
+            return run("gpboost", case, timeout=self.patience + START_UP)["seconds"]
+        except subprocess.TimeoutExpired:
+            return self.patience
+
+    def _posterior(self, case: Case, method: str) -> Result:
+        """Each is run once, though several tables may show it."""
+        key = f"{case} {method}"
+        if key not in self._posteriors:
+            self._posteriors[key] = run("posterior", case, method)
+        return self._posteriors[key]
 
     def _with_memory(self, cases: dict[str, Case]) -> list[Row]:
         results = {name: run("ql", case) for name, case in cases.items()}
@@ -278,12 +271,11 @@ class Bench:
         ]
 
     def _bayes_rows(self, cases: dict[str, Case], released: bool) -> list[Row]:
-        run("bayes", {"size": 10})  # so that no row pays for compiling
         if released:
-            self._released("bayes", {"size": 10})
+            self._released("bayes", {"size": 10})  # so that no row pays for compiling
         rows = []
         for name, case in available(cases).items():
-            ours = run("bayes", case)
+            ours = self._posterior(case, "nuts")
             row: Row = {
                 "data": name,
                 "time": f"{ours['seconds']:.0f} s",
@@ -297,6 +289,10 @@ class Bench:
                 self._released("bayes", case)
             rows.append(row)
         return rows
+
+
+def _three_maps(**options: Any) -> list[Case]:
+    return [options | {"seed": seed} for seed in (1, 2, 3)]
 
 
 def _import_seconds(checkout: Path, module: str = "qlbayes") -> float:

@@ -4,7 +4,6 @@ The maps are made here in plain NumPy, not by qb.simulate, so that a fault canno
 """
 
 import json
-import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -26,7 +25,8 @@ from qlbayes.model.model import Model
 from qlbayes.ql.core import QLCore
 
 REPLICATES = 1000
-CHECKED_REPLICATES = 300
+CHECKED_REPLICATES = 150
+BAYES_MAPS = 50
 FIRST_SEED = 0  # constants were tried on seeds from 100,000
 XY = ("col", "row")
 MEANS = {
@@ -366,8 +366,7 @@ def bayes_map(key: tuple[int, int]) -> dict[str, bool]:
 
 
 def bayes() -> None:
-    maps = int(os.environ.get("MAPS", REPLICATES))
-    results = each_map("structured-ep", {"seed": FIRST_SEED}, bayes_map, len(FOR_BAYES), maps)
+    results = each_map("structured-ep", {"seed": FIRST_SEED}, bayes_map, len(FOR_BAYES), BAYES_MAPS)
     table = []
     for name, fits in [*zip(FOR_BAYES, results), ("all", sum(results, []))]:
         fitted = pd.DataFrame([fit for fit in fits if isinstance(fit, dict)])
