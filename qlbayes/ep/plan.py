@@ -16,6 +16,7 @@ class Plan:
     dense_kernel: int = 1_000  # cells, up to which it is worth compiling nothing
     inverted_kernel: int = 300  # visits, up to which a kernel's inverse can join a sparse matrix
     few_stations: int = 40  # sites, up to which it can at each of many times
+    neighbours: int = 20  # in Vecchia's approximation of a rough field at one time
 
     def solver(self, designs: Designs, like: TermPriors) -> LatentSolver:
         """For the cells of these designs, under priors of these kinds."""
@@ -28,7 +29,7 @@ class Plan:
             return SparseSolver(designs, like)
         from qlbayes.ep.vecchia import VecchiaSolver  # which imports Numba
 
-        return VecchiaSolver(designs, like, large[0])
+        return VecchiaSolver(designs, like, large[0], self.neighbours)
 
     def _has_few_stations(self, prior: TermPrior) -> bool:
         assert isinstance(prior, KernelPrior)

@@ -22,9 +22,9 @@ from qlbayes.linalg.priors import BlockPrior, KernelPrior
 from qlbayes.spatial.vecchia.factors import Pattern, sweep
 from qlbayes.spatial.vecchia.neighbours import Conditionals, Neighbours
 
-NEIGHBOURS = 20
+SMOOTH_NEIGHBOURS = 20
 NEIGHBOURS_OVER_TIME = 30
-FILL = 10  # further entries in each row of the factor
+FILL_SHARE = 0.5  # further entries in each row of the factor, as a share of the neighbours
 FILL_OVER_TIME = 35
 SMOOTH_FILL = 40  # a smooth kernel's weights are large and of both signs, so fewer can be dropped
 FEW_VISITS = 20  # up to which a level joins the factor, whose rows it widens by as many entries
@@ -41,7 +41,8 @@ class VecchiaSolver:
     Each cell has one entry for each column of each term: an unknown's index, and its loading.
     """
 
-    def __init__(self, designs: Designs, like: TermPriors, field: str) -> None:
+    def __init__(self, designs: Designs, like: TermPriors, field: str, count: int) -> None:
+        """`count` is the number of neighbours for a rough field at one time."""
         prior = like[field]
         assert isinstance(prior, KernelPrior)
         self.field, self.designs = field, designs
@@ -49,8 +50,11 @@ class VecchiaSolver:
         if others := [name for name in self.effects if not isinstance(like[name], BlockPrior)]:
             raise FitError(f"On a large map, {others[0]} must have independent levels.")
         visits, kernel = prior.visits, prior.kernel
-        count = NEIGHBOURS_OVER_TIME if visits.repeated else NEIGHBOURS
-        extra = 0 if visits.repeated else SMOOTH_FILL if kernel.form.smooth else FILL
+        extra = round(FILL_SHARE * count)
+        if visits.repeated:
+            count, extra = NEIGHBOURS_OVER_TIME, 0
+        elif kernel.form.smooth:
+            count, extra = SMOOTH_NEIGHBOURS, SMOOTH_FILL
         anisotropic = len(set(kernel.ranges)) > 1
         self.graph = Neighbours(visits, kernel, count, extra, anisotropic=anisotropic)
         self.name = f"Vecchia's approximation with {count} neighbours"

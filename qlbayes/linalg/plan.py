@@ -130,9 +130,11 @@ class Plan:
         rotated = kernel.angle != 0
         if not rotated and max(kernel.ranges) < self.long_range * layout.visits.sites.extent:
             return
-        if not (rotated and self._direct(layout.visits, kernel)):
+        direct = self._direct(layout.visits, kernel)
+        # Over time, choosing so many neighbours costs as much as the dense solver.
+        if not (direct and (rotated or layout.visits.repeated)):
             yield self._sparse(layout, kernel, self.refining_neighbours)
-        if direct := self._direct(layout.visits, kernel):
+        if direct:
             yield RowSolver(direct)
 
     def can_refine(self, layout: Layout) -> bool:

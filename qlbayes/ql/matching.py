@@ -17,6 +17,7 @@ import numpy as np
 
 from qlbayes import ep
 from qlbayes.ep.mode import Evaluation, find_mode
+from qlbayes.ep.plan import Plan
 from qlbayes.ep.propagate import log_likelihood_near
 from qlbayes.errors import warn
 from qlbayes.linalg.priors import TermPrior
@@ -32,6 +33,10 @@ from qlbayes.ql.variance_components import ROW_NOISE, VarianceComponents
 
 TOLERANCE = 0.05  # of EP, in posterior SDs, for the worst row
 SEARCHED_ROWS = 5_000  # more give QL the sizes well enough, and make the search dear
+# The cost grows as the square of the neighbours. A large map's variances are known, so only its
+# predictions need be accurate, and they do with fewer than a likelihood.
+LARGE_MAP = 50_000  # rows
+FEW_NEIGHBOURS = 10
 LARGEST_MATCH = 2.5  # times the prior's scale; a larger SD hardly shows in the covariance
 START_SDS = (0.1, 1.5)  # the search starts within these multiples of a half-normal prior's scale
 NEARLY_NONE = 0.01  # a share of the variance that counts as 0
@@ -63,6 +68,8 @@ class _LatentModel:
         self.family = family
         designs = {term.name: term.Z for term in self.terms}
         self._problem = ep.Problem(design.y, design.trials, design.X, design.offset, designs)
+        if design.n_obs > LARGE_MAP:
+            self._problem.plan = Plan(neighbours=FEW_NEIGHBOURS)
         self._estimate, self._fitted = estimate, estimate.parameters(model)
         self._cavity: ep.Normals | None = None  # where the next run starts
 
