@@ -19,7 +19,8 @@ def publish(name: str, rows: list[dict[str, object]]) -> None:
     """Print a table, and put it between the page's ``<!-- name -->`` and ``<!-- end -->``."""
     table = pd.DataFrame(rows).fillna("").astype(str)
     lines = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
-    text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    cells = [[cell.replace("|", r"\|") for cell in line] for line in lines]
+    text = "\n".join(f"| {' | '.join(line)} |" for line in cells)
     print(f"\n{text}", flush=True)
     pattern = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
     page, found = re.subn(pattern, lambda _: f"{text}\n", PAGE.read_text("utf-8"), count=1)
