@@ -26,7 +26,7 @@ from qlbayes.ql.core import QLCore
 
 REPLICATES = 1000
 CHECKED_REPLICATES = 150
-BAYES_MAPS = 50
+BAYES_MAPS = 25
 FIRST_SEED = 0  # constants were tried on seeds from 100,000
 XY = ("col", "row")
 MEANS = {
