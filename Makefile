@@ -10,7 +10,7 @@ demo: $(VENV)/.base
 	$(BIN)/qlbayes compare lansing --seed 1 --out report.html
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -m "not slow" $(PYTEST)
+	$(BIN)/pytest -m "not slow" -n 2 --dist loadfile $(PYTEST)
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow $(PYTEST)

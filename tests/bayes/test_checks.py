@@ -40,6 +40,7 @@ def test_chains_that_disagree_fail_only_what_is_in_doubt(variable, shift, failed
     assert ("range is rough" in repr(fit).replace("\n ", "")) == (not failed)
 
 
+@pytest.mark.slow
 def test_longer_and_more_careful_chains_mend_the_samplers_checks():
     frame = table(qb.simulate(size=7, effect=1, seed=1))
     names = ["r_hat", "ess_bulk", "ess_tail", "divergences"]

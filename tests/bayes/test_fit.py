@@ -84,6 +84,7 @@ def test_lansing_matches_the_reference_posterior(bayes):
 
 
 @external
+@pytest.mark.slow
 def test_loaloa_agrees_with_the_published_fit():
     data = qb.from_frame(shared("loaloa"), coords=("longitude", "latitude"), degrees=False)
     fit = qb.fit_bayes("npos ~ 1", data, trials="ntot", seed=1, progress=False)
@@ -103,6 +104,7 @@ def test_loaloa_agrees_with_the_published_fit():
 
 
 @external
+@pytest.mark.slow
 def test_moose_agrees_with_the_published_fit():
     fit = qb.fit_bayes(
         "presence ~ elev", shared("moose"), coords=("x", "y"), seed=1, progress=False

@@ -150,6 +150,7 @@ def test_an_estimated_angle_turns_with_the_map():
     assert before.loc["range[along]", "mean"] > before.loc["range[across]", "mean"]
 
 
+@pytest.mark.slow
 def test_default_chains_are_run_with_shorter_steps_after_divergences():
     data = qb.simulate(size=6, seed=1)
     run = {"chains": 2, "seed": 1, "progress": False, "target_accept": 0.1}

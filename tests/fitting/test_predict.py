@@ -43,6 +43,7 @@ def test_bayes_local_is_dense_conditioning(bayes):
 
 
 @pytest.mark.parametrize("fitter", [qb.fit_ql, partial(qb.fit_bayes, **QUICK)], ids=["ql", "bayes"])
+@pytest.mark.slow
 def test_unobserved_cells_are_predicted_with_honest_intervals(fitter):
     """Pooled over maps, since the cells of one map share the error in its fitted correlation."""
     found = []

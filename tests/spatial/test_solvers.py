@@ -224,6 +224,7 @@ def test_neighbours_on_a_lattice_are_the_nearest_earlier_sites(shape, step, miss
     assert_allclose(np.take_along_axis(gaps, nearest, 1), np.sort(gaps)[:, :20], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_approximation_finds_the_mode_of_the_dense_fit():
     """With a weak field the likelihood has two modes, and the wrong one has a third of the SE."""
     truth = {"correlation": qb.Exponential(range=30), "field_sd": 0.6, "intercept": -2}

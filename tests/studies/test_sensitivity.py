@@ -44,6 +44,7 @@ def test_grid_resolution(woods):
         qb.sensitivity(qb.fit_ql("maple ~ hickory", woods.isel(col=slice(12))), shape=[16])
 
 
+@pytest.mark.slow
 def test_power_scaling_agrees_with_a_refit():
     data = qb.simulate(size=9, effect=2, seed=3)
     fit = qb.fit_bayes("y ~ x", data, priors={"x": pz.Normal(0, 0.7)}, **QUICK | {"draws": 2000})

@@ -44,12 +44,14 @@ def test_measures_follow_their_definitions():
     assert xr.load_dataset("r.nc").qb.summary().equals(result.qb.summary())
 
 
+@pytest.mark.slow
 def test_default_test_holds_its_size_where_the_others_do_not():
     result = qb.study(size=12, covariate="gradient", field_sd=2, replicates=150, seed=0, **HERE)
     plain, paper, default = result["rejection"].values
     assert plain > 0.3 and paper > 0.15 and default < 0.1
 
 
+@pytest.mark.slow
 def test_a_scenario_from_a_fit_has_its_correlation_and_effect(ql):
     def moments(data):
         shares = data["maple"].groupby(data["hickory"]).mean().values
@@ -86,6 +88,7 @@ def test_a_scenario_from_a_bayesian_fit(bayes):
     assert_allclose(truth.sel(field_sd=2), [0, (1 + 0.346 * 4) ** -0.5], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_dead_local_worker_is_a_failure_that_resuming_tries_again(tmp_path):
     fatal = tmp_path / "fatal"
 
@@ -126,6 +129,7 @@ def test_an_interrupted_study_resumes():
             qb.study(checkpoint="c", **options | change)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(client, tmp_path):
     parent, flag = os.getpid(), tmp_path / "died"
 
@@ -141,6 +145,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(client, tmp_path):
     xr.testing.assert_allclose(remote, qb.study(workers=1, **options))
 
 
+@pytest.mark.slow
 def test_local_processes_work_from_an_unguarded_script():
     Path("s.py").write_text(
         "import os, qlbayes as qb\n"
@@ -164,6 +169,7 @@ def test_named_methods_are_told_the_true_structure():
     assert_allclose(result["se"].sel(estimator=["ql"]), qb.study(methods=[told], **options)["se"])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_from_a_fit_knows_its_random_intercepts():
     data = qb.simulate(size=9, family="poisson", random_sd={"block": 0.5}, seed=1)
     fit = qb.fit_ql(data.formula, data, family="poisson")
