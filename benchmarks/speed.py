@@ -281,7 +281,7 @@ class Bench:
                 "time": f"{ours['seconds']:.0f} s",
                 "memory": f"{ours['gb']:.1f} GB",
                 "least ESS": f"{ours['ess']:.0f}",
-                "ESS a second": f"{_rate(ours):.3g}",
+                "ESS a second": f"{float(f'{_rate(ours):.3g}'):,g}",
                 "R-hat": f"{ours['r_hat']:.3f}",
                 "failed checks": ", ".join(ours["failed"]) or "none",
             }

@@ -25,7 +25,7 @@ from qlbayes.model.model import Model
 from qlbayes.ql.core import QLCore
 
 REPLICATES = 1000
-CHECKED_REPLICATES = 150
+CHECKED_REPLICATES = 300
 BAYES_MAPS = 25
 FIRST_SEED = 0  # constants were tried on seeds from 100,000
 XY = ("col", "row")
