@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow lint notebooks docs bench bench-quick calibration
 
 demo: $(VENV)/.base
-	@echo "Fitting Lansing Woods by QL and by Bayes. The first run compiles the sampler, which takes about half a minute."
+	@echo "Fitting Lansing Woods by QL and by Bayes. The first run compiles the sampler, so it takes about 20 seconds."
 	$(BIN)/qlbayes compare lansing --seed 1 --out report.html
 
 test: $(VENV)/.dev
