@@ -9,8 +9,9 @@ demo: $(VENV)/.base
 	@echo "Fitting Lansing Woods by QL and by Bayes. The first run compiles the sampler, so it takes about 20 seconds."
 	$(BIN)/qlbayes compare lansing --seed 1 --out report.html
 
+# Two processes, with one thread each so that they do not compete for the cores.
 test: $(VENV)/.dev
-	$(BIN)/pytest -m "not slow" -n 2 --dist loadfile $(PYTEST)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m "not slow" -n 2 --dist loadfile $(PYTEST)
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow $(PYTEST)
