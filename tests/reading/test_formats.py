@@ -55,7 +55,7 @@ def zipped_shapefile(path):
 
 
 WRITERS = {
-    "f.csv.gz": lambda path: Path(path).write_bytes(gzip.compress(CSV)),
+    "f.csv.gz": lambda path: Path(path).write_bytes(gzip.compress(CSV, mtime=0)),
     "f.csv.bz2": lambda path: Path(path).write_bytes(bz2.compress(CSV)),
     "f.csv.xz": lambda path: Path(path).write_bytes(lzma.compress(CSV)),
     "f.zip": lambda path: zipped(path, {"a/f.csv": CSV, "README.txt": "", "__MACOSX/._f.csv": ""}),
@@ -163,7 +163,7 @@ def tar(path):
         (b'<?xml version="1.0"?>\n<kml>', "KML"),
         (lambda path: zipped(path, {"word/document.xml": ""}), "Word"),
         (tar, "tar archive"),
-        (gzip.compress(CSV)[:30], "gzip.*cannot be read"),
+        (gzip.compress(CSV, mtime=0)[:30], "gzip.*cannot be read"),
         (b"\x01\x00\x00\x00\x90\x00\x00\x00" * 40, "not text"),
     ],
 )
